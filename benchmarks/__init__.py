@@ -1,0 +1,1 @@
+"""Benchmarks and cross-checks. The tests share their problem families and references."""

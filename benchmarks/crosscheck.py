@@ -1,0 +1,195 @@
+"""Seeded random problems over every combination of features, judged against Clarabel.
+
+python -m benchmarks.crosscheck --problems 20000
+"""
+
+import argparse
+import collections
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import factorqp_jax as fq
+from benchmarks import families
+from benchmarks.reference import Case, clarabel
+
+OBJECTIVES = (
+    "min_variance",
+    "solve_qp",
+    "mean_variance",
+    "max_sharpe",
+    "target_return",
+    "target_volatility",
+)
+# The largest relative breach of a constraint, and loss in the objective, that count as right.
+TOLERANCES = {"float64": (1e-8, 1e-6), "float32": (1e-4, 1e-3)}
+
+
+def cases(seed: int, count: int) -> list[Case]:
+    """Problems of one random shape and set of features, so that they make one batch."""
+    rng = np.random.default_rng(seed)
+    objective = OBJECTIVES[seed % len(OBJECTIVES)]
+    p, q, m = rng.choice([3, 8, 20, 50]), rng.choice([1, 3, 8]), rng.choice([0, 0, 2, 6])
+    names = "dense", "weighted", "leverage", "trading", "turnover", "benchmark", "unbudgeted"
+    has = dict(zip(names, rng.random(7) < [0.5, 0.2, 0.4, 0.5, 0.6, 0.3, 0.12], strict=True))
+    return [_case(rng, objective, p, q, m, has) for _ in range(count)]
+
+
+def _case(
+    rng: np.random.Generator, objective: str, p: int, q: int, m: int, has: dict[str, bool]
+) -> Case:
+    def chance(probability: float, size: Any = None) -> Any:
+        return rng.random(size) < probability
+
+    def decades(low: float, high: float, size: Any = None) -> Any:
+        return 10 ** rng.uniform(low, high, size)
+
+    family = families.hard if chance(0.4) else families.market
+    loadings, cov, specific = family(int(rng.integers(2**31)), (), p, q)
+    badly_scaled = chance(0.5)
+    if badly_scaled:
+        each = decades(-1, 1, p) if chance(0.5) else np.ones(p)
+        unit = decades(-8, 6)
+        loadings, cov, specific = loadings * each[:, None], cov * unit, specific * each**2 * unit
+    cov[chance(0.05, q)] = 0
+    if has["dense"]:
+        mix = rng.standard_normal((q, q + 2 if chance(0.8) else max(q - 2, 1)))
+        mix *= (np.sqrt(cov) / np.linalg.norm(mix, axis=1))[:, None]
+        cov = mix @ mix.T
+    variance = np.median(specific)
+    if chance(0.2):  # a future, or cash
+        specific[0] = 0
+        loadings[0] *= chance(0.5)
+    returns = rng.normal(0.06, 0.05, p) * (decades(-4, 2) if badly_scaled else 1)
+    if chance(0.1):
+        returns[rng.integers(p, size=p // 2 + 1)] = returns.max()
+    reward = np.abs(returns).mean()
+
+    # Limits are drawn around a portfolio, so most cases are feasible and some are barely so.
+    inside = rng.dirichlet(np.ones(p))
+    lower = np.full(p, rng.choice([0, 0, 0, -0.1, -np.inf]))
+    if lower[0] < 0:
+        inside += rng.uniform(-0.1, 0.1, p) * chance(0.5)
+    upper = np.full(p, np.inf) if chance(0.4) else inside + decades(-2, 0) * rng.random(p)
+    if chance(0.1):
+        lower[-1] = upper[-1] = inside[-1]
+    case = Case(objective, loadings, cov, specific, returns, 0.0, lower, upper)
+    if has["unbudgeted"]:
+        case.budget = None
+    else:
+        case.budget_weights = rng.uniform(0.2, 2, p) if has["weighted"] else None
+        case.budget = inside @ case.budget_weights if has["weighted"] else inside.sum()
+    if m:
+        rows = np.where(chance(0.5, (m, 1)), rng.standard_normal((m, p)), chance(0.4, (m, p)))
+        if chance(0.2):
+            rows[-1] = rows[0] if chance(0.5) else 1 - rows[0]
+        centre = rows @ inside + chance(0.1) * rng.normal(0, 0.5, m)
+        width = decades(-3, 0, (2, m)) * ~chance(0.15, m)
+        width[chance(0.2, (2, m))] = np.inf
+        unit = decades(-4, 4, m) if badly_scaled else np.ones(m)
+        case.rows = rows * unit[:, None]
+        case.row_lower, case.row_upper = (centre - width[0]) * unit, (centre + width[1]) * unit
+    if has["leverage"]:
+        case.max_leverage = np.abs(inside).sum() * rng.choice([0.9, 1, 1.3, 1.3, 2, 2, np.inf])
+    if has["benchmark"] and objective != "max_sharpe":
+        case.benchmark = inside if chance(0.2) else rng.dirichlet(np.ones(p))
+
+    cost = reward if objective in ("mean_variance", "target_volatility") else variance
+    if objective == "solve_qp":
+        case.returns = returns / reward * variance * decades(-2, 2)
+    elif objective == "mean_variance":
+        case.number = reward / variance * decades(-5 if badly_scaled else -1, 2)
+    elif objective == "max_sharpe":
+        case.number, cost = reward * rng.choice([0, 0.3, 1]), 0
+    elif objective == "target_return":
+        case.number = returns @ inside + reward * rng.normal(0, 0.2)
+    elif objective == "target_volatility":
+        case.number = np.sqrt(case.risk(inside) or variance / p) * decades(-0.3, 0.5)
+    if has["trading"]:
+        case.previous = rng.dirichlet(np.ones(p)) * chance(0.7, p) if chance(0.7) else inside
+        case.linear_cost = cost * decades(-3, 0) * rng.random(p) * chance(0.7)
+        case.quadratic_cost = cost * decades(-2, 1) * rng.random(p) * chance(0.5)
+        if has["turnover"]:
+            slack = rng.choice([0.7, 1, 1, 2]) * np.abs(inside - case.previous).sum()
+            case.max_turnover = slack + rng.choice([0, 0.05, 0.3, np.inf])
+    return case
+
+
+def solve(batch: list[Case], dtype: Any = np.float64, **options: Any) -> fq.Solution:
+    """The library's answer to cases of one structure."""
+
+    def stacked(*names: str) -> dict[str, np.ndarray]:
+        present = (name for name in names if getattr(batch[0], name) is not None)
+        return {name: np.array([getattr(case, name) for case in batch], dtype) for name in present}
+
+    objective, fields = batch[0].objective, [field.name for field in dataclasses.fields(Case)]
+    loadings, cov, specific = stacked("loadings", "cov", "specific").values()
+    limits = stacked(*fields[fields.index("lower") : fields.index("previous")])
+    trading = stacked(*fields[fields.index("previous") : fields.index("benchmark")])
+    arguments = {"min_variance": (), "solve_qp": ("returns",)}.get(objective, ("returns", "number"))
+    return getattr(fq, objective)(
+        families.as_model((loadings, cov, specific)),
+        *stacked(*arguments).values(),
+        constraints=fq.Constraints(**{"budget": None, **limits}),
+        trading=fq.Trading(**trading) if trading else None,
+        options=fq.Options(**options),
+        **stacked("benchmark"),
+    )
+
+
+def judge(case: Case, reference: tuple[str, np.ndarray], status: int, x: np.ndarray) -> str:
+    """One of: solved, rejected (rightly), unsolved (though feasible), undecided and WRONG."""
+    (verdict, best), (breach, loss) = reference, TOLERANCES[x.dtype.name]
+    feasible = verdict == "solved" and case.violation(best) <= 1e-9
+    if status == fq.Status.SOLVED:
+        value, size = case.value(x.astype(np.float64))
+        worse = feasible and value > case.value(best)[0] + loss * size
+        outside = np.any(x < case.lower.astype(x.dtype)) or np.any(x > case.upper.astype(x.dtype))
+        endless = verdict == "unbounded" and case.objective != "max_sharpe"
+        bad = worse or outside or endless or not case.violation(x.astype(np.float64)) <= breach
+        return "WRONG" if bad else "solved"
+    if status in (fq.Status.INFEASIBLE, fq.Status.UNBOUNDED, fq.Status.INVALID_INPUT):
+        return "WRONG" if feasible or status == fq.Status.INVALID_INPUT else "rejected"
+    return "unsolved" if feasible else "undecided"
+
+
+def verdicts(batch: list[Case], references: list[Any], dtype: Any, backend: str) -> list[str]:
+    solution = solve(batch, dtype, backend=backend)
+    results = zip(
+        batch, references, np.asarray(solution.status), np.asarray(solution.weights), strict=True
+    )
+    return [judge(*result) for result in results]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=20_000)
+    parser.add_argument("--batch", type=int, default=100, help="problems of each structure")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--backend", default="auto", choices=["auto", "jax", "native"])
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    counts: dict[str, collections.Counter[str]] = {
+        name: collections.Counter() for name in TOLERANCES
+    }
+    for seed in range(args.seed, args.seed + args.problems // args.batch):
+        batch = cases(seed, args.batch)
+        references = [clarabel(case) for case in batch]
+        for dtype, count in counts.items():
+            found = verdicts(batch, references, dtype, args.backend)
+            count.update(found)
+            for i, verdict in enumerate(found):
+                if verdict == "WRONG" or (verdict == "unsolved" and dtype == "float64"):
+                    print(f"{verdict}: {dtype}, seed {seed}, case {i}, {batch[i].objective}")
+        jax.clear_caches()
+    share = {name: c["solved"] / (c["solved"] + c["unsolved"]) for name, c in counts.items()}
+    for dtype, count in counts.items():
+        print(f"{dtype}: {share[dtype]:.3%} of the feasible problems solved; {dict(count)}")
+    return int(share["float64"] < 0.999 or any(count["WRONG"] for count in counts.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The one solver behind every objective. ``problem.py`` says what it solves."""

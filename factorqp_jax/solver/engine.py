@@ -1,0 +1,108 @@
+"""Hands a batch to one of the two engines.
+
+A JAX primitive collects the axes of every enclosing `vmap`, so an engine sees the whole batch and
+what it shares. The engine is chosen when the program is lowered for a device, and only that
+engine is traced.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching as batching_rules
+from jax.interpreters import mlir
+
+from factorqp_jax.arrays import varying_like
+from factorqp_jax.options import Backend
+from factorqp_jax.solver import batching, native, newton, tangent
+from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
+
+_call = Primitive("factorqp")
+_call.multiple_results = True
+
+
+def solve(problem: Problem, control: Control, backend: Backend) -> Outcome:
+    """Solves one scenario. The result has no derivative: see ``derivative.py``."""
+    return _bind(*lax.stop_gradient((problem, control)), backend)
+
+
+def solve_tangent(
+    problem: Problem, solved: Array, free: Array, active: Array, rhs: Array, backend: Backend
+) -> Array:
+    """Solves the linear system of ``tangent.py``."""
+    return _bind(lax.stop_gradient(problem), (solved, free, active, rhs), backend)
+
+
+def _bind(problem: Problem, given: Any, backend: Backend) -> Any:
+    obstacle = None if backend == "jax" else native.obstacle(problem.barrier is not None)
+    if obstacle and backend == "native":
+        raise RuntimeError(f"backend='native' cannot serve: {obstacle}. Use backend='auto'")
+    leaves, tree = jax.tree.flatten((problem, given))
+    results = _call.bind(*leaves, tree=tree, rank=0, backend="jax" if obstacle else backend)
+    return varying_like(jax.tree.structure(_results(problem, given, 0)).unflatten(results), leaves)
+
+
+def _results(problem: Problem, given: Any, rank: int) -> Any:
+    """The shapes and types of the results."""
+    batch = np.broadcast_shapes(*(a.shape[:rank] for a in jax.tree.leaves((problem, given))))
+
+    def like(*core: int, dtype: Any = problem.gain.dtype) -> Any:
+        return jax.ShapeDtypeStruct((*batch, *core), dtype)
+
+    n, q = problem.loadings.shape[rank:]
+    if not isinstance(given, Control):
+        return like(given[-1].shape[-1])
+    point = Point(like(n), like(q), like(q), like(problem.row_lower.shape[-1]))
+    whole = like(dtype=np.int32)
+    return Outcome(point, cause=whole, detail=like(), row=whole, iterations=whole, residual=like())
+
+
+@_call.def_abstract_eval
+def _abstract(*leaves: Any, tree: Any, rank: int, backend: Backend) -> list[Any]:
+    results = jax.tree.leaves(_results(*tree.unflatten(leaves), rank))
+    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+
+
+@_call.def_impl
+def _eager(*leaves: Array, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return _compiled(*leaves, **params)
+
+
+_compiled = jax.jit(
+    lambda *leaves, **params: _call.bind(*leaves, **params),
+    static_argnames=("tree", "rank", "backend"),
+)
+
+
+def _batch(leaves: Any, axes: Any, *, rank: int, **params: Any) -> tuple[Any, list[int]]:
+    moved = (
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(leaves, axes, strict=True)
+    )
+    results = _call.bind(*moved, rank=rank + 1, **params)
+    return results, [0] * len(results)
+
+
+def _lower(device: str, *leaves: Array, tree: Any, rank: int, backend: Backend) -> list[Array]:
+    problem, given = tree.unflatten(leaves)
+    shapes = _results(problem, given, rank)
+    if jax.tree.leaves(shapes)[0].size == 0:
+        return [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)]
+    if device == "cpu" and backend != "jax":
+        return native.call(problem, given, rank, jax.tree.leaves(shapes))
+    if backend == "native":
+        raise RuntimeError(
+            "backend='native' cannot serve: it runs on CPUs only. Use backend='auto'"
+        )
+    function: Any = newton.solve if isinstance(given, Control) else tangent.solve
+    return jax.tree.leaves(batching.run(function, problem, given, rank, device))
+
+
+batching_rules.primitive_batchers[_call] = _batch
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, "cpu")), platform="cpu")
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, "accelerator")))

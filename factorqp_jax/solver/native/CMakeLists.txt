@@ -1,0 +1,37 @@
+cmake_minimum_required(VERSION 3.18)
+project(factorqp_kernel LANGUAGES CXX)
+
+# The build environment pins the oldest supported jaxlib, whose headers every newer one accepts.
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import importlib.util; print(importlib.util.find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+
+# The same hash as `_source_hash` in __init__.py.
+file(GLOB sources *.cc *.h)
+list(SORT sources)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source IN LISTS sources)
+  file(SHA256 "${source}" hash)
+  string(APPEND hashes "${hash}")
+endforeach()
+string(SHA256 source_hash "${hashes}")
+
+# One library for each instruction set, so that no inline function compiled for one can be
+# linked into another. The loader picks at run time.
+function(add_kernel name vector_bytes)
+  add_library(${name} MODULE binding.cc)
+  set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
+  target_compile_features(${name} PRIVATE cxx_std_17)
+  target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
+  target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes} SOURCE_HASH="${source_hash}")
+  # Not -ffast-math, which would delete the checks for NaN and infinity.
+  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
+  install(TARGETS ${name} DESTINATION factorqp_jax/solver/native)
+endfunction()
+
+add_kernel(baseline 16)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  add_kernel(avx2 32 -mavx2 -mfma)
+  add_kernel(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
+endif()

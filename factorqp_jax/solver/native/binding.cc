@@ -1,0 +1,135 @@
+// The XLA FFI handlers. `call` in __init__.py lists the operands in the order read here.
+#include "parallel.h"
+#include "solver.h"
+#include "tangent.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace factorqp {
+namespace {
+
+namespace ffi = xla::ffi;
+
+// An operand or result. Its first `rank` axes are the batch's, with size 1 where it is shared.
+class Operand {
+ public:
+  Operand(const ffi::AnyBuffer& buffer, int rank) : data_(buffer.untyped_data()) {
+    const auto dims = buffer.dimensions();
+    lead.assign(dims.begin(), dims.begin() + rank);
+    core.assign(dims.begin() + rank, dims.end());
+    for (Index size : core) size_ *= size;
+  }
+
+  std::vector<Index> lead, core;
+
+  // The data of the scenario at `position` in the batch, or null for an absent (empty) operand.
+  template <class T>
+  T* at(const std::vector<Index>& position) const {
+    Index offset = 0;
+    for (size_t axis = 0; axis < lead.size(); ++axis) offset = offset * lead[axis] + (lead[axis] > 1 ? position[axis] : 0);
+    return size_ ? static_cast<T*>(data_) + offset * size_ : nullptr;
+  }
+
+ private:
+  void* data_;
+  Index size_ = 1;
+};
+
+enum { kLoadings, kFactorCov, kSpecificVar, kAversion, kRidge, kGain, kOffset, kLower, kUpper, kRowLower, kRowUpper, kRows };
+
+struct Batch {
+  Batch(ffi::RemainingArgs args, ffi::RemainingRets rets, int rank, int blocks) : given(kRows + blocks) {
+    for (size_t i = 0; i < args.size(); ++i) in.emplace_back(*args.get<ffi::AnyBuffer>(i), rank);
+    for (size_t i = 0; i < rets.size(); ++i) out.emplace_back(**rets.get<ffi::AnyBuffer>(i), rank);
+    for (Index size : out[0].lead) count *= size;
+  }
+
+  void locate(Index scenario, std::vector<Index>& position) const {
+    position.resize(out[0].lead.size());
+    for (size_t axis = position.size(); axis-- > 0; scenario /= out[0].lead[axis]) position[axis] = scenario % out[0].lead[axis];
+  }
+
+  template <class T>
+  void read(const std::vector<Index>& position, Problem<T>& p) const {
+    auto get = [&](int i) { return in[i].at<const T>(position); };
+    p.n = in[kLoadings].core[0], p.q = in[kLoadings].core[1], p.m = in[kRowLower].core[0];
+    p.dense = in[kFactorCov].core.size() == 2;
+    p.loadings = get(kLoadings), p.factor_cov = get(kFactorCov), p.specific_var = get(kSpecificVar);
+    p.aversion = *get(kAversion), p.ridge = get(kRidge), p.gain = get(kGain), p.offset = get(kOffset);
+    p.lower = get(kLower), p.upper = get(kUpper), p.row_lower = get(kRowLower), p.row_upper = get(kRowUpper);
+    p.rows.clear();
+    for (int block = kRows; block < given; ++block) {
+      for (Index j = 0; j < in[block].core[0]; ++j) p.rows.push_back(get(block) + j * p.n);
+    }
+  }
+
+  std::vector<Operand> in, out;
+  const int given;  // the first operand after the problem's
+  Index count = 1;
+};
+
+template <class T>
+void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next, Solver<T>& solver) {
+  const Operand *in = &batch.in[batch.given], *out = batch.out.data();
+  const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at), in[3].at<T>(at), in[4].at<T>(at), in[5].at<T>(at)};
+  const Verdict<T> verdict = solver.solve(p, control, {out[0].at<T>(at), out[1].at<T>(at), out[2].at<T>(at), out[3].at<T>(at)}, next);
+  *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail, *out[6].at<int32_t>(at) = verdict.row;
+  *out[7].at<int32_t>(at) = verdict.iterations, *out[8].at<T>(at) = verdict.residual;
+}
+
+template <class T>
+void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T*, Tangent<T>& tangent) {
+  const Operand* in = &batch.in[batch.given];
+  tangent.solve(p, *in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at), in[3].at<T>(at), batch.out[0].at<T>(at));
+}
+
+template <class Engine, class T>
+bool run_all(ffi::ThreadPool& pool, const Batch& batch) {
+  Problem<T> shape;
+  std::vector<Index> origin;
+  batch.locate(0, origin);
+  batch.read(origin, shape);
+  return parallel_for(pool, batch.count, (shape.n + 100) * (shape.q + shape.m), [&] {
+    return [&batch, engine = std::make_unique<Engine>(shape), p = shape, at = origin, next = origin](Index first, Index last) mutable {
+      for (Index scenario = first; scenario < last; ++scenario) {
+        batch.locate(scenario, at);
+        batch.locate(std::min(scenario + 1, last - 1), next);
+        batch.read(at, p);
+        run(batch, at, p, batch.in[kLoadings].at<const T>(next), *engine);
+      }
+    };
+  });
+}
+
+template <template <class> class Engine>
+ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets, int32_t rank, int32_t blocks) {
+  const Batch batch(args, rets, rank, blocks);
+  const bool wide = args.get<ffi::AnyBuffer>(kLoadings)->element_type() == ffi::DataType::F64;
+  const bool done = wide ? run_all<Engine<double>, double>(pool, batch) : run_all<Engine<float>, float>(pool, batch);
+  return done ? ffi::Error::Success() : ffi::Error(ffi::ErrorCode::kResourceExhausted, "The native kernel ran out of memory");
+}
+
+auto signature() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attr<int32_t>("rank").Attr<int32_t>("blocks");
+}
+
+}  // namespace
+}  // namespace factorqp
+
+#pragma GCC visibility push(default)
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solver>, factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangent>, factorqp::signature());
+
+// A hash of the sources, by which the loader refuses a build of other ones.
+extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
+
+// The widest vectors, in bytes, that this processor and its operating system support.
+extern "C" int factorqp_vector_bytes() {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    return wide ? 64 : 32;
+  }
+#endif
+  return 16;
+}
+#pragma GCC visibility pop

@@ -1,0 +1,79 @@
+// One scenario's data and results. This mirrors ../problem.py and ../../status.py.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <vector>
+
+namespace factorqp {
+
+using Index = std::ptrdiff_t;
+
+enum Cause : int32_t {
+  kNone = 0,
+  kStalled = 10,
+  kOutOfIterations = 20,
+  kConflict = 30,  // from here on there are no weights to return
+  kCrossedBounds = 31,
+  kCrossedRow = 32,
+  kRowTooHigh = 33,
+  kRowTooLow = 34,
+  kBadLoadings = 40,
+  kBadFactorCov = 41,
+  kBadSpecificVar = 42,
+  kBadReturns = 43,
+  kBadConstraints = 44,
+  kFreeLunch = 50,
+};
+
+template <class T>
+constexpr T kInf = std::numeric_limits<T>::infinity();
+
+template <class T>
+struct Precision {
+  static constexpr bool wide = sizeof(T) == 8;
+  static constexpr T eps = std::numeric_limits<T>::epsilon();
+  static constexpr T tol = wide ? 1e-10 : 1e-5;
+  static constexpr T polish = wide ? 1e-4 : 2e-2;
+  static constexpr T snap = wide ? 1e-13 : 5e-7;
+  static constexpr T first_proximal = wide ? 1e-8 : 1e-4;
+  static constexpr T least_proximal = wide ? 1e-13 : 1e-5;
+  static constexpr T ray = wide ? 1e-10 : 2e-6;
+};
+
+template <class T>
+struct Problem {
+  Index n;
+  int q, m;
+  bool dense;  // whether factor_cov is a matrix or its diagonal
+  T aversion;
+  const T *loadings, *factor_cov, *specific_var;
+  const T* ridge;  // may be null
+  const T *gain, *offset, *lower, *upper, *row_lower, *row_upper;
+  std::vector<const T*> rows;
+
+  T diagonal(Index i) const { return aversion * specific_var[i] + (ridge ? ridge[i] : 0); }
+};
+
+template <class T>
+struct Control {
+  T tol;
+  int32_t max_iter, fault;
+  const T *values, *prices, *duals;  // the warm start, or null
+};
+
+template <class T>
+struct Verdict {
+  int32_t cause = kNone;
+  T detail = 0;
+  int32_t row = 0, iterations = 0;
+  T residual = std::numeric_limits<T>::quiet_NaN();
+};
+
+template <class T>
+struct Point {
+  T *values, *exposures, *prices, *duals;
+};
+
+}  // namespace factorqp

@@ -1,0 +1,148 @@
+// Products with a tall matrix that is stored by rows, one for each variable.
+#pragma once
+
+#include "simd.h"
+
+namespace factorqp {
+
+// Fetches the next scenario's loadings a few cache lines at a time, while this one computes.
+struct Prefetch {
+  const char *next = nullptr, *end = nullptr;
+  void some(int lines) {
+    if (next >= end) return;
+    for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(next, 0, 2);
+  }
+};
+
+namespace detail {
+
+// `Vectors` is the number of vectors in a row, or 0 if that is known only at run time.
+template <int Vectors, bool Absolute, class T>
+void multiply(const T* rows, Index stride, int vectors, Index count, const T* z, T* out, Prefetch& ahead) {
+  constexpr int W = kLanes<T>;
+  Prefetch fetch = ahead;
+  for (Index i = 0; i < count; i += W, rows += W * stride) {
+    Vec<T> sums[W] = {};
+    for (int j = 0; j < (Vectors ? Vectors : vectors) * W; j += W) {
+#pragma GCC unroll 16
+      for (int r = 0; r < W; ++r) {
+        const Vec<T> entries = load(rows + r * stride + j);
+        sums[r] += (Absolute ? magnitude(entries) : entries) * load(z + j);
+      }
+    }
+    store(out + i, totals<T>(sums));
+    fetch.some(2);
+  }
+  ahead = fetch;
+}
+
+template <int Vectors, bool Absolute, class T>
+void combine(const T* rows, Index stride, const int32_t* index, const T* weights, Index count, T* out) {
+  constexpr int W = kLanes<T>;
+  // Summing in blocks keeps the rounding error of a long float32 sum small.
+  for (Index first = 0; first < count; first += 256) {
+    const Index last = std::min(first + 256, count);
+    Vec<T> even[Vectors] = {}, odd[Vectors] = {};
+    auto add = [&](Vec<T>(&sums)[Vectors], Index i) {
+      const T* row = rows + index[i] * stride;
+#pragma GCC unroll 4
+      for (int j = 0; j < Vectors; ++j) {
+        const Vec<T> term = weights[i] * load(row + j * W);
+        sums[j] += Absolute ? magnitude(term) : term;
+      }
+    };
+    Index i = first;
+    for (; i + 1 < last; i += 2) add(even, i), add(odd, i + 1);
+    if (i < last) add(even, i);
+#pragma GCC unroll 4
+    for (int j = 0; j < Vectors; ++j) store(out + j * W, load(out + j * W) + (even[j] + odd[j]));
+  }
+}
+
+// Four rows by `Vectors` vectors of the Gram matrix, held in registers.
+template <int Vectors, class T>
+void gram_block(const T* rows, Index stride, const int32_t* index, const T* weights, Index count, int top, int left, T* gram) {
+  constexpr int W = kLanes<T>;
+  Vec<T> sums[4][Vectors] = {};
+  for (Index i = 0; i < count; ++i) {
+    const T* row = rows + index[i] * stride;
+    Vec<T> weighted[Vectors];
+#pragma GCC unroll 4
+    for (int j = 0; j < Vectors; ++j) weighted[j] = weights[i] * load(row + left + j * W);
+#pragma GCC unroll 4
+    for (int r = 0; r < 4; ++r) {
+#pragma GCC unroll 4
+      for (int j = 0; j < Vectors; ++j) sums[r][j] += row[top + r] * weighted[j];
+    }
+  }
+#pragma GCC unroll 4
+  for (int r = 0; r < 4; ++r) {
+#pragma GCC unroll 4
+    for (int j = 0; j < Vectors; ++j) {
+      T* out = gram + (top + r) * stride + left + j * W;
+      store(out, load(out) + sums[r][j]);
+    }
+  }
+}
+
+}  // namespace detail
+
+// out[i] = rows[i]·z, for a whole number of vectors of rows. z is padded with zeros, and a
+// row's last vector may reach into the next row.
+template <bool Absolute = false, class T>
+void multiply(const T* rows, Index stride, int width, Index count, const T* z, T* out, Prefetch& ahead) {
+  switch (const int vectors = (width + kLanes<T> - 1) / kLanes<T>) {
+    case 1: return detail::multiply<1, Absolute>(rows, stride, vectors, count, z, out, ahead);
+    case 2: return detail::multiply<2, Absolute>(rows, stride, vectors, count, z, out, ahead);
+    case 3: return detail::multiply<3, Absolute>(rows, stride, vectors, count, z, out, ahead);
+    default: return detail::multiply<0, Absolute>(rows, stride, vectors, count, z, out, ahead);
+  }
+}
+
+// out += Σ weights[i] rows[index[i]], over the whole vectors that cover columns [left, right).
+template <bool Absolute = false, class T>
+void combine(const T* rows, Index stride, int left, int right, const int32_t* index, const T* weights, Index count, T* out) {
+  constexpr int W = kLanes<T>;
+  for (int j = left / W * W; j < right; j += 4 * W) {
+    switch ((right - j + W - 1) / W) {
+      case 1: detail::combine<1, Absolute>(rows + j, stride, index, weights, count, out + j); break;
+      case 2: detail::combine<2, Absolute>(rows + j, stride, index, weights, count, out + j); break;
+      case 3: detail::combine<3, Absolute>(rows + j, stride, index, weights, count, out + j); break;
+      default: detail::combine<4, Absolute>(rows + j, stride, index, weights, count, out + j);
+    }
+  }
+}
+
+// The upper triangle of gram += Σ weights[i] rows[index[i]] rows[index[i]]ᵀ.
+template <class T>
+void add_gram(const T* rows, Index stride, int width, const int32_t* index, const T* weights, Index count, T* gram) {
+  constexpr int W = kLanes<T>;
+  const Index tile = std::max<Index>(24576 / (stride * sizeof(T)), 32);  // rows that stay in L1
+  for (; count > 0; count -= tile, index += tile, weights += tile) {
+    const Index some = std::min(tile, count);
+    for (int top = 0; top < width; top += 4) {
+      for (int left = top / W * W; left < width; left += 3 * W) {
+        switch ((width - left + W - 1) / W) {
+          case 1: detail::gram_block<1>(rows, stride, index, weights, some, top, left, gram); break;
+          case 2: detail::gram_block<2>(rows, stride, index, weights, some, top, left, gram); break;
+          default: detail::gram_block<3>(rows, stride, index, weights, some, top, left, gram);
+        }
+      }
+    }
+    if (count <= tile) break;
+  }
+}
+
+template <class T>
+T dot(const T* a, const T* b, Index size) {
+  T sum = 0;
+  for (Index i = 0; i < size; ++i) sum += a[i] * b[i];
+  return sum;
+}
+
+template <class T>
+T norm(const T* a, Index size) {
+  return std::sqrt(dot(a, a, size));
+}
+
+}  // namespace factorqp

@@ -1,0 +1,198 @@
+// Solves one scenario by iterating on the few variables that matter and verifying on all.
+//
+// A sample of the variables gives a rough z. Those that z leaves free or nearly so become the
+// working set, and the rest stay at a bound. After each solve on the set, any variable outside
+// that wants to move joins it. The set only grows, so this ends, and it ends with the optimality
+// conditions of the whole problem.
+#pragma once
+
+#include <cstdlib>
+#include "newton.h"
+
+namespace factorqp {
+inline double P(const char* n, double d) { const char* s = getenv(n); return s ? atof(s) : d; }
+static const double SK = P("SK", 12), SN = P("SN", 8), SG = P("SG", 0.05), WF = P("WF", 1.5), WK = P("WK", 4), SI = P("SI", 6), AF = P("AF", 3), DBG = P("DBG", 0);
+
+template <class T>
+class Solver {
+  static constexpr int W = kLanes<T>;
+
+ public:
+  explicit Solver(const Problem<T>& p)
+      : set_(p.n, p.q, p.m, p.dense), newton_(set_, p.n), scores_(p.n), margin_(p.n), saved_(set_.k), prices_(set_.stride, 0) {}
+
+  // `next` is the loadings of the scenario that this thread will solve next, or null.
+  Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, const T* next) {
+    set_.problem = &p;
+    set_.ahead = {};
+    if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {
+      set_.ahead = {reinterpret_cast<const char*>(next), reinterpret_cast<const char*>(next + p.n * p.q)};
+    }
+    Verdict<T> verdict = set_.screen.check(p, control.tol);
+    if (verdict.cause && !all_within(p.loadings, p.n * p.q)) verdict = {kBadLoadings};
+    if (!set_.root.set(p.factor_cov, p.aversion)) verdict = {kBadFactorCov};
+    if (control.fault) verdict.cause = control.fault;
+    if (!verdict.cause) {
+      verdict.cause = iterate(p, control, out.values);
+      verdict.iterations = newton_.iterations;
+    }
+    if (verdict.cause >= kConflict) {
+      const T nan = verdict.residual;
+      std::fill_n(out.values, p.n, nan), std::fill_n(out.duals, p.m, nan);
+      std::fill_n(out.exposures, p.q, nan), std::fill_n(out.prices, p.q, nan);
+      return verdict;
+    }
+    for (Index i = 0; i < set_.count; ++i) out.values[set_.source[i]] = newton_.values[i];
+    std::copy_n(newton_.certificate.totals.at(), p.q, out.exposures);
+    set_.root.times(newton_.z, out.prices);
+    std::copy_n(newton_.z.at(p.q), p.m, out.duals);
+    verdict.residual = newton_.residual;
+    return verdict;
+  }
+
+ private:
+  Cause iterate(const Problem<T>& p, const Control<T>& control, T* values) {
+    const int k = set_.k;
+    T* z = newton_.z;
+    const T first_level = p.m == 1 ? Precision<T>::first_proximal : T(0.1);
+    newton_.iterations = 0;
+    newton_.proximal = first_level;
+    std::fill_n(z, k, 0);
+    if (control.values) warm_start(p, control);
+
+    const Index sample = std::max<Index>(SK * k, p.n / SN);
+    if (p.n < 2 * sample) {
+      std::iota(set_.source.at(), set_.source.at(p.n), 0);
+      set_.gather(0, p.n);
+      if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
+      set_.sum_outside(nullptr);
+      for (Index i = 0; i < p.n; ++i) newton_.values[i] = clip(control.values ? or_zero(control.values[i]) : 0, p.lower[i], p.upper[i]);
+      return newton_.solve(control.tol, control.max_iter);
+    }
+
+    if (std::all_of(z, z + k, [](T x) { return x == 0; })) estimate(p, sample, control.max_iter / 2);
+    set_.count = 0;
+    if (!price<true>(p, values)) return kBadLoadings;
+    Index wanted = WF * count_within(p.n, 0) + WK * k;
+    for (;;) {
+      if (DBG) printf("it %d count %ld free %ld ", newton_.iterations, set_.count, count_within(p.n, 0));
+      admit(p, wanted, values, control.values);
+      std::copy_n(z, k, saved_.at());
+      Cause cause = newton_.solve(control.tol, control.max_iter);
+      if (DBG) printf("-> %ld it %d cause %d\n", set_.count, newton_.iterations, cause);
+      if (cause == kFreeLunch) return cause;
+      if (cause == kConflict) {
+        // Variables outside may resolve the conflict. Go back, and take in many more of them.
+        std::copy_n(saved_.at(), k, z);
+        newton_.proximal = first_level;
+      }
+      if (!price<false>(p, values)) return cause == kNone ? kStalled : cause;
+      const Index eager = count_within(p.n, cause == kConflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
+      if (!eager) return cause;
+      wanted = cause == kConflict ? 3 * set_.count + k : AF * eager + k / 2;
+    }
+  }
+
+  void warm_start(const Problem<T>& p, const Control<T>& control) {
+    set_.root.solve(control.prices, newton_.z);
+    for (int j = 0; j < p.m; ++j) {
+      const T dual = or_zero(control.duals[j]);
+      newton_.z[p.q + j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
+    }
+  }
+
+  // Solves roughly on evenly spread variables, each standing for its neighbours too.
+  void estimate(const Problem<T>& p, Index sample, int max_iter) {
+    const double multiple = double(p.n) / sample;
+    for (Index i = 0; i < sample; ++i) set_.source[i] = i * multiple;
+    set_.gather(0, sample, multiple);
+    set_.sum_outside(nullptr);
+    for (Index i = 0; i < sample; ++i) newton_.values[i] = clip(T(0), set_.lower[i], set_.upper[i]);
+    newton_.estimate(SG, std::min<int>(max_iter, SI + p.m / 4));
+    if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
+  }
+
+  // Finds how firmly z holds each variable outside the set at its bound: a negative margin means
+  // that it wants to move. `Place` first chooses that bound. Returns whether all is finite.
+  template <bool Place>
+  bool price(const Problem<T>& p, T* __restrict values) {
+    T *__restrict scores = scores_, *__restrict margin = margin_;
+    set_.root.times(newton_.z, prices_);
+    const Index whole = std::max<Index>(p.n - (W + p.q - 1) / p.q, 0) / W * W;
+    Prefetch none;
+    multiply(p.loadings, p.q, p.q, whole, prices_.at(), scores, Place ? none : set_.ahead);
+    for (Index i = whole; i < p.n; ++i) scores[i] = dot(p.loadings + i * p.q, prices_.at(), p.q);
+    for (int j = 0; j < p.m; ++j) {
+      const T dual = newton_.z[p.q + j], *__restrict row = p.rows[j];
+      if (dual == 0) continue;
+      for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
+    }
+    const T aversion = p.aversion, *ridge = p.ridge ? p.ridge : p.specific_var, ridged = p.ridge ? 1 : 0;
+    const T *gain = p.gain, *specific = p.specific_var, *lower = p.lower, *upper = p.upper;
+#pragma omp simd
+    for (Index i = 0; i < p.n; ++i) {
+      const T slope = scores[i] - gain[i], diagonal = aversion * specific[i] + ridged * ridge[i];
+      const T low = lower[i], high = upper[i], up = slope + diagonal * low, down = -slope - diagonal * high;
+      const T at_low = low > -kInf<T> ? up : -kInf<T>, at_high = high < kInf<T> ? down : -kInf<T>;
+      const bool is_low = Place ? at_low >= at_high : values[i] == low;
+      if (Place) values[i] = is_low ? low : high;
+      margin[i] = low == high ? kInf<T> : is_low ? at_low : at_high;
+    }
+    for (Index i = 0; i < set_.count; ++i) margin[set_.source[i]] = kInf<T>;
+    std::fill_n(margin + p.n, W, kInf<T>);
+    return all_within(scores, p.n);
+  }
+
+  Index count_within(Index n, T limit) const {
+    decltype(Vec<T>{} > 0) count = {};
+    for (Index i = 0; i < n; i += W) count -= load(margin_.at(i)) <= limit;
+    return total(count);
+  }
+
+  // A margin, not negative, that about `wanted` variables are within.
+  T threshold(Index n, Index wanted) const {
+    Vec<T> largest = {};
+    for (Index i = 0; i < n; i += W) largest = load(margin_.at(i)) < kInf<T> ? larger(largest, load(margin_.at(i))) : largest;
+    T low = 0, high = 0;
+    for (int l = 0; l < W; ++l) high = larger(high, largest[l]);
+    Index below = count_within(n, low), above = n;
+    if (below >= wanted) return low;
+    for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
+      const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9), middle = low + share * (high - low);
+      const Index count = count_within(n, middle);
+      if (count >= wanted * 0.85) high = middle, above = count;
+      else low = middle, below = count;
+    }
+    return high;
+  }
+
+  // Adds about `wanted` variables to the set, those that are held least firmly.
+  void admit(const Problem<T>& p, Index wanted, T* values, const T* given) {
+    const T limit = threshold(p.n, wanted);
+    const Index first = set_.count;
+    Index last = first;
+    for (Index i = 0; i < p.n; ++i) {
+      set_.source[last] = i;
+      last += margin_[i] <= limit;
+    }
+    set_.gather(first, last);
+    for (Index i = first; i < last; ++i) {
+      const Index from = set_.source[i];
+      newton_.values[i] = clip(or_zero(given ? given[from] : values[from]), set_.lower[i], set_.upper[i]);
+      values[from] = 0;
+    }
+    set_.sum_outside(all_within(values, p.n, T(0)) && !any_positive(values, p.n) ? nullptr : values);
+  }
+
+  static bool any_positive(const T* x, Index n) {
+    int count = 0;
+    for (Index i = 0; i < n; ++i) count += x[i] > 0;
+    return count;
+  }
+
+  WorkingSet<T> set_;
+  Newton<T> newton_;
+  Buffer<T> scores_, margin_, saved_, prices_;
+};
+
+}  // namespace factorqp
