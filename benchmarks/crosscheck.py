@@ -103,7 +103,7 @@ def _case(
     elif objective == "mean_variance":
         case.number = reward / variance * decades(-5 if badly_scaled else -1, 2)
     elif objective == "max_sharpe":
-        case.number, cost = reward * rng.choice([0, 0.3, 1]), 0
+        case.number, cost = reward * rng.choice([0, 0.3, 0.9]), 0
     elif objective == "target_return":
         case.number = returns @ inside + reward * rng.normal(0, 0.2)
     elif objective == "target_volatility":

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -201,10 +202,13 @@ class Mandate(NamedTuple):
             weights = _if_solved(solved, segments.join(point.values))
 
         x, y = finite(weights), finite(point.exposures[:q])
-        active = x if self.benchmark is None else x - finite(self.benchmark)
-        cov = finite(self.model._cov)
+        cov, d = finite(self.model._cov), finite(self.model.specific_var)
+        if self.benchmark is None and segments.overlap is None:
+            specific = _known_specific(finite(outcome.specific), d, x)
+        else:
+            specific = jnp.sum(d * (x if self.benchmark is None else x - finite(self.benchmark)) ** 2)
         risk = cov * y if cov.ndim == 1 else (matmul(cov, y) + matmul(y, cov)) / 2
-        variance = jnp.sum(y * risk) + jnp.sum(finite(self.model.specific_var) * active**2)
+        variance = jnp.sum(y * risk) + specific
         variance -= lax.stop_gradient(jnp.minimum(variance, 0))
 
         def report(value: Array) -> Array:
@@ -229,6 +233,7 @@ class Mandate(NamedTuple):
                     cause == Cause.CROSSED_ROW, (outcome.row - first).astype(x.dtype), detail
                 )
             first += len(block)
+        zero, priced = jnp.zeros_like(variance), duals["target"]
         return Solution(
             weights=weights,
             variance=report(variance),
@@ -244,7 +249,9 @@ class Mandate(NamedTuple):
             cause=cause,
             detail=detail,
             aversion=lax.stop_gradient(jnp.asarray(goal.aversion, x.dtype)),
-            unit=jnp.ones_like(variance),
+            reward=lax.stop_gradient(float(goal.reward is not None) - (zero if priced is None else priced)),
+            rate=zero,
+            unit=zero + 1,
             prices=outcome.point.prices[:q],
         )
 
@@ -261,6 +268,19 @@ _PARTICULAR_CAUSES = {
     "leverage": {Cause.CROSSED_ROW: Cause.CONFLICT},
     "turnover": {Cause.CROSSED_ROW: Cause.CONFLICT},
 }
+
+
+@jax.custom_jvp
+def _known_specific(value: Array, d: Array, x: Array) -> Array:
+    """Σ d x², whose value is known."""
+    return value
+
+
+_known_specific.defjvps(
+    None,
+    lambda dot, _, value, d, x: jnp.sum(dot * x * x),
+    lambda dot, _, value, d, x: 2 * jnp.sum(d * x * dot),
+)
 
 
 def _if_solved(solved: Array, value: Array) -> Array:

@@ -16,6 +16,7 @@ from factorqp_jax.arrays import (
     convert,
     is_traced,
 )
+from factorqp_jax.eigen import eigh
 from factorqp_jax.labels import Aligner, Labels
 
 
@@ -120,6 +121,11 @@ class FactorModel(Arguments):
     def _labelled(self, **order: Labels | None) -> "FactorModel":
         return self._with(_order=tuple((k, v) for k, v in order.items() if v is not None))
 
+    def _scenario(self, index: Array) -> "FactorModel":
+        """One model of a batch with at most one axis."""
+        batches = self._batches(self._sizes)
+        return self._with(**{n: self.__dict__[n][index if b[0] > 1 else 0] for n, b in batches.items() if b})
+
     def _aligner(self) -> Aligner:
         return Aligner(**{"asset": None, "factor": None, **dict(self._order)})
 
@@ -215,7 +221,7 @@ def _split(matrix: Array) -> tuple[Array, Array, Array]:
         correlation = fixed * jnp.outer(scale, scale) + jnp.diag(
             jnp.where(variance == 0, 1, scale * 0)
         )
-        least = jnp.linalg.eigvalsh(correlation)[0]
+        least = eigh(correlation)[0][0]
         specific = jnp.where(least > 0, least / 2 * variance, 0)
         return matrix - jnp.diag(specific), specific
 

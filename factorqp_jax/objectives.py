@@ -73,7 +73,8 @@ def solve_qp(
 
 def _solve_qp(mandate: Mandate, _: None) -> Solution:
     assert mandate.returns is not None
-    return mandate._replace(returns=None).solve(Goal(1.0, -mandate.returns))
+    solution = mandate._replace(returns=None).solve(Goal(1.0, -mandate.returns))
+    return solution._with(_reward=-solution._reward)
 
 
 def mean_variance(

@@ -74,7 +74,9 @@ def _find(
             profitable = gain > aim * gain_size
             excess = jnp.where(first | riskless, 0, gain / aversion) - variance
             error = jnp.where(first | probe | riskless, jnp.inf, jnp.abs(excess) / variance)
-            fading = at.endless & jnp.isinf(at.high) & (excess < at.excess) & (error < tol**0.5)
+            # With leverage the ratio can creep up for ever, and `error` fades although no root is near.
+            receding = (at.trial > 5 * at.last) & (excess <= at.excess) & (at.excess < 0)
+            fading = at.endless & jnp.isinf(at.high) & receding & (error < tol**0.5)
             verdicts = {
                 Cause.NO_EXCESS_RETURN: probe & ~profitable,
                 Cause.RATIO_UNATTAINED: (riskless & (gain > tol * gain_size)) | fading,
@@ -118,6 +120,7 @@ def _find(
             cause=jnp.where(verdict != 0, verdict, cause),
             detail=jnp.where(verdict != 0, jnp.sqrt(variance), outcome.detail),
             row=outcome.row,
+            specific=outcome.specific,
             iterations=at.outcome.iterations + outcome.iterations,
             residual=jnp.maximum(outcome.residual, jnp.where(first, 0, error)),
         )
@@ -150,7 +153,7 @@ def _find(
         no,
         none,
         zero,
-        Outcome(cold, none, zero, none, none, zero),
+        Outcome(cold, none, zero, none, none, zero, zero),
         no,
     )
     end = lax.while_loop(
@@ -212,4 +215,4 @@ def for_sharpe(mandate: Mandate, risk_free_rate: Array) -> Solution:
     multipliers = jax.tree.map(
         lambda m: jnp.where(jnp.isnan(m), m, finite(m) * unit), solution.multipliers
     )
-    return solution._with(multipliers=multipliers, _unit=lax.stop_gradient(unit))
+    return solution._with(multipliers=multipliers, _unit=lax.stop_gradient(unit), _rate=lax.stop_gradient(risk_free_rate))

@@ -91,6 +91,26 @@ class Certified(Result):
             subject = f"{len(failed)} of {status.size} scenarios failed. Scenario {name}"
         raise SolveError(f"{subject} is {Status(int(status[first])).name}: {reason}.")
 
+    def __getitem__(self, index: Any) -> Self:
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("This result is one scenario, so it has no batch axes to index")
+        if not is_traced(index):
+            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+        index = index if isinstance(index, tuple) else (index,)
+        picked = jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - len(shape)))], self)
+        return picked._labelled(tuple(axis for axis in self._order if axis[0] != "scenario"))
+
+    def _verdict(self) -> dict[str, Array]:
+        """The fields that a result derived from this one inherits."""
+        return {
+            "status": self.status.astype(np.int32),
+            "iterations": self.iterations.astype(np.int32),
+            "residual": self.residual,
+            "cause": self._cause.astype(np.int32),
+            "detail": self._detail,
+        }
+
     def _statuses(self) -> str:
         if not is_concrete(self.status) or self.status.dtype.kind != "i":
             return f"status={self.status!r}"
@@ -121,7 +141,8 @@ class Solution(Certified):
 
     _leaves = (
         "_weights", "variance", "expected_return", "_exposures", "_theta", "multipliers",
-        "status", "iterations", "residual", "_cause", "_detail", "_aversion", "_unit", "_prices",
+        "status", "iterations", "residual", "_cause", "_detail", "_prices",
+        "_aversion", "_reward", "_rate", "_unit",
     )  # fmt: skip
     weights = labelled_field("asset")
     exposures = labelled_field("factor")
@@ -132,9 +153,11 @@ class Solution(Certified):
     _weights: Array
     _exposures: Array
     _theta: Array
-    # The solver minimised ½ aversion·risk - reward + costs. Near the solution, the objective as
-    # the user wrote it is `unit` times that.
+    # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx + costs. Near the solution, the
+    # objective as the user wrote it is `unit` times that.
     _aversion: Array
+    _reward: Array
+    _rate: Array
     _unit: Array
     _prices: Array
 
@@ -142,16 +165,6 @@ class Solution(Certified):
     def volatility(self) -> Array:
         """The square root of ``variance``."""
         return root(self.variance)
-
-    def __getitem__(self, index: Any) -> Self:
-        shape = np.shape(self.status)
-        if not shape:
-            raise TypeError("This solution is one scenario, so it has no batch axes to index")
-        if not is_traced(index):
-            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
-        index = index if isinstance(index, tuple) else (index,)
-        picked = jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - len(shape)))], self)
-        return picked._labelled(tuple(axis for axis in self._order if axis[0] != "scenario"))
 
     def __repr__(self) -> str:
         text = self._statuses()

@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from factorqp_jax.solver.matrix import Table, blocks, tabulate
 from factorqp_jax.solver.problem import Problem
-import os
 
 # Working memory of the scenarios in flight. A CPU wants them in cache; an accelerator wants as
 # many as fit.
-_CHUNK_BYTES = {"cpu": int(os.environ.get("CB", 2**21)), "accelerator": 2**31}
+_CHUNK_BYTES = {"cpu": 2**23, "accelerator": 2**31}
 _TABLE_BYTES = 2**28
 _VECTORS = 12  # live arrays of n numbers in one scenario
 

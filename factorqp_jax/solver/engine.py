@@ -18,7 +18,7 @@ from jax.interpreters import mlir
 
 from factorqp_jax.arrays import varying_like
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import batching, native, newton, tangent
+from factorqp_jax.solver import batching, native, rounds, tangent
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
 
 _call = Primitive("factorqp")
@@ -58,7 +58,7 @@ def _results(problem: Problem, given: Any, rank: int) -> Any:
         return like(given[-1].shape[-1])
     point = Point(like(n), like(q), like(q), like(problem.row_lower.shape[-1]))
     whole = like(dtype=np.int32)
-    return Outcome(point, cause=whole, detail=like(), row=whole, iterations=whole, residual=like())
+    return Outcome(point, cause=whole, detail=like(), row=whole, iterations=whole, residual=like(), specific=like())
 
 
 @_call.def_abstract_eval
@@ -99,7 +99,7 @@ def _lower(device: str, *leaves: Array, tree: Any, rank: int, backend: Backend) 
         raise RuntimeError(
             "backend='native' cannot serve: it runs on CPUs only. Use backend='auto'"
         )
-    function: Any = newton.solve if isinstance(given, Control) else tangent.solve
+    function: Any = rounds.solve if isinstance(given, Control) else tangent.solve
     return jax.tree.leaves(batching.run(function, problem, given, rank, device))
 
 

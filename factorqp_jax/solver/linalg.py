@@ -18,9 +18,8 @@ def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
 
     def eliminate(j: Array, a: Array) -> Array:
         row, here = a[j], index == j
-        scale = 1 / jnp.maximum(row[j], floor[j])
-        if drop is not None:
-            scale = jnp.where(row[j] > drop[j], scale, 0)
+        pivot = jnp.maximum(row[j], floor[j])
+        scale = 1 / (pivot if drop is None else jnp.where(row[j] > drop[j], pivot, jnp.inf))
         row = jnp.where(here, -1, row)
         return jnp.where(here[:, None] | here[None, :], 0, a) - jnp.outer(row * scale, row)
 

@@ -1,6 +1,7 @@
 """The safeguard that the paper's iteration lacks."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,32 +10,37 @@ _WINDOW = 0.1  # a shortened step ends where the slope has shrunk to this share,
 _MAX_TRIALS = 60
 
 
-def step_length(
-    along: Callable[[Array], tuple[Array, Array]], initial: Array, skip: Array
-) -> Array:
-    """How much of a Newton step to take on a convex function.
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    trial: Array
+    count: Array
+    done: Array
 
-    ``along(α)`` is the function's slope and curvature at α, and ``initial`` its negative slope
-    at 0. Slopes are used because differences of values are lost to rounding near the minimum.
+
+def step_length(
+    slope: Callable[[Array], Array], curvature: Callable[[Array], Array], initial: Array, skip: Array
+) -> Array:
+    """How much of a Newton step to take on a convex function, whose slope at 0 is ``initial``.
+
+    It works with slopes because differences of values are lost to rounding near the minimum.
     """
     one = jnp.ones_like(initial)
-    halfway, (end, curvature) = along(one / 2)[0], along(one)
-    # By convexity f(1) - f(0) ≤ (f'(½) + f'(1)) / 2, so this is Armijo's condition.
-    enough = skip | ~(halfway + end > 1e-3 * initial)
+    end = slope(one)
 
-    State = tuple[Array, Array, Array, Array, Array, Array, Array]
+    def attempt(at: _Bracket) -> _Bracket:
+        alpha, value = at.trial, slope(at.trial)
+        low, high = jnp.where(value <= 0, alpha, at.low), jnp.where(value <= 0, at.high, alpha)
+        # By convexity f(1) - f(0) ≤ (f'(½) + f'(1)) / 2, so this is Armijo's condition.
+        full = (at.count == 0) & (value + end <= 1e-3 * initial)
+        found = (value <= 0) & (value >= _WINDOW * initial)
+        newton = alpha - (value - _WINDOW / 4 * initial) / curvature(alpha)
+        shrunk = jnp.maximum(jnp.sqrt(low * high), high / 16)
+        middle = jnp.where(high > 4 * low, shrunk, (low + high) / 2)
+        trial = jnp.where((newton > low) & (newton < high) & (at.count % 4 < 3), newton, middle)
+        done = full | found | (at.count >= _MAX_TRIALS)
+        return _Bracket(jnp.where(full, 1, low), high, trial, at.count + 1, done)
 
-    def trial(state: State) -> State:
-        low, high, alpha, slope, curvature, count, _ = state
-        newton = alpha - (slope - _WINDOW / 4 * initial) / curvature
-        middle = jnp.where(
-            high > 4 * low, jnp.maximum(jnp.sqrt(low * high), high / 16), (low + high) / 2
-        )
-        alpha = jnp.where((newton > low) & (newton < high) & (count % 4 < 3), newton, middle)
-        slope, curvature = along(alpha)
-        low, high = jnp.where(slope <= 0, alpha, low), jnp.where(slope <= 0, high, alpha)
-        found = (slope <= 0) & (slope >= _WINDOW * initial)
-        return low, high, alpha, slope, curvature, count + 1, found | (count >= _MAX_TRIALS)
-
-    start = (0 * one, one, one, end, curvature, jnp.int32(0), enough)
-    return jnp.where(enough, 1, lax.while_loop(lambda state: ~state[-1], trial, start)[0])
+    downhill = skip | ~(end > -(jnp.finfo(one.dtype).eps ** 0.5) * initial)
+    start = _Bracket(downhill.astype(one.dtype), one, one / 2, jnp.int32(0), downhill)
+    return lax.while_loop(lambda at: ~at.done, attempt, start).low

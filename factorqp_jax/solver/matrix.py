@@ -20,6 +20,9 @@ class Table(NamedTuple):
     block: Array  # the shared blocks, stacked
     products: Array  # (n, entries of the upper triangle)
 
+    def sample(self, stride: int) -> "Table":
+        return Table(self.shared, self.block[:, ::stride], self.products[::stride])
+
 
 def blocks(problem: Problem) -> tuple[Array, ...]:
     return problem.loadings.mT, *problem.rows
@@ -98,7 +101,7 @@ class Matrix:
 def row_values(rows: tuple[Array, ...], v: Array) -> Array:
     """C v."""
     return jnp.concatenate(
-        [jnp.sum(c * v[None, :], 1) if len(c) == 1 else matmul(c, v) for c in rows]
+        [matmul(c, v) for c in rows]
     )
 
 

@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     row: Array  # the row that the cause speaks of
     iterations: Array
     residual: Array
+    specific: Array  # Σ d v², which costs an engine less than it would its caller
 
 
 class Precision(NamedTuple):

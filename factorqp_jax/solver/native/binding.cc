@@ -1,4 +1,8 @@
 // The XLA FFI handlers. `call` in __init__.py lists the operands in the order read here.
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "parallel.h"
 #include "solver.h"
 #include "tangent.h"
@@ -74,6 +78,7 @@ void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, 
   const Verdict<T> verdict = solver.solve(p, control, {out[0].at<T>(at), out[1].at<T>(at), out[2].at<T>(at), out[3].at<T>(at)}, next);
   *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail, *out[6].at<int32_t>(at) = verdict.row;
   *out[7].at<int32_t>(at) = verdict.iterations, *out[8].at<T>(at) = verdict.residual;
+  *out[9].at<T>(at) = verdict.specific;
 }
 
 template <class T>
@@ -100,9 +105,20 @@ bool run_all(ffi::ThreadPool& pool, const Batch& batch) {
   });
 }
 
+// A fresh result costs a page fault for each 4 kB, a tenth of the time of a small solve.
+void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kPage = 1 << 21;
+  const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t first = (start + kPage - 1) / kPage * kPage, last = (start + buffer.size_bytes()) / kPage * kPage;
+  if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
 template <template <class> class Engine>
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets, int32_t rank, int32_t blocks) {
   const Batch batch(args, rets, rank, blocks);
+  ask_for_huge_pages(**rets.get<ffi::AnyBuffer>(0));
   const bool wide = args.get<ffi::AnyBuffer>(kLoadings)->element_type() == ffi::DataType::F64;
   const bool done = wide ? run_all<Engine<double>, double>(pool, batch) : run_all<Engine<float>, float>(pool, batch);
   return done ? ffi::Error::Success() : ffi::Error(ffi::ErrorCode::kResourceExhausted, "The native kernel ran out of memory");

@@ -54,9 +54,7 @@ class Certificate {
       const Vec<T> error = (blocked ? Vec<T>{} : magnitude(g)) / scale;
       largest = larger(largest, error), check += error * 0 + g * 0;
     }
-    T residual = total(check);
-    for (int l = 0; l < W; ++l) residual = worse(residual, largest[l]);
-    return residual;
+    return greatest(largest) + total(check);
   }
 
   bool proves_infeasible(const T* direction) {

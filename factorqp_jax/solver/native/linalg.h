@@ -12,10 +12,8 @@ template <class T>
 class Root {
  public:
   Root(int q, bool dense)
-      : q_(q), stride_(padded<T>(q)), dense_(dense), plain_(q), vols_(q + 16, 0), scale_(q), pivots_(q), all_(q),
-        columns_(dense ? q * stride_ : 0, 0), rows_(dense ? q * stride_ : 0, 0), work_(dense ? q * stride_ : 0, 0) {
-    std::iota(all_.at(), all_.at(q), 0);
-  }
+      : q_(q), stride_(padded<T>(q)), dense_(dense), plain_(q), vols_(q + 16, 0), scale_(q), pivots_(q),
+        columns_(dense ? q * stride_ : 0, 0), rows_(dense ? q * stride_ : 0, 0), work_(dense ? q * stride_ : 0, 0) {}
 
   // Returns whether V is positive semidefinite. A V that the batch shares is factorised once.
   bool set(const T* cov, T aversion) {
@@ -65,8 +63,8 @@ class Root {
         T *row = hessian + i * stride, *out = work_;
         std::fill_n(row, stride, 0);
         std::fill_n(out, stride_, 0);
-        combine(gram, stride, 0, k, all_.at(), columns_.at(i * stride_), q_, row);
-        combine(rows_.at(), stride_, i, q_, all_.at(), row, q_, out);
+        combine(gram, stride, 0, k, pivots_.at(i), columns_.at(i * stride_), q_ - i, row);
+        combine(rows_.at(), stride_, i, q_, pivots_.at(i), row, q_ - i, out);
         for (int j = i; j < k; ++j) row[j] = j < q_ ? gain_ * gain_ * out[j] : gain_ * row[j];
       }
     }
@@ -92,17 +90,20 @@ class Root {
         work_[i * stride_ + j] = (a + b) / 2;
       }
     }
+    std::iota(pivots_.at(), pivots_.at(q_), 0);
     for (int c = 0; c < q_; ++c) {
-      int j = 0;
-      for (int i = 1; i < q_; ++i) j = work_[i * (stride_ + 1)] > work_[j * (stride_ + 1)] ? i : j;
+      auto lesser = [&](int a, int b) { return work_[a * (stride_ + 1)] < work_[b * (stride_ + 1)]; };
+      std::iter_swap(pivots_.at(c), std::max_element(pivots_.at(c), pivots_.at(q_), lesser));
+      const int j = pivots_[c];
       const T pivot = work_[j * (stride_ + 1)], scale = pivot > 8 * Precision<T>::eps ? 1 / std::sqrt(pivot) : 0;
       T* column = columns_.at(c * stride_);
-      pivots_[c] = j;
       for (int i = 0; i < stride_; ++i) column[i] = work_[j * stride_ + i] * scale;
-      for (int i = 0; i < q_; ++i) {
+      for (int i = 0; i < c; ++i) column[pivots_[i]] = 0;
+      for (int i = c; i < q_; ++i) {
+        const T multiple = column[pivots_[i]];
         for (int l = 0; l < q_; l += kLanes<T>) {
-          T* entries = work_.at(i * stride_ + l);
-          store(entries, load(entries) - column[i] * load(column + l));
+          T* entries = work_.at(pivots_[i] * stride_ + l);
+          store(entries, load(entries) - multiple * load(column + l));
         }
       }
       for (int i = 0; i < q_; ++i) rows_[i * stride_ + c] = column[i] *= plain_[i];
@@ -120,7 +121,7 @@ class Root {
   bool valid_ = false;
   T gain_ = 0;                  // √γ, which the matrices below leave out
   Buffer<T> plain_, vols_, scale_;
-  Buffer<int32_t> pivots_, all_;
+  Buffer<int32_t> pivots_;  // column c of L is zero in the rows pivots_[0, c)
   Buffer<T> columns_, rows_, work_;
 };
 

@@ -22,11 +22,14 @@ class Newton {
   T proximal = 0, residual = 0;
   Certificate<T> certificate;
 
-  // One round at a loose goal: enough to guess which variables matter.
-  bool estimate(T goal, int max_iter) {
-    find_slope();
-    begin_round();
-    return minimise(goal, goal, max_iter) < 1;
+  // Iterates to a loose goal and certifies nothing: enough to guess which variables matter.
+  void estimate(T goal, int max_iter) {
+    for (bool last = false; !last && iterations < max_iter; proximal *= last ? 1 : T(0.03)) {
+      find_slope();
+      last = begin_round() || proximal < T(1e-3);
+      minimise(goal, goal, max_iter);
+      last |= infeasible_;
+    }
   }
 
   Cause solve(T tol, int max_iter) {
@@ -76,8 +79,9 @@ class Newton {
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> width = load(set_.upper.at(i)) - load(set_.lower.at(i)), vol = load(set_.factor_vol.at(i));
       const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.size);
-      const Vec<T> curvature = larger(vol * vol, splat(set_.least_var)) + set_.typical_gain / (width > 0 ? smaller(width, size) : size);
-      const Vec<T> diagonal = larger(own, proximal * curvature), inverse = 1 / diagonal;
+      Vec<T> least = smaller(proximal, Limits::first_proximal) * larger(vol * vol, splat(set_.least_var));
+      if (set_.typical_gain > 0) least += proximal * set_.typical_gain / (width > 0 ? smaller(width, size) : size);
+      const Vec<T> diagonal = larger(own, least), inverse = 1 / diagonal;
       raised |= (diagonal != own) & (width > 0);
       store(inverse_.at(i), width > 0 ? inverse : Vec<T>{});
       store(centre_.at(i), load(values.at(i)));
@@ -101,8 +105,7 @@ class Newton {
   bool snap() {
     Vec<T> largest = splat(set_.outside.largest);
     for (Index i = 0; i < set_.count; i += W) largest = larger(largest, magnitude(load(values.at(i))));
-    T near = 0;
-    for (int l = 0; l < W; ++l) near = larger(near, Limits::snap * largest[l]);
+    const T near = Limits::snap * greatest(largest);
     decltype(Vec<T>{} > 0) moved = {};
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> v = load(values.at(i)), low = load(set_.lower.at(i)), high = load(set_.upper.at(i));
@@ -140,7 +143,7 @@ class Newton {
       residual = certificate.balance(values, z);
       idle = residual < best / 2 ? 0 : idle + 1;
       if (!idle) best = residual;
-      damping = clip(alpha == 1 ? damping / 10 : damping / larger(alpha, T(0.1)), Limits::eps * Limits::eps, T(1e3));
+      damping = clip(alpha == 1 ? damping / 10 : damping * 2, Limits::eps * Limits::eps, T(1e3));
       // A step that halves the residual is no ray, so the proof is not worth its cost then.
       infeasible_ = idle && residual > goal && certificate.proves_infeasible(dz_.at(q));
     }

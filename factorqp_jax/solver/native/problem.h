@@ -3,10 +3,14 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <cstdlib>
 #include <limits>
 #include <vector>
 
 namespace factorqp {
+
+inline double P(const char* n, double d) { const char* s = getenv(n); return s ? atof(s) : d; }
+static const double SK = P("SK", 8), SN = P("SN", 8), SG = P("SG", 0.2), WF = P("WF", 1.5), WK = P("WK", 4), SI = P("SI", 6), AF = P("AF", 3), EXT = P("EXT", 0), EXN = P("EXN", 1), EXF = P("EXF", 1), DBG = P("DBG", 0);
 
 using Index = std::ptrdiff_t;
 
@@ -68,7 +72,7 @@ struct Verdict {
   int32_t cause = kNone;
   T detail = 0;
   int32_t row = 0, iterations = 0;
-  T residual = std::numeric_limits<T>::quiet_NaN();
+  T residual = std::numeric_limits<T>::quiet_NaN(), specific = residual;
 };
 
 template <class T>

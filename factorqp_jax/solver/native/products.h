@@ -21,13 +21,17 @@ template <int Vectors, bool Absolute, class T>
 void multiply(const T* rows, Index stride, int vectors, Index count, const T* z, T* out, Prefetch& ahead) {
   constexpr int W = kLanes<T>;
   Prefetch fetch = ahead;
+  Vec<T> held[Vectors + 1];
+  for (int j = 0; j < Vectors; ++j) held[j] = load(z + j * W);
   for (Index i = 0; i < count; i += W, rows += W * stride) {
     Vec<T> sums[W] = {};
-    for (int j = 0; j < (Vectors ? Vectors : vectors) * W; j += W) {
+#pragma GCC unroll 3
+    for (int j = 0; j < (Vectors ? Vectors : vectors); ++j) {
+      const Vec<T> part = Vectors ? held[j] : load(z + j * W);
 #pragma GCC unroll 16
       for (int r = 0; r < W; ++r) {
-        const Vec<T> entries = load(rows + r * stride + j);
-        sums[r] += (Absolute ? magnitude(entries) : entries) * load(z + j);
+        const Vec<T> entries = load(rows + r * stride + j * W);
+        sums[r] += (Absolute ? magnitude(entries) : entries) * part;
       }
     }
     store(out + i, totals<T>(sums));
@@ -47,7 +51,7 @@ void combine(const T* rows, Index stride, const int32_t* index, const T* weights
       const T* row = rows + index[i] * stride;
 #pragma GCC unroll 4
       for (int j = 0; j < Vectors; ++j) {
-        const Vec<T> term = weights[i] * load(row + j * W);
+        const Vec<T> term = weights[index[i]] * load(row + j * W);
         sums[j] += Absolute ? magnitude(term) : term;
       }
     };
@@ -68,7 +72,7 @@ void gram_block(const T* rows, Index stride, const int32_t* index, const T* weig
     const T* row = rows + index[i] * stride;
     Vec<T> weighted[Vectors];
 #pragma GCC unroll 4
-    for (int j = 0; j < Vectors; ++j) weighted[j] = weights[i] * load(row + left + j * W);
+    for (int j = 0; j < Vectors; ++j) weighted[j] = weights[index[i]] * load(row + left + j * W);
 #pragma GCC unroll 4
     for (int r = 0; r < 4; ++r) {
 #pragma GCC unroll 4
@@ -99,7 +103,7 @@ void multiply(const T* rows, Index stride, int width, Index count, const T* z, T
   }
 }
 
-// out += Σ weights[i] rows[index[i]], over the whole vectors that cover columns [left, right).
+// out += Σ weights[i] rows[i] for i in index, on the whole vectors that cover columns [left, right).
 template <bool Absolute = false, class T>
 void combine(const T* rows, Index stride, int left, int right, const int32_t* index, const T* weights, Index count, T* out) {
   constexpr int W = kLanes<T>;
@@ -113,23 +117,44 @@ void combine(const T* rows, Index stride, int left, int right, const int32_t* in
   }
 }
 
-// The upper triangle of gram += Σ weights[i] rows[index[i]] rows[index[i]]ᵀ.
+// The upper triangle of gram += Σ weights[i] rows[i] rows[i]ᵀ for i in index.
+//
+// Wide rows are often mostly zeros, since an asset is in one industry of many. Each block of the
+// Gram matrix then takes only the rows that have entries in both its rows and its columns.
 template <class T>
 void add_gram(const T* rows, Index stride, int width, const int32_t* index, const T* weights, Index count, T* gram) {
-  constexpr int W = kLanes<T>;
-  const Index tile = std::max<Index>(24576 / (stride * sizeof(T)), 32);  // rows that stay in L1
-  for (; count > 0; count -= tile, index += tile, weights += tile) {
-    const Index some = std::min(tile, count);
+  constexpr int W = kLanes<T>, kTile = 64, kWidest = 64;
+  const int vectors = (width + W - 1) / W;
+  const bool wide = vectors > 6 && vectors <= kWidest;
+  const Index tile = vectors > 6 ? kTile : 256;  // read many times, so it should stay in the L1 cache
+  uint64_t occupied[kWidest + 2];                // for each vector of a row, a bit for each row of the tile
+  int32_t chosen[kTile];
+  for (; count > 0; count -= tile, index += tile) {
+    const Index size = std::min(count, tile);
+    const bool sparse = wide && 2 * std::count(rows + *index * stride, rows + *index * stride + width, 0) > width;
+    if (sparse) std::fill_n(occupied, vectors + 2, 0);
+    for (Index i = 0; sparse && i < size; ++i) {
+      const T* row = rows + index[i] * stride;
+      for (int j = 0; j < vectors; ++j) occupied[j] |= uint64_t(bits(load(row + j * W) != 0) != 0) << i;
+    }
     for (int top = 0; top < width; top += 4) {
-      for (int left = top / W * W; left < width; left += 3 * W) {
-        switch ((width - left + W - 1) / W) {
-          case 1: detail::gram_block<1>(rows, stride, index, weights, some, top, left, gram); break;
-          case 2: detail::gram_block<2>(rows, stride, index, weights, some, top, left, gram); break;
-          default: detail::gram_block<3>(rows, stride, index, weights, some, top, left, gram);
+      for (int left = top / W; left < vectors; left += 3) {
+        Index some = size;
+        const int32_t* list = index;
+        if (sparse) {
+          uint64_t both = (occupied[top / W] | occupied[(top + 3) / W]) & (occupied[left] | occupied[left + 1] | occupied[left + 2]);
+          if (!both) continue;
+          if (~both) {
+            for (some = 0, list = chosen; both; both &= both - 1) chosen[some++] = index[__builtin_ctzll(both)];
+          }
+        }
+        switch (vectors - left) {
+          case 1: detail::gram_block<1>(rows, stride, list, weights, some, top, left * W, gram); break;
+          case 2: detail::gram_block<2>(rows, stride, list, weights, some, top, left * W, gram); break;
+          default: detail::gram_block<3>(rows, stride, list, weights, some, top, left * W, gram);
         }
       }
     }
-    if (count <= tile) break;
   }
 }
 

@@ -10,8 +10,6 @@
 #include "newton.h"
 
 namespace factorqp {
-inline double P(const char* n, double d) { const char* s = getenv(n); return s ? atof(s) : d; }
-static const double SK = P("SK", 12), SN = P("SN", 8), SG = P("SG", 0.05), WF = P("WF", 1.5), WK = P("WK", 4), SI = P("SI", 6), AF = P("AF", 3), DBG = P("DBG", 0);
 
 template <class T>
 class Solver {
@@ -42,7 +40,13 @@ class Solver {
       std::fill_n(out.exposures, p.q, nan), std::fill_n(out.prices, p.q, nan);
       return verdict;
     }
-    for (Index i = 0; i < set_.count; ++i) out.values[set_.source[i]] = newton_.values[i];
+    double specific = set_.outside.specific;
+#pragma omp simd reduction(+ : specific)
+    for (Index i = 0; i < set_.count; ++i) {
+      const T v = out.values[set_.source[i]] = newton_.values[i];
+      specific += p.specific_var[set_.source[i]] * v * v;
+    }
+    verdict.specific = specific;
     std::copy_n(newton_.certificate.totals.at(), p.q, out.exposures);
     set_.root.times(newton_.z, out.prices);
     std::copy_n(newton_.z.at(p.q), p.m, out.duals);
@@ -60,7 +64,7 @@ class Solver {
     std::fill_n(z, k, 0);
     if (control.values) warm_start(p, control);
 
-    const Index sample = std::max<Index>(SK * k, p.n / SN);
+    const Index sample = std::max<Index>({Index(SK * k), Index(p.n / SN), 32});
     if (p.n < 2 * sample) {
       std::iota(set_.source.at(), set_.source.at(p.n), 0);
       set_.gather(0, p.n);
@@ -75,21 +79,21 @@ class Solver {
     if (!price<true>(p, values)) return kBadLoadings;
     Index wanted = WF * count_within(p.n, 0) + WK * k;
     for (;;) {
-      if (DBG) printf("it %d count %ld free %ld ", newton_.iterations, set_.count, count_within(p.n, 0));
       admit(p, wanted, values, control.values);
       std::copy_n(z, k, saved_.at());
-      Cause cause = newton_.solve(control.tol, control.max_iter);
+      const Cause cause = newton_.solve(control.tol, control.max_iter);
       if (DBG) printf("-> %ld it %d cause %d\n", set_.count, newton_.iterations, cause);
-      if (cause == kFreeLunch) return cause;
-      if (cause == kConflict) {
+      if (cause == kFreeLunch || set_.count == p.n) return cause;
+      const bool conflict = cause == kConflict;
+      if (conflict) {
         // Variables outside may resolve the conflict. Go back, and take in many more of them.
         std::copy_n(saved_.at(), k, z);
         newton_.proximal = first_level;
       }
       if (!price<false>(p, values)) return cause == kNone ? kStalled : cause;
-      const Index eager = count_within(p.n, cause == kConflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
+      const Index eager = count_within(p.n, conflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
       if (!eager) return cause;
-      wanted = cause == kConflict ? 3 * set_.count + k : AF * eager + k / 2;
+      wanted = conflict ? 3 * set_.count + k : AF * eager + k / 2;
     }
   }
 
@@ -108,7 +112,7 @@ class Solver {
     set_.gather(0, sample, multiple);
     set_.sum_outside(nullptr);
     for (Index i = 0; i < sample; ++i) newton_.values[i] = clip(T(0), set_.lower[i], set_.upper[i]);
-    newton_.estimate(SG, std::min<int>(max_iter, SI + p.m / 4));
+    newton_.estimate(SG, std::min<int>(max_iter, SI + p.m / 3));
     if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
   }
 
@@ -122,25 +126,34 @@ class Solver {
     Prefetch none;
     multiply(p.loadings, p.q, p.q, whole, prices_.at(), scores, Place ? none : set_.ahead);
     for (Index i = whole; i < p.n; ++i) scores[i] = dot(p.loadings + i * p.q, prices_.at(), p.q);
-    for (int j = 0; j < p.m; ++j) {
+    // The first row, usually the budget, is added in the loop below.
+    for (int j = 1; j < p.m; ++j) {
       const T dual = newton_.z[p.q + j], *__restrict row = p.rows[j];
       if (dual == 0) continue;
       for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
     }
-    const T aversion = p.aversion, *ridge = p.ridge ? p.ridge : p.specific_var, ridged = p.ridge ? 1 : 0;
-    const T *gain = p.gain, *specific = p.specific_var, *lower = p.lower, *upper = p.upper;
-#pragma omp simd
-    for (Index i = 0; i < p.n; ++i) {
-      const T slope = scores[i] - gain[i], diagonal = aversion * specific[i] + ridged * ridge[i];
-      const T low = lower[i], high = upper[i], up = slope + diagonal * low, down = -slope - diagonal * high;
-      const T at_low = low > -kInf<T> ? up : -kInf<T>, at_high = high < kInf<T> ? down : -kInf<T>;
-      const bool is_low = Place ? at_low >= at_high : values[i] == low;
-      if (Place) values[i] = is_low ? low : high;
-      margin[i] = low == high ? kInf<T> : is_low ? at_low : at_high;
-    }
+    const T aversion = p.aversion, dual = newton_.z[p.q];
+    const T *gain = p.gain, *specific = p.specific_var, *ridge = p.ridge, *lower = p.lower, *upper = p.upper, *row = p.rows[0];
+    const Vec<T> inf = splat(kInf<T>);
+    Vec<T> check = {}, largest = {};
+    auto at = [&](Index i) {
+      const Vec<T> slope = load(scores + i) + dual * load(row + i) - load(gain + i);
+      const Vec<T> diagonal = aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
+      const Vec<T> low = load(lower + i), high = load(upper + i);
+      // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
+      const Vec<T> at_low = larger(slope + diagonal * low, -inf), at_high = larger(-slope - diagonal * high, -inf);
+      const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
+      if (Place) store(values + i, is_low ? low : high);
+      const Vec<T> firmness = is_low ? at_low : at_high;
+      store(margin + i, low == high ? inf : firmness);
+      check += slope * 0, largest = larger(firmness, largest);
+    };
+    for (Index i = 0; i + W < p.n; i += W) at(i);
+    at(p.n - W);
+    firmest_ = greatest(largest);
     for (Index i = 0; i < set_.count; ++i) margin[set_.source[i]] = kInf<T>;
     std::fill_n(margin + p.n, W, kInf<T>);
-    return all_within(scores, p.n);
+    return total(check) == 0;
   }
 
   Index count_within(Index n, T limit) const {
@@ -151,10 +164,7 @@ class Solver {
 
   // A margin, not negative, that about `wanted` variables are within.
   T threshold(Index n, Index wanted) const {
-    Vec<T> largest = {};
-    for (Index i = 0; i < n; i += W) largest = load(margin_.at(i)) < kInf<T> ? larger(largest, load(margin_.at(i))) : largest;
-    T low = 0, high = 0;
-    for (int l = 0; l < W; ++l) high = larger(high, largest[l]);
+    T low = 0, high = firmest_;
     Index below = count_within(n, low), above = n;
     if (below >= wanted) return low;
     for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
@@ -170,29 +180,21 @@ class Solver {
   void admit(const Problem<T>& p, Index wanted, T* values, const T* given) {
     const T limit = threshold(p.n, wanted);
     const Index first = set_.count;
-    Index last = first;
-    for (Index i = 0; i < p.n; ++i) {
-      set_.source[last] = i;
-      last += margin_[i] <= limit;
-    }
+    const T* margin = margin_;
+    const Index last = first + list_where<T>(p.n, set_.source.at(first), [=](Index i) { return load(margin + i) <= limit; });
     set_.gather(first, last);
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
       newton_.values[i] = clip(or_zero(given ? given[from] : values[from]), set_.lower[i], set_.upper[i]);
       values[from] = 0;
     }
-    set_.sum_outside(all_within(values, p.n, T(0)) && !any_positive(values, p.n) ? nullptr : values);
-  }
-
-  static bool any_positive(const T* x, Index n) {
-    int count = 0;
-    for (Index i = 0; i < n; ++i) count += x[i] > 0;
-    return count;
+    set_.sum_outside(values);
   }
 
   WorkingSet<T> set_;
   Newton<T> newton_;
   Buffer<T> scores_, margin_, saved_, prices_;
+  T firmest_ = 0;  // no finite margin is larger
 };
 
 }  // namespace factorqp

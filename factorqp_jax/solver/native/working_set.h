@@ -12,7 +12,8 @@ struct Outside {
   explicit Outside(int k) : totals(padded<T>(k), 0), terms(padded<T>(k), 0) {}
   Buffer<T> totals;  // Σ v Mᵢ, less the offset
   Buffer<T> terms;   // Σ |v Mᵢ|
-  T size = 0, largest = 0, gradient = 0;  // Σ|v|, max|v| and Σ|v|(|gain| + diagonal |v|)
+  T size = 0, largest = 0;       // Σ|v| and max|v|
+  T gradient = 0, specific = 0;  // Σ|v|(|gain| + diagonal |v|) and Σ d v²
 };
 
 template <class T>
@@ -21,7 +22,7 @@ class WorkingSet {
   WorkingSet(Index n, int q, int m, bool dense)
       : q(q), m(m), k(q + m), stride(padded<T>(k)), root(q, dense), screen(m), factor(k), outside(k),
         source(n), matrix((n + kLanes<T>) * stride), diagonal(n), gain(n), lower(n), upper(n), factor_vol(n),
-        weight_(n), index_(n), coefficient_(n), gram_(stride * stride), peak_(k), padded_(stride, 0) {}
+        weight_(n), index_(n), change_(n), gram_(stride * stride), peak_(k), padded_(stride, 0) {}
 
   const int q, m, k;
   const Index stride;
@@ -45,25 +46,37 @@ class WorkingSet {
   void gather(Index first, Index last, T multiple = 1) {
     constexpr int W = kLanes<T>;
     const Problem<T>& p = *problem;
-    const T share = 1 / multiple;
-    const Index whole = p.n - (stride + q - 1) / q;  // rows from which whole vectors can be read
+    const Index stride = this->stride, q = this->q;
+    const int32_t* __restrict from = source;
+    const T* __restrict loadings = p.loadings;
+    T* __restrict rows = matrix;
     count = last;
+    const Index body = q / W * W, whole = p.n - (body + W + q - 1) / q;  // rows with room to read past
+    const auto in_tail = lanes<T>() < T(q - body);
     for (Index i = first; i < last; ++i) {
-      const Index from = source[i];
-      T* row = matrix.at(i * stride);
-      if (from < whole) {
-        for (int j = 0; j < stride; j += W) {
-          store(row + j, lanes<T>() < T(q - j) ? load(p.loadings + from * q + j) : Vec<T>{});
-        }
-      } else {
-        std::fill(std::copy_n(p.loadings + from * q, q, row), row + stride, 0);
+      const T* in = loadings + from[i] * q;
+      T* row = rows + i * stride;
+      if (from[i] >= whole) {
+        std::fill(std::copy_n(in, q, row), row + stride, 0);
+        continue;
       }
-      diagonal[i] = p.diagonal(from) * share, gain[i] = p.gain[from];
-      lower[i] = p.lower[from] * multiple, upper[i] = p.upper[from] * multiple;
+      for (Index j = stride - std::max(W, 4); j < stride; j += W) store(row + j, Vec<T>{});
+      // Adding zero stops the compiler from calling memcpy for a few numbers.
+      for (Index j = 0; j < body; j += W) store(row + j, load(in + j) + 0);
+      store(row + body, in_tail ? load(in + body) : Vec<T>{});
     }
-    for (int j = 0; j < m; ++j) {
-      for (Index i = first; i < last; ++i) matrix[i * stride + q + j] = p.rows[j][source[i]];
+    for (Index tile = first; tile < last; tile += 32) {  // a transposition, in tiles that stay in cache
+      for (int j = 0; j < m; ++j) {
+        const T* __restrict row = p.rows[j];
+        for (Index i = tile; i < std::min(tile + 32, last); ++i) rows[i * stride + q + j] = row[from[i]];
+      }
     }
+    auto copy = [&](const T* __restrict in, T scale, T* __restrict out) {
+      for (Index i = first; i < last; ++i) out[i] = scale * in[from[i]];
+    };
+    copy(p.specific_var, p.aversion / multiple, diagonal), copy(p.gain, 1, gain);
+    copy(p.lower, multiple, lower), copy(p.upper, multiple, upper);
+    for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[from[i]] / multiple;
     std::fill(matrix.at(count * stride), matrix.at(filled() * stride), 0);
     for (Index i = count; i < filled(); ++i) diagonal[i] = gain[i] = lower[i] = upper[i] = 0;
     if (first == 0) std::fill_n(gram_.at(), stride * stride, 0), std::fill_n(peak_.at(), k, 0);
@@ -78,13 +91,17 @@ class WorkingSet {
     const Problem<T>& p = *problem;
     T *__restrict totals = outside.totals, *__restrict terms = outside.terms;
     std::fill_n(totals, stride, 0), std::fill_n(terms, stride, 0);
-    outside.size = outside.largest = outside.gradient = 0;
-    for (Index i = 0; values && i < p.n; ++i) {
+    outside.size = outside.largest = outside.gradient = outside.specific = 0;
+    const Index body = values ? p.n / kLanes<T> * kLanes<T> : 0;
+    Index used = list_where<T>(body, index_, [values](Index i) { return load(values + i) != 0; });
+    for (Index i = body; values && i < p.n; ++i) index_[used] = i, used += values[i] != 0;
+    for (Index entry = 0; entry < used; ++entry) {
+      const Index i = index_[entry];
       const T v = values[i], size = std::abs(v);
-      if (v == 0) continue;
       const T* __restrict row = p.loadings + i * q;
       for (int j = 0; j < q; ++j) totals[j] += v * row[j], terms[j] += std::abs(v * row[j]);
       for (int j = 0; j < m; ++j) totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
+      outside.specific += p.specific_var[i] * v * v;
       outside.size += size, outside.largest = larger(outside.largest, size);
       outside.gradient += size * (std::abs(p.gain[i]) + p.diagonal(i) * size);
     }
@@ -109,22 +126,24 @@ class WorkingSet {
   // totals += (Bᵀv, C v), and the last m of terms += |C| |v|.
   void add_totals(const T* v, T* totals, T* terms) {
     const Index used = list_nonzero(v);
-    combine(matrix.at(), stride, 0, k, index_.at(), coefficient_.at(), used, totals);
-    if (terms) combine<true>(matrix.at(), stride, q, k, index_.at(), coefficient_.at(), used, terms);
+    combine(matrix.at(), stride, 0, k, index_.at(), v, used, totals);
+    if (terms) combine<true>(matrix.at(), stride, q, k, index_.at(), v, used, terms);
   }
 
   // Puts diag(I, 0) + M diag(weights) Mᵀ in `factor`. Few weights change from one step to the
   // next, so the Gram matrix is updated, unless that would be slower or cancel too many digits.
   void hessian(const T* weights) {
-    Index changed = 0, used = 0;
-    for (Index i = 0; i < count; ++i) {
-      index_[changed] = i, coefficient_[changed] = weights[i] - weight_[i];
-      changed += weights[i] != weight_[i], used += weights[i] != 0;
-    }
-    std::copy_n(weights, filled(), weight_.at());
-    bool rebuild = changed > used;
+    T *held = weight_, *change = change_;
+    decltype(Vec<T>{} > 0) used = {};
+    const Index changed = list_where<T>(count, index_, [&](Index i) {
+      const Vec<T> now = load(weights + i), difference = now - load(held + i);
+      store(change + i, difference), store(held + i, now);
+      used -= now != 0;
+      return difference != 0;
+    });
+    bool rebuild = changed > total(used);
     if (!rebuild) {
-      add_gram(matrix.at(), stride, k, index_.at(), coefficient_.at(), changed, gram_.at());
+      add_gram(matrix.at(), stride, k, index_.at(), change_.at(), changed, gram_.at());
       for (int j = 0; j < k; ++j) {
         peak_[j] = larger(peak_[j], gram_[j * (stride + 1)]);
         rebuild |= peak_[j] > 8 * gram_[j * (stride + 1)];
@@ -132,7 +151,7 @@ class WorkingSet {
     }
     if (rebuild) {
       std::fill_n(gram_.at(), stride * stride, 0);
-      add_gram(matrix.at(), stride, k, index_.at(), coefficient_.at(), list_nonzero(weights), gram_.at());
+      add_gram(matrix.at(), stride, k, index_.at(), weights, list_nonzero(weights), gram_.at());
       for (int j = 0; j < k; ++j) peak_[j] = gram_[j * (stride + 1)];
     }
     root.whiten(gram_, k, stride, factor.matrix());
@@ -140,12 +159,7 @@ class WorkingSet {
 
  private:
   Index list_nonzero(const T* x) {
-    Index used = 0;
-    for (Index i = 0; i < count; ++i) {
-      index_[used] = i, coefficient_[used] = x[i];
-      used += x[i] != 0;
-    }
-    return used;
+    return list_where<T>(count, index_, [x](Index i) { return load(x + i) != 0; });
   }
 
   void measure() {
@@ -166,13 +180,12 @@ class WorkingSet {
     size = forced > 0 ? forced : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted : allowed > 0 ? allowed : 1;
     gradient = typical_gain + mean_var * size;
     if (gradient == 0) gradient = 1;
-    least_var = gradient / size;
-    for (int l = 0; l < kLanes<T>; ++l) least_var = smaller(least_var, least[l]);
+    least_var = smaller(gradient / size, -greatest(-least));
   }
 
   Buffer<T> weight_;  // the weights that gram_ holds
   Buffer<int32_t> index_;
-  Buffer<T> coefficient_, gram_, peak_, padded_;
+  Buffer<T> change_, gram_, peak_, padded_;
 };
 
 }  // namespace factorqp

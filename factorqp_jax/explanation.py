@@ -1,0 +1,200 @@
+"""A solution in terms of the model: why each asset is in or out, and where the risk comes from."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from factorqp_jax.arrays import Data, divide, is_traced, matmul
+from factorqp_jax.call import ABSENT, call
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.frames import labelled_field
+from factorqp_jax.mandate import Mandate
+from factorqp_jax.model import FactorModel
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Certified, Multipliers, Solution
+
+
+class Explanation(Certified):
+    """Why the weights are what they are. ``assets``, ``factors`` and ``limits`` are tables of it.
+
+    An asset between its bounds has ``x - b = variance · (threshold - score) / d``. In the paper's
+    problem the threshold is 1, and an asset is held if its score is below that.
+
+    Attributes:
+        factor_scores: Bᵢₖθₖ, ``(..., p, q)``. Each row adds up to ``score``.
+        threshold: the sum of ``return_part``, ``budget_part``, ``rows_part`` and ``cost_part``,
+            the last for trading costs and the turnover and leverage caps.
+        gap: how far the score of an asset at its lower bound must fall for its weight to rise.
+            It is negative at an upper bound and zero in between.
+        bound_prices: the multipliers of the bounds, signed like ``multipliers``.
+        asset_risk: each asset's share of ``variance``, ``(..., p)``.
+        factor_risk: each factor's share, ``(..., q)``. ``specific_risk`` is the rest.
+        row_values: C x, or ``None``.
+    """
+
+    _leaves = (
+        "_weights", "_factor_scores", "_score", "_threshold", "_return_part", "_budget_part",
+        "_rows_part", "_cost_part", "_gap", "_bound_prices", "_asset_risk", "_exposures", "_theta",
+        "_factor_risk", "specific_risk", "variance", "_row_values", "multipliers", "_mismatch",
+        "status", "iterations", "residual", "_cause", "_detail",
+    )  # fmt: skip
+    weights = labelled_field("asset")
+    factor_scores = labelled_field("asset", "factor")
+    score = labelled_field("asset")
+    threshold = labelled_field("asset")
+    return_part = labelled_field("asset")
+    budget_part = labelled_field("asset")
+    rows_part = labelled_field("asset")
+    cost_part = labelled_field("asset")
+    gap = labelled_field("asset")
+    bound_prices = labelled_field("asset")
+    asset_risk = labelled_field("asset")
+    exposures = labelled_field("factor")
+    theta = labelled_field("factor")
+    factor_risk = labelled_field("factor")
+    row_values = labelled_field("row")
+    specific_risk: Array
+    variance: Array
+    multipliers: Multipliers
+    _mismatch: Array
+
+    def _table(self, kind: str, **columns: str) -> Any:
+        import pandas as pd
+
+        if np.ndim(self.status):
+            raise ValueError("A table shows one scenario. Index the explanation first, as in e[0]")
+        data = {name: np.asarray(self.__dict__["_" + field]) for name, field in columns.items()}
+        return pd.DataFrame(data, index=dict(self._order).get(kind)).rename_axis(kind)
+
+    @property
+    def assets(self) -> Any:
+        """A DataFrame with the largest holdings first, then the assets nearest to entering."""
+        fields = {"score": "score", "threshold": "threshold", "gap": "gap", "risk": "asset_risk"}
+        table = self._table("asset", weight="weights", **fields, bound_price="bound_prices")
+        return table.sort_values(["weight", "gap"], ascending=[False, True])
+
+    @property
+    def factors(self) -> Any:
+        """A DataFrame of each factor's exposure, θ and risk."""
+        return self._table("factor", exposure="exposures", theta="theta", risk="factor_risk")
+
+    @property
+    def limits(self) -> Any:
+        """A DataFrame of the constraints that bind and their prices, apart from bounds on assets."""
+        import pandas as pd
+
+        prices = {name: getattr(self.multipliers, name) for name in ("budget", "target", "leverage", "turnover")}
+        self._table("row")
+        found = [(name, float(price)) for name, price in prices.items() if price is not None]
+        if self.multipliers._rows is not None:
+            rows = np.asarray(self.multipliers._rows).tolist()
+            names = dict(self._order).get("row") or [f"row {j}" for j in range(len(rows))]
+            found += zip(map(str, names), rows, strict=True)
+        table = pd.DataFrame(found, columns=["limit", "price"]).set_index("limit")
+        return table[table.price != 0]
+
+    def _repr_html_(self) -> str | None:
+        if np.ndim(self.status):
+            return None
+        return "".join(table.to_html(max_rows=12) for table in (self.assets, self.factors, self.limits))
+
+
+def explain(
+    model: FactorModel,
+    solution: Solution,
+    expected_returns: Data = None,
+    *,
+    linear: Data = None,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    options: Options | None = None,
+) -> Explanation:
+    """Explains a solution, given the arguments that it was solved with.
+
+    Raises if they are not the ones that it is optimal for.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, but got {type(solution).__name__}")
+    if expected_returns is not None and linear is not None:
+        raise TypeError("Give expected_returns or linear, not both")
+    returns = ("expected_returns", expected_returns) if linear is None else ("linear", linear)
+    if returns[1] is None:
+        returns = ABSENT
+    result = call(_explain, model, returns, ABSENT, constraints, trading, benchmark, solution, options)
+    if not is_traced(result._mismatch) and np.any(np.asarray(result._mismatch) > 1):
+        raise ValueError(
+            "The solution is not optimal for these arguments. Pass explain the same model, "
+            "expected_returns or linear, constraints, trading, benchmark and options as the solver"
+        )
+    return result
+
+
+def _explain(mandate: Mandate, _: None) -> Explanation:
+    model, limits, solution = mandate.model, mandate.constraints, mandate.init
+    assert solution is not None
+    x, prices, unit = solution._weights, solution.multipliers, solution._unit
+    zero = jnp.zeros_like(x)
+    active = x if mandate.benchmark is None else x - mandate.benchmark
+    exposures = matmul(active, model.loadings)
+    factor_slope = model._cov_times(exposures)
+    specific_slope = model.specific_var * active
+    risk_slope = matmul(model.loadings, factor_slope) + specific_slope
+
+    # What one more unit of each asset earns, in the units of the solver's objective.
+    earned = zero if mandate.returns is None else solution._reward * (mandate.returns - solution._rate)
+    budget = rows = zero
+    if prices.budget is not None:
+        budget = -prices.budget / unit * (zero + 1 if limits.budget_weights is None else limits.budget_weights)
+    if limits.rows is not None and prices._rows is not None and len(prices._rows) == len(limits.rows):
+        rows = -matmul(prices._rows, limits.rows) / unit
+    smooth, kinks = zero, [(zero, 0 if prices.leverage is None else prices.leverage / unit)]
+    if (trading := mandate.trading) is not None:
+        smooth = trading.quadratic_cost * (x - trading.previous)
+        cap = 0 if prices.turnover is None else prices.turnover / unit
+        kinks.append((trading.previous, trading.linear_cost + cap))
+    # At a kink the marginal cost is any value between those of selling and of buying.
+    selling = smooth + sum(jnp.where(x > point, rate, -rate) for point, rate in kinks)
+    buying = smooth + sum(jnp.where(x >= point, rate, -rate) for point, rate in kinks)
+    wish = earned + budget + rows - solution._aversion * risk_slope
+    pressure = wish - jnp.clip(wish, selling, buying)
+    at_lower, at_upper = x <= limits.lower, x >= limits.upper
+    cost = jnp.where(at_lower, buying, jnp.where(at_upper, selling, wish - pressure))
+
+    mismatch = jnp.zeros_like(unit)
+    if mandate.options.smoothing is None:
+        blocked = jnp.where(pressure < 0, at_lower, at_upper)
+        gross = matmul(jnp.abs(model.loadings), jnp.abs(factor_slope)) + jnp.abs(specific_slope)
+        size = jnp.abs(earned) + jnp.abs(budget) + jnp.abs(rows) + jnp.abs(cost) + solution._aversion * gross
+        floor = 1e-3 * solution._aversion * model._typical_var() * jnp.sum(jnp.abs(x))
+        error = jnp.max(divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor))
+        allowed = jnp.maximum(mandate.tol, solution.residual) ** 0.5 * 10
+        mismatch = jnp.where(solution.status == 0, error / allowed, 0)
+        pressure = jnp.where(blocked | jnp.isnan(x), pressure, 0)
+
+    # Scores are in units of risk aversion times variance, which makes the paper's threshold 1.
+    scale = solution._aversion * solution.variance
+    scale = jnp.where(scale == 0, 1, scale)
+    factor_scores = model.loadings * (solution._aversion * factor_slope / scale)[None, :]
+    parts = {"return_part": earned, "budget_part": budget, "rows_part": rows, "cost_part": -cost}
+    return Explanation(
+        weights=x,
+        factor_scores=factor_scores,
+        score=jnp.sum(factor_scores, axis=1),
+        threshold=sum(parts.values()) / scale,
+        **{name: part / scale for name, part in parts.items()},
+        gap=jnp.where(at_lower | at_upper | jnp.isnan(x), (cost - wish) / scale, 0),
+        bound_prices=pressure * unit,
+        asset_risk=active * risk_slope,
+        exposures=exposures,
+        theta=solution._theta,
+        factor_risk=exposures * factor_slope,
+        specific_risk=jnp.sum(active * specific_slope),
+        variance=solution.variance,
+        row_values=None if limits.rows is None else matmul(limits.rows, x),
+        multipliers=prices,
+        mismatch=mismatch,
+        **solution._verdict(),
+    )

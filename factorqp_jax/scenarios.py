@@ -1,0 +1,175 @@
+"""Functions from a random key to a scenario, for ``sweep``, and a simulated market to try them on."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from factorqp_jax.arrays import Data, common_dtype, convert, finite, matmul
+from factorqp_jax.estimators import chronological, estimate_pca
+from factorqp_jax.labels import Labels
+from factorqp_jax.model import FactorModel, require_model
+from factorqp_jax.solution import Solution
+from factorqp_jax.solver.linalg import square_root
+
+__all__ = ["Generator", "bootstrap", "estimation_error", "rolling_windows", "shocks", "simulate_returns", "simulated_market"]
+
+Estimator = Callable[[Array], FactorModel]
+
+
+@dataclasses.dataclass(frozen=True)
+class Generator:
+    """Scenarios that may depend on their number as well as their key.
+
+    Attributes:
+        draw: ``draw(key, index)`` returns a scenario.
+        count: how many there are, if they are finite.
+        figures: ``figures(solution, index)`` returns a dict of figures that a sweep always keeps.
+    """
+
+    draw: Callable[[Array, Any], Any]
+    count: int | None = None
+    figures: Callable[[Solution, Any], dict[str, Array]] | None = None
+
+    def __call__(self, key: Array, index: Any = 0) -> Any:
+        return self.draw(key, index)
+
+
+def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) -> FactorModel:
+    """An equity market in annual units: betas of 1 ± 0.3 to a market of 16% volatility, weaker
+    factors of 2 to 6%, and specific volatilities of 15 to 60%."""
+    if num_assets < 1 or num_factors < 1:
+        raise ValueError(f"Expected at least one asset and one factor, but got {num_assets} and {num_factors}")
+    keys = jax.random.split(key, 3)
+    loadings = jax.random.normal(keys[0], (num_assets, num_factors))
+    vols = jax.random.uniform(keys[1], (num_factors,), minval=0.02, maxval=0.06)
+    return FactorModel(
+        loadings.at[:, 0].set(1 + 0.3 * loadings[:, 0]),
+        factor_var=vols.at[0].set(0.16) ** 2,
+        specific_var=jax.random.uniform(keys[2], (num_assets,), minval=0.15, maxval=0.6) ** 2,
+    )
+
+
+def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
+    """Normal returns with zero mean and the model's covariance, of shape ``(num_dates, p)``."""
+    model = _single(model)
+    draws = _normal(key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype)
+    factors, specific = jnp.split(draws, [model.num_factors], axis=1)
+    returns = specific * jnp.sqrt(model.specific_var)[None]
+    if not model.num_factors:
+        return returns
+    root, _, valid = square_root(model._cov, factors[0])
+    factors = matmul(factors, root.T) if root.ndim == 2 else factors * root[None]
+    return jnp.where(valid, returns + matmul(factors, model.loadings.T), jnp.nan)
+
+
+def shocks(model: FactorModel, *, factor_vol: float = 0.2, specific_vol: float = 0.2, loadings: float = 0.0) -> Generator:
+    """The model with each volatility multiplied by exp(size · N), and size · N added to loadings.
+
+    Each N is an independent standard normal, and correlations between factors are kept. Without
+    a shock to the loadings, all scenarios share them, which is faster.
+    """
+    model = _single(model)
+    for name, size in {"factor_vol": factor_vol, "specific_vol": specific_vol, "loadings": loadings}.items():
+        if not 0 <= size < np.inf:
+            raise ValueError(f"{name} is {size}, but expected a size that is finite and not negative")
+    dtype, q = model.loadings.dtype, model.num_factors
+
+    def draw(key: Array, _: Any) -> FactorModel:
+        first, second = jax.random.split(key)
+        noise = _normal(first, (q + model.num_assets,), jnp.float32)
+        scale = jnp.exp(factor_vol * noise[:q].astype(dtype))
+        changes = {"specific_var": model.specific_var * jnp.exp(2 * specific_vol * noise[q:]).astype(dtype)}
+        if model.factor_cov is None:
+            changes["factor_var"] = model._cov * scale**2
+        else:
+            changes["factor_cov"] = model._cov * jnp.outer(scale, scale)
+        if loadings:
+            changes["loadings"] = model.loadings + loadings * _normal(second, model.loadings.shape, dtype)
+        return model._with(**changes)
+
+    return Generator(draw)
+
+
+def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> Generator:
+    """Models estimated on dates drawn with replacement, in circular runs of ``block`` dates.
+
+    ``estimator`` maps a ``(dates, p)`` array to a model. A number stands for that many
+    principal components.
+    """
+    table, estimate = _history(returns, estimator)
+    dates = len(table)
+    if not 1 <= block <= dates:
+        raise ValueError(f"block is {block}, but expected 1 to the {dates} dates")
+
+    def draw(key: Array, _: Any) -> FactorModel:
+        starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
+        return estimate(table[(starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates])
+
+    return Generator(draw)
+
+
+def estimation_error(truth: FactorModel, num_dates: int, estimator: int | Estimator | None = None) -> Generator:
+    """Models estimated on returns simulated from ``truth``; by default with as many factors.
+
+    A sweep keeps each portfolio's ``true_volatility`` beside the ``volatility`` it was promised.
+    """
+    truth = _single(truth)
+    estimate = _labelling(truth.num_factors if estimator is None else estimator, truth.assets)
+    return Generator(
+        lambda key, _: estimate(simulate_returns(key, truth, num_dates)),
+        figures=lambda solution, _: {"true_volatility": jnp.sqrt(truth.variance(solution._weights))},
+    )
+
+
+def rolling_windows(returns: Data, estimator: int | Estimator, window: int, *, step: int = 1) -> Generator:
+    """Scenario i is the model estimated on the ``window`` dates from date ``i · step``.
+
+    A sweep keeps ``next_return``, the portfolio's summed return over the ``step`` dates after its
+    window, at constant weights and with a missing return counted as zero.
+    """
+    table, estimate = _history(returns, estimator)
+    if window < 2 or step < 1 or window + step > len(table):
+        raise ValueError(f"A window of {window} and a step of {step} do not fit the {len(table)} dates")
+
+    def figures(solution: Solution, index: Any) -> dict[str, Array]:
+        following = finite(lax.dynamic_slice_in_dim(table, index * step + window, step))
+        return {"next_return": matmul(solution._weights, jnp.sum(following, axis=0))}
+
+    count = (len(table) - window) // step
+    return Generator(lambda _, index: estimate(lax.dynamic_slice_in_dim(table, index * step, window)), count, figures)
+
+
+def _normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Normal draws made in float32, which is faster and the same whatever the model's precision."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
+def _single(model: FactorModel) -> FactorModel:
+    require_model(model)
+    if model.batch_shape:
+        raise ValueError(f"Expected one model, but got a batch of shape {model.batch_shape}")
+    dtype = common_dtype(model)
+    return jax.tree.map(lambda a: a.astype(dtype), model)
+
+
+def _history(returns: Data, estimator: int | Estimator) -> tuple[Array, Estimator]:
+    table, axes = convert("returns", chronological(returns), ("date", "asset"))
+    if np.ndim(table) != 2:
+        raise ValueError(f"returns has shape {np.shape(table)}, but expected (dates, p)")
+    return table, _labelling(estimator, axes[-1][-1] if axes else None)
+
+
+def _labelling(estimator: int | Estimator, assets: Labels | None) -> Estimator:
+    estimate = estimator if callable(estimator) else functools.partial(estimate_pca, num_factors=estimator)
+
+    def labelled(returns: Array) -> FactorModel:
+        model = estimate(returns)
+        return model._labelled(asset=assets, factor=model.factors)
+
+    return labelled

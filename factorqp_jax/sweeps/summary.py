@@ -1,0 +1,142 @@
+"""What a sweep keeps: figures for each scenario, and running moments of the weights."""
+
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from factorqp_jax.frames import labelled
+from factorqp_jax.labels import Labels
+from factorqp_jax.status import Status
+
+
+class Moments(NamedTuple):
+    """Sums over the solved scenarios, for each asset."""
+
+    solved: Any  # how many; its last axis has size 1
+    mean: Any
+    squares: Any  # of deviations from the mean
+    held: Any
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Chan, Golub and LeVeque's update, which does not cancel."""
+        solved, shift = self.solved + other.solved, other.mean - self.mean
+        share = other.solved / np.maximum(solved, 1)
+        squares = self.squares + other.squares + shift**2 * self.solved * share
+        return Moments(solved, self.mean + shift * share, squares, self.held + other.held)
+
+
+NOTHING = Moments(np.int64(0), np.float64(0), np.float64(0), np.int64(0))
+
+
+class Part(NamedTuple):
+    """The results of consecutive scenarios."""
+
+    start: int
+    figures: dict[str, np.ndarray]
+    moments: Moments
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.figures["status"])
+
+
+class Sweep:
+    """The result of ``sweep`` or ``load_sweep``. Summaries cover the solved scenarios only.
+
+    Attributes:
+        count: the scenarios asked for.
+        completed: how many have been run, which is fewer only for an unfinished folder.
+        assets: the asset labels, if the scenarios have any.
+        rate: scenarios a second, once compiled; ``None`` if all were read from a folder.
+    """
+
+    def __init__(self, count: int, assets: Labels | None) -> None:
+        self.count, self.completed, self.assets = count, 0, assets
+        self._figures: dict[str, np.ndarray] = {}
+        self._moments = NOTHING
+        self.rate: float | None = None
+
+    def _add(self, part: Part) -> None:
+        for name, values in part.figures.items():
+            if name not in self._figures:
+                self._figures[name] = np.empty((self.count, *values.shape[1:]), values.dtype)
+            self._figures[name][part.start : part.stop] = values
+        self._moments, self.completed = self._moments.merge(part.moments), part.stop
+
+    @property
+    def figures(self) -> dict[str, np.ndarray]:
+        """``status``, ``iterations``, ``volatility``, ``held`` and whatever was kept, by scenario.
+
+        Floating-point figures are NaN where a scenario was not solved.
+        """
+        return {name: values[: self.completed] for name, values in self._figures.items()}
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.figures.get("status", np.zeros(0, np.int8))
+
+    @property
+    def num_solved(self) -> int:
+        return int(np.count_nonzero(self.status == Status.SOLVED))
+
+    @property
+    def failures(self) -> dict[Status, int]:
+        """How many solves ended in each status other than ``SOLVED``."""
+        counts = np.bincount(self.status.ravel())
+        return {Status(code): int(n) for code, n in enumerate(counts) if code and n}
+
+    def _per_asset(self, name: str, total: Any, divisor: Any) -> Any:
+        values = np.where(divisor > 0, total / np.maximum(divisor, 1), np.nan)
+        return labelled(values, name, ("asset",), {"asset": self.assets} if self.assets else {})
+
+    @property
+    def mean_weights(self) -> Any:
+        return self._per_asset("mean", self._moments.mean, np.minimum(self._moments.solved, 1))
+
+    @property
+    def std_weights(self) -> Any:
+        """The sample standard deviation of each weight."""
+        return self._per_asset("std", self._moments.squares, self._moments.solved - 1) ** 0.5
+
+    @property
+    def held_frequency(self) -> Any:
+        """The share of scenarios in which each weight is not zero."""
+        return self._per_asset("held", self._moments.held, self._moments.solved)
+
+    def quantiles(self, figure: str = "volatility", levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Exact quantiles of a figure."""
+        if not self.num_solved:
+            return np.full(len(levels), np.nan)
+        if figure not in self._figures:
+            raise ValueError(f"The sweep kept no figure {figure!r}. It has {', '.join(self._figures)}")
+        values, solved = self.figures[figure], self.status == Status.SOLVED
+        if solved.ndim == 1:
+            return np.quantile(values[solved], levels, axis=0)
+        return np.nanquantile(np.where(aligned_mask(solved, values), values, np.nan), levels, axis=0)
+
+    def to_frame(self) -> Any:
+        """The figures that are one number for each scenario, as a DataFrame."""
+        import pandas as pd
+
+        columns = {name: values for name, values in self.figures.items() if values.ndim == 1}
+        return pd.DataFrame(columns).rename_axis("scenario")
+
+    def __repr__(self) -> str:
+        counts = {Status.SOLVED: self.num_solved, **self.failures}
+        size = f"{self.count:,}" if self.completed == self.count else f"{self.completed:,} of {self.count:,}"
+        return f"Sweep({size} scenarios: {', '.join(f'{n:,} {s.name}' for s, n in counts.items())})"
+
+    def _repr_html_(self) -> str | None:
+        if self.status.ndim > 1 or not self.num_solved:
+            return None
+        table = self.to_frame()[self.status == Status.SOLVED].drop(columns="status")
+        return f"<p><code>{html.escape(repr(self))}</code></p>" + table.describe(percentiles=[0.05, 0.5, 0.95]).to_html()
+
+
+def aligned_mask(solved: Any, values: Any) -> Any:
+    """``solved``, shaped to broadcast against a figure. One without its axes needs all solved."""
+    if values.shape[: solved.ndim] != solved.shape:
+        solved = solved.all(axis=tuple(range(1, solved.ndim)))
+    return solved.reshape(solved.shape + (1,) * (values.ndim - solved.ndim))
