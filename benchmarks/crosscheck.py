@@ -35,10 +35,10 @@ def cases(seed: int, count: int) -> list[Case]:
     p, q, m = rng.choice([3, 8, 20, 50]), rng.choice([1, 3, 8]), rng.choice([0, 0, 2, 6])
     names = "dense", "weighted", "leverage", "trading", "turnover", "benchmark", "unbudgeted"
     has = dict(zip(names, rng.random(7) < [0.5, 0.2, 0.4, 0.5, 0.6, 0.3, 0.12], strict=True))
-    return [_case(rng, objective, p, q, m, has) for _ in range(count)]
+    return [random_case(rng, objective, p, q, m, has) for _ in range(count)]
 
 
-def _case(
+def random_case(
     rng: np.random.Generator, objective: str, p: int, q: int, m: int, has: dict[str, bool]
 ) -> Case:
     def chance(probability: float, size: Any = None) -> Any:

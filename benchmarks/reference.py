@@ -26,6 +26,38 @@ def optimality_error(
     return np.maximum.reduce([stationarity, np.abs(x.sum(axis=-1) - 1), -x.min(axis=-1)])
 
 
+def mandate_error(
+    arrays: Any,
+    aversion: Any,
+    returns: Any,
+    limits: dict[str, Any],
+    x: Any,
+    budget: Any,
+    prices: Any,
+) -> np.ndarray:
+    """How far x and its multipliers are from optimal for long-only mean-variance, in a batch.
+
+    ``limits`` may have ``upper``, and ``rows`` with ``row_lower`` and ``row_upper``.
+    """
+    x, cap = np.asarray(x, np.float64), limits.get("upper", np.inf)
+    own = np.reshape(aversion, (-1, 1)) * gradient(*arrays, x) - returns
+    slope, errors = own + np.asarray(budget)[:, None], [np.abs(x.sum(axis=1, keepdims=True) - 1)]
+    if "rows" in limits:
+        values, prices = x @ limits["rows"].T, np.asarray(prices)
+        above, below = values - limits["row_upper"], limits["row_lower"] - values
+        errors += [
+            np.where(prices > 0, np.abs(above), above),
+            np.where(prices < 0, np.abs(below), below),
+        ]
+        slope += prices @ limits["rows"]
+    unbalanced = np.where(x == 0, -slope, np.where(x == cap, slope, np.abs(slope)))
+    errors += [
+        unbalanced / np.abs(own).max(axis=1, keepdims=True),
+        np.where((x < 0) | (x > cap), np.inf, 0),
+    ]
+    return np.max([error.max(axis=1) for error in errors], axis=0)
+
+
 @dataclasses.dataclass
 class Case:
     """One small problem, in the terms of the public interface. Absent parts are ``None``."""

@@ -1,6 +1,5 @@
 """The leading eigenvectors of a symmetric matrix, safe to batch and to differentiate."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import divide, matmul
+from factorqp_jax.implicit import Change, attach
 
 
 @jax.custom_batching.custom_vmap
@@ -25,28 +25,27 @@ def _together(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.def_vmap
-def _(size: int, batched: list[bool], matrix: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+def _(
+    size: int, batched: list[bool], matrix: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     return eigh(matrix), (True, True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def leading(matrix: Array, count: int) -> tuple[Array, Array]:
     """The ``count`` largest eigenvalues of a semidefinite matrix, and their eigenvectors."""
-    values, vectors = eigh(matrix)
-    return values[::-1][:count], vectors[:, ::-1][:, :count]
+    values, vectors = spectrum = eigh(lax.stop_gradient(matrix))
+    return attach(_tangent, (matrix, spectrum), (values[::-1][:count], vectors[:, ::-1][:, :count]))
 
 
-@leading.defjvp
-def _(count: int, primals: Any, tangents: Any) -> Any:
+def _tangent(inputs: Any, result: tuple[Array, Array], change: Change) -> tuple[Array, Array]:
     # Unlike the full decomposition's rule, this divides only by gaps to the leading eigenvalues,
     # so repeated zeros further down do no harm.
-    (matrix,), (dot,) = primals, tangents
-    top, chosen = leading(matrix, count)
-    values, vectors = eigh(lax.stop_gradient(matrix))
+    (matrix, (values, vectors)), (top, chosen) = inputs, result
+    dot = change.push(lambda inputs: inputs[0])
     gaps = lax.stop_gradient(top)[None, :] - values[:, None]
     gaps = jnp.where(jnp.abs(gaps) > 16 * jnp.finfo(gaps.dtype).eps * values[-1], gaps, 0)
     moved = matmul(dot, chosen)
-    change = jnp.sum(chosen * moved, axis=0)
+
     # Each vector's change solves (value - matrix) v = moved, across the vector. One step of
     # refinement adds nothing to the value, but makes the rule right to differentiate once more.
 
@@ -58,4 +57,4 @@ def _(count: int, primals: Any, tangents: Any) -> Any:
 
     turn = solve(moved)
     turn += solve(moved - turn * top[None, :] + matmul(matrix, turn))
-    return (top, chosen), (change, turn)
+    return jnp.sum(chosen * moved, axis=0), turn

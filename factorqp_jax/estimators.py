@@ -23,12 +23,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.arrays import Data, broadcast_batches, check_shape, common_dtype, convert, divide, is_traced, matmul, root
+from factorqp_jax.arrays import (
+    Data,
+    broadcast_batches,
+    check_shape,
+    common_dtype,
+    convert,
+    divide,
+    is_traced,
+    matmul,
+    root,
+)
 from factorqp_jax.eigen import leading
 from factorqp_jax.labels import Aligner, is_pandas, listing
+from factorqp_jax.linalg import inverse
 from factorqp_jax.model import FactorModel
 from factorqp_jax.solver.batching import broadcast_map
-from factorqp_jax.solver.linalg import inverse
 
 _CONSTANT = 1e-3  # of the median volatility
 _SET_ASIDE = 1e4  # times the largest variance
@@ -73,7 +83,9 @@ def estimate_regression(
     if is_pandas(factor_returns) and factor_returns.ndim == 1:
         factor_returns = factor_returns.to_frame()
     if np.ndim(factor_returns) < 2:
-        raise ValueError(f"factor_returns has shape {np.shape(factor_returns)}, but expected (..., dates, q)")
+        raise ValueError(
+            f"factor_returns has shape {np.shape(factor_returns)}, but expected (..., dates, q)"
+        )
     count = np.shape(factor_returns)[-1]
     return _estimate(returns, factor_returns, count, False, weights, half_life, periods_per_year)
 
@@ -84,20 +96,40 @@ def chronological(returns: Any) -> Any:
     return returns.sort_index() if dated else returns
 
 
-def _estimate(returns: Data, factors: Data, count: int, shrink: bool, weights: Data, half_life: Data, scale: Data) -> FactorModel:
+def _estimate(
+    returns: Data,
+    factors: Data,
+    count: int,
+    shrink: bool,
+    weights: Data,
+    half_life: Data,
+    scale: Data,
+) -> FactorModel:
     aligner = Aligner()
-    axes = {"returns": ("date", "asset"), "factor_returns": ("date", "factor"), "weights": ("date",), "half_life": (), "periods_per_year": ()}
+    axes = {
+        "returns": ("date", "asset"),
+        "factor_returns": ("date", "factor"),
+        "weights": ("date",),
+        "half_life": (),
+        "periods_per_year": (),
+    }
     if is_pandas(weights) and not is_pandas(returns):
         weights = chronological(weights)
     given = zip(axes, (chronological(returns), factors, weights, half_life, scale), strict=True)
-    arrays = {n: aligner.align(n, *convert(n, v, axes[n])) for n, v in given if v is not None or n == "returns"}
+    arrays = {
+        n: aligner.align(n, *convert(n, v, axes[n]))
+        for n, v in given
+        if v is not None or n == "returns"
+    }
     shape = np.shape(arrays["returns"])
     if len(shape) < 2 or not shape[-1]:
         raise ValueError(f"returns has shape {shape}, but expected (..., dates, p)")
     most = shape[-2] - 2 if factors is not None else min(shape[-2] - 2, shape[-1])
     if not 0 <= count <= most:
         limit = f"at most {most} factors" if most >= 0 else "no estimate"
-        raise ValueError(f"{count} factors were asked for, but {shape[-2]} dates of {shape[-1]} assets allow {limit}")
+        raise ValueError(
+            f"{count} factors were asked for, but {shape[-2]} dates of {shape[-1]} assets allow {limit}"
+        )
     sizes = {"date": shape[-2], "asset": shape[-1], "factor": count}
     batches = {name: check_shape(name, arrays[name], axes[name], sizes) for name in sorted(arrays)}
     broadcast_batches(batches)
@@ -113,9 +145,19 @@ def _estimate(returns: Data, factors: Data, count: int, shrink: bool, weights: D
     if not is_traced(usable):
         _report(np.asarray(usable), np.asarray(arrays["returns"]), assets or range(shape[-1]))
     model = object.__new__(FactorModel)._with(
-        loadings=loadings, specific_var=specific, **{"factor_var": None, "factor_cov": None, "factor_var" if factors is None else "factor_cov": cov}
+        loadings=loadings,
+        specific_var=specific,
+        **{
+            "factor_var": None,
+            "factor_cov": None,
+            "factor_var" if factors is None else "factor_cov": cov,
+        },
     )
-    names = tuple(f"PC{k + 1}" for k in range(count)) if assets and factors is None else aligner.order.get("factor")
+    names = (
+        tuple(f"PC{k + 1}" for k in range(count))
+        if assets and factors is None
+        else aligner.order.get("factor")
+    )
     return model._labelled(asset=assets, factor=names)
 
 
@@ -125,9 +167,13 @@ def _report(usable: np.ndarray, returns: np.ndarray, assets: Any) -> None:
 
     # In a batch, a bad scenario must not stop the others: its model is NaN, so INVALID_INPUT.
     if usable.ndim == 1 and np.isinf(returns).any():
-        raise ValueError(f"returns is infinite for the assets {named(np.isinf(returns))}. Use NaN for a gap")
+        raise ValueError(
+            f"returns is infinite for the assets {named(np.isinf(returns))}. Use NaN for a gap"
+        )
     if usable.ndim == 1 and not usable.any():
-        raise ValueError("Every asset in returns is constant or has too few dates for so many factors")
+        raise ValueError(
+            "Every asset in returns is constant or has too few dates for so many factors"
+        )
     if not usable.all():
         message = f"The assets {named(~usable)} are constant or have too few dates, so they were set aside with a very large specific variance"
         warnings.warn(message, stacklevel=4)
@@ -163,12 +209,19 @@ def _sample(values: Array, weights: Array) -> _Sample:
     values, share = jnp.where(seen, values, 0), jnp.where(seen, weights[:, None], 0)
     share = divide(share, jnp.sum(share, axis=0, keepdims=True))
     mean = jnp.sum(share * values, axis=0)
-    return _Sample(jnp.where(seen, values - mean[None], 0), share, mean, divide(1, jnp.sum(share**2, axis=0)))
+    return _Sample(
+        jnp.where(seen, values - mean[None], 0), share, mean, divide(1, jnp.sum(share**2, axis=0))
+    )
 
 
 def _one(
-    count: int, shrink: bool, returns: Array, periods_per_year: Array, factor_returns: Array | None = None,
-    weights: Array | None = None, half_life: Array | None = None,
+    count: int,
+    shrink: bool,
+    returns: Array,
+    periods_per_year: Array,
+    factor_returns: Array | None = None,
+    weights: Array | None = None,
+    half_life: Array | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     eps = jnp.finfo(returns.dtype).eps
     weights = jnp.ones(len(returns), returns.dtype) if weights is None else weights
@@ -188,7 +241,10 @@ def _one(
     usable &= variance > _CONSTANT**2 * jnp.nanmedian(jnp.where(usable, variance, jnp.nan))
     assets = assets._replace(deviations=jnp.where(usable[None], assets.deviations, 0))
 
-    factors = _sample(_components(assets, usable, weights, count) if factor_returns is None else factor_returns, weights)
+    factors = _sample(
+        _components(assets, usable, weights, count) if factor_returns is None else factor_returns,
+        weights,
+    )
     loadings, residual = _regress(assets, factors.deviations)
     specific = residual * divide(assets.dates, jnp.where(usable, assets.dates - 1 - count, 0))
     members = jnp.sum(usable).astype(returns.dtype)
@@ -205,9 +261,18 @@ def _one(
     else:
         cov = matmul(factors.deviations.T * weights[None], factors.deviations) * dates / (dates - 1)
 
-    specific = jnp.where(usable, jnp.maximum(specific, _FLOOR * assets.variance), _SET_ASIDE * jnp.max(assets.variance))
+    specific = jnp.where(
+        usable,
+        jnp.maximum(specific, _FLOOR * assets.variance),
+        _SET_ASIDE * jnp.max(assets.variance),
+    )
     specific = jnp.where(valid & (members > 0), specific, jnp.nan)
-    return jnp.where(usable[:, None], loadings, average), cov * periods_per_year, specific * periods_per_year, usable
+    return (
+        jnp.where(usable[:, None], loadings, average),
+        cov * periods_per_year,
+        specific * periods_per_year,
+        usable,
+    )
 
 
 def _components(assets: _Sample, usable: Array, weights: Array, count: int) -> Array:
@@ -221,16 +286,24 @@ def _components(assets: _Sample, usable: Array, weights: Array, count: int) -> A
     vectors = jnp.where(jnp.sum(vectors, axis=0, keepdims=True) < 0, -vectors, vectors)
     # Without this, a factor would look quiet on the dates when many of its assets are missing.
     present = matmul((assets.weights > 0).astype(scaled.dtype), vectors**2)
-    return matmul(assets.deviations, vectors) / jnp.maximum(present, 0.1) / jnp.sqrt(jnp.sum(usable).astype(scaled.dtype))
+    return (
+        matmul(assets.deviations, vectors)
+        / jnp.maximum(present, 0.1)
+        / jnp.sqrt(jnp.sum(usable).astype(scaled.dtype))
+    )
 
 
 def _regress(assets: _Sample, factors: Array) -> tuple[Array, Array]:
     """Each asset's coefficients and mean squared residual, over its own dates."""
     (dates, q), share = factors.shape, assets.weights
     if not q:
-        return jnp.zeros((share.shape[1], 0), share.dtype), jnp.sum(share * assets.deviations**2, axis=0)
+        return jnp.zeros((share.shape[1], 0), share.dtype), jnp.sum(
+            share * assets.deviations**2, axis=0
+        )
     means = matmul(share.T, factors)
-    moments = matmul(share.T, (factors[:, :, None] * factors[:, None, :]).reshape(dates, q * q)).reshape(-1, q, q)
+    moments = matmul(
+        share.T, (factors[:, :, None] * factors[:, None, :]).reshape(dates, q * q)
+    ).reshape(-1, q, q)
 
     def solve(moment: Array, mean: Array, cross: Array) -> Array:
         # A factor that depends on earlier ones is left out.

@@ -85,7 +85,10 @@ class Explanation(Certified):
         """A DataFrame of the constraints that bind and their prices, apart from bounds on assets."""
         import pandas as pd
 
-        prices = {name: getattr(self.multipliers, name) for name in ("budget", "target", "leverage", "turnover")}
+        prices = {
+            name: getattr(self.multipliers, name)
+            for name in ("budget", "target", "leverage", "turnover")
+        }
         self._table("row")
         found = [(name, float(price)) for name, price in prices.items() if price is not None]
         if self.multipliers._rows is not None:
@@ -98,7 +101,9 @@ class Explanation(Certified):
     def _repr_html_(self) -> str | None:
         if np.ndim(self.status):
             return None
-        return "".join(table.to_html(max_rows=12) for table in (self.assets, self.factors, self.limits))
+        return "".join(
+            table.to_html(max_rows=12) for table in (self.assets, self.factors, self.limits)
+        )
 
 
 def explain(
@@ -123,7 +128,9 @@ def explain(
     returns = ("expected_returns", expected_returns) if linear is None else ("linear", linear)
     if returns[1] is None:
         returns = ABSENT
-    result = call(_explain, model, returns, ABSENT, constraints, trading, benchmark, solution, options)
+    result = call(
+        _explain, model, returns, ABSENT, constraints, trading, benchmark, solution, options
+    )
     if not is_traced(result._mismatch) and np.any(np.asarray(result._mismatch) > 1):
         raise ValueError(
             "The solution is not optimal for these arguments. Pass explain the same model, "
@@ -144,11 +151,21 @@ def _explain(mandate: Mandate, _: None) -> Explanation:
     risk_slope = matmul(model.loadings, factor_slope) + specific_slope
 
     # What one more unit of each asset earns, in the units of the solver's objective.
-    earned = zero if mandate.returns is None else solution._reward * (mandate.returns - solution._rate)
+    earned = (
+        zero if mandate.returns is None else solution._reward * (mandate.returns - solution._rate)
+    )
     budget = rows = zero
     if prices.budget is not None:
-        budget = -prices.budget / unit * (zero + 1 if limits.budget_weights is None else limits.budget_weights)
-    if limits.rows is not None and prices._rows is not None and len(prices._rows) == len(limits.rows):
+        budget = (
+            -prices.budget
+            / unit
+            * (zero + 1 if limits.budget_weights is None else limits.budget_weights)
+        )
+    if (
+        limits.rows is not None
+        and prices._rows is not None
+        and len(prices._rows) == len(limits.rows)
+    ):
         rows = -matmul(prices._rows, limits.rows) / unit
     smooth, kinks = zero, [(zero, 0 if prices.leverage is None else prices.leverage / unit)]
     if (trading := mandate.trading) is not None:
@@ -167,9 +184,17 @@ def _explain(mandate: Mandate, _: None) -> Explanation:
     if mandate.options.smoothing is None:
         blocked = jnp.where(pressure < 0, at_lower, at_upper)
         gross = matmul(jnp.abs(model.loadings), jnp.abs(factor_slope)) + jnp.abs(specific_slope)
-        size = jnp.abs(earned) + jnp.abs(budget) + jnp.abs(rows) + jnp.abs(cost) + solution._aversion * gross
+        size = (
+            jnp.abs(earned)
+            + jnp.abs(budget)
+            + jnp.abs(rows)
+            + jnp.abs(cost)
+            + solution._aversion * gross
+        )
         floor = 1e-3 * solution._aversion * model._typical_var() * jnp.sum(jnp.abs(x))
-        error = jnp.max(divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor))
+        error = jnp.max(
+            divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor)
+        )
         allowed = jnp.maximum(mandate.tol, solution.residual) ** 0.5 * 10
         mismatch = jnp.where(solution.status == 0, error / allowed, 0)
         pressure = jnp.where(blocked | jnp.isnan(x), pressure, 0)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import divide, finite, matmul
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.implicit import attach
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.segments import Segments, split
@@ -204,12 +204,17 @@ class Mandate(NamedTuple):
         x, y = finite(weights), finite(point.exposures[:q])
         cov, d = finite(self.model._cov), finite(self.model.specific_var)
         if self.benchmark is None and segments.overlap is None:
-            specific = _known_specific(finite(outcome.specific), d, x)
+            known = finite(outcome.specific)
+            specific = attach(lambda _, __, change: change.push(_specific_risk), (d, x), known)
         else:
-            specific = jnp.sum(d * (x if self.benchmark is None else x - finite(self.benchmark)) ** 2)
+            specific = _specific_risk(
+                (d, x if self.benchmark is None else x - finite(self.benchmark))
+            )
         risk = cov * y if cov.ndim == 1 else (matmul(cov, y) + matmul(y, cov)) / 2
         variance = jnp.sum(y * risk) + specific
-        variance -= lax.stop_gradient(jnp.minimum(variance, 0))
+        # What rounding leaves of a perfect hedge is no risk, and must not be divided by.
+        noise = (100 * precision(x.dtype).eps) ** 2 * finite(outcome.specific)
+        variance -= lax.stop_gradient(jnp.where(variance <= noise, variance, 0))
 
         def report(value: Array) -> Array:
             return _if_solved(solved, jnp.where(jnp.isnan(outcome.residual), jnp.nan, value))
@@ -249,7 +254,9 @@ class Mandate(NamedTuple):
             cause=cause,
             detail=detail,
             aversion=lax.stop_gradient(jnp.asarray(goal.aversion, x.dtype)),
-            reward=lax.stop_gradient(float(goal.reward is not None) - (zero if priced is None else priced)),
+            reward=lax.stop_gradient(
+                float(goal.reward is not None) - (zero if priced is None else priced)
+            ),
             rate=zero,
             unit=zero + 1,
             prices=outcome.point.prices[:q],
@@ -270,17 +277,9 @@ _PARTICULAR_CAUSES = {
 }
 
 
-@jax.custom_jvp
-def _known_specific(value: Array, d: Array, x: Array) -> Array:
-    """Σ d x², whose value is known."""
-    return value
-
-
-_known_specific.defjvps(
-    None,
-    lambda dot, _, value, d, x: jnp.sum(dot * x * x),
-    lambda dot, _, value, d, x: 2 * jnp.sum(d * x * dot),
-)
+def _specific_risk(terms: tuple[Array, Array]) -> Array:
+    d, x = terms
+    return jnp.sum(d * x * x)
 
 
 def _if_solved(solved: Array, value: Array) -> Array:

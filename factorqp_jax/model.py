@@ -1,5 +1,6 @@
 """The factor model Q = B V Bᵀ + diag(d)."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -18,6 +19,7 @@ from factorqp_jax.arrays import (
 )
 from factorqp_jax.eigen import eigh
 from factorqp_jax.labels import Aligner, Labels
+from factorqp_jax.linalg import square_root
 
 
 class FactorModel(Arguments):
@@ -95,10 +97,11 @@ class FactorModel(Arguments):
             raise ValueError(f"covariance has shape {shape}, but expected (..., p, p)")
         aligner = Aligner()
         matrix = aligner.align("covariance", matrix, axes)
-        identity, rest, specific = _split(matrix.astype(common_dtype(matrix)))
-        model = cls(identity, factor_cov=rest, specific_var=specific)
-        assets = aligner.order.get("asset")
-        return model._labelled(asset=assets, factor=assets)
+        loadings, factor_var, specific = _split(matrix.astype(common_dtype(matrix)))
+        model = object.__new__(cls)._with(
+            loadings=loadings, factor_var=factor_var, factor_cov=None, specific_var=specific
+        )
+        return model._labelled(asset=aligner.order.get("asset"))
 
     def replace(self, **changes: Data) -> "FactorModel":
         """A copy with some of the constructor's arguments changed. Labels are kept."""
@@ -124,7 +127,9 @@ class FactorModel(Arguments):
     def _scenario(self, index: Array) -> "FactorModel":
         """One model of a batch with at most one axis."""
         batches = self._batches(self._sizes)
-        return self._with(**{n: self.__dict__[n][index if b[0] > 1 else 0] for n, b in batches.items() if b})
+        return self._with(
+            **{n: self.__dict__[n][index if b[0] > 1 else 0] for n, b in batches.items() if b}
+        )
 
     def _aligner(self) -> Aligner:
         return Aligner(**{"asset": None, "factor": None, **dict(self._order)})
@@ -209,23 +214,18 @@ def require_model(model: object) -> None:
 
 
 @jax.jit
+@functools.partial(jnp.vectorize, signature="(p,p)->(p,p),(p),(p)")
 def _split(matrix: Array) -> tuple[Array, Array, Array]:
-    """B = I, V = Q - diag(d) and d, where d is half of what would make V singular."""
-    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-
-    def one(matrix: Array) -> tuple[Array, Array]:
-        # Any valid d gives the same Q, so the choice needs no derivative.
-        fixed = jax.lax.stop_gradient(matrix)
-        variance = jnp.diagonal(fixed)
-        scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
-        correlation = fixed * jnp.outer(scale, scale) + jnp.diag(
-            jnp.where(variance == 0, 1, scale * 0)
-        )
-        least = eigh(correlation)[0][0]
-        specific = jnp.where(least > 0, least / 2 * variance, 0)
-        return matrix - jnp.diag(specific), specific
-
-    return identity, *jnp.vectorize(one, signature="(p,p)->(p,p),(p)")(matrix)
+    """B with BBᵀ = Q - diag(d), V = I, and d, which is half of what would make that singular."""
+    # Any valid d gives the same Q, so the choice needs no derivative.
+    fixed = jax.lax.stop_gradient(matrix)
+    variance = jnp.diagonal(fixed)
+    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
+    correlation = jnp.fill_diagonal(fixed * jnp.outer(scale, scale), 1, inplace=False)
+    least = eigh(correlation)[0][0]
+    specific = jnp.where(least > 0, least / 2 * variance, 0)
+    loadings, _, valid = square_root(matrix - jnp.diag(specific), variance)
+    return loadings, jnp.where(valid, jnp.ones_like(variance), jnp.nan), specific
 
 
 def _refuse_matrix(name: str, value: Any, remedy: str) -> None:

@@ -33,22 +33,38 @@ def _names(labels: Any, positions: Any, kind: str) -> list[str]:
 
 def _require_one(result: Certified) -> None:
     if np.ndim(result.status):
-        raise ValueError(f"Expected one scenario, but got a batch of shape {np.shape(result.status)}. Index it first")
+        raise ValueError(
+            f"Expected one scenario, but got a batch of shape {np.shape(result.status)}. Index it first"
+        )
     result.check()
 
 
 def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
     """Bars for the ``most`` largest positions. For a sweep, their means ± one standard deviation."""
     if isinstance(result, Sweep):
-        x, spread, labels = np.asarray(result.mean_weights), np.asarray(result.std_weights), result.assets
+        x, spread, labels = (
+            np.asarray(result.mean_weights),
+            np.asarray(result.std_weights),
+            result.assets,
+        )
     else:
         _require_one(result)
         x, spread, labels = np.asarray(result._weights), None, dict(result._order).get("asset")
     held = np.count_nonzero(x)
     shown = np.argsort(-np.abs(x), kind="stable")[: min(most, held)][::-1]
     ax = _axes(ax)
-    ax.barh(range(len(shown)), x[shown], xerr=None if spread is None else spread[shown], tick_label=_names(labels, shown, "asset"))
-    ax.set(xlabel="weight", title=f"The {len(shown)} largest of {held} positions" if held > most else f"{held} positions")
+    ax.barh(
+        range(len(shown)),
+        x[shown],
+        xerr=None if spread is None else spread[shown],
+        tick_label=_names(labels, shown, "asset"),
+    )
+    ax.set(
+        xlabel="weight",
+        title=f"The {len(shown)} largest of {held} positions"
+        if held > most
+        else f"{held} positions",
+    )
     _percent(ax.xaxis)
     return ax
 
@@ -57,7 +73,10 @@ def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
     """Expected return against volatility, for the solved points. ``style`` goes to ``ax.plot``."""
     if solution.expected_return is None:
         raise ValueError("The solution has no expected return. Pass one from efficient_frontier")
-    x, y = (np.atleast_1d(np.where(solution.solved, a, np.nan)) for a in (solution.volatility, solution.expected_return))
+    x, y = (
+        np.atleast_1d(np.where(solution.solved, a, np.nan))
+        for a in (solution.volatility, solution.expected_return)
+    )
     ax = _axes(ax)
     ax.plot(x.reshape(-1, x.shape[-1]).T, y.reshape(-1, y.shape[-1]).T, **{"marker": ".", **style})
     ax.set(xlabel="volatility", ylabel="expected return")
@@ -65,7 +84,9 @@ def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def factor_scores(explanation: Explanation, ax: Any = None, *, most: int = 30, factors: int = 5) -> Any:
+def factor_scores(
+    explanation: Explanation, ax: Any = None, *, most: int = 30, factors: int = 5
+) -> Any:
     """Each asset's score, stacked by factor, against its threshold.
 
     Assets are ordered from the most attractive. Of more than ``most``, an even spread is shown;
@@ -73,11 +94,21 @@ def factor_scores(explanation: Explanation, ax: Any = None, *, most: int = 30, f
     """
     _require_one(explanation)
     order, plain = dict(explanation._order), explanation.unlabelled()
-    scores, threshold, held = np.asarray(plain.factor_scores), np.asarray(plain.threshold), np.asarray(plain.weights) != 0
+    scores, threshold, held = (
+        np.asarray(plain.factor_scores),
+        np.asarray(plain.threshold),
+        np.asarray(plain.weights) != 0,
+    )
     ranked = np.argsort(scores.sum(axis=1) - threshold)
     shown = ranked[np.linspace(0, len(ranked) - 1, min(most, len(ranked))).round().astype(int)]
     leading = np.argsort(-np.abs(scores).mean(axis=0))
-    parts = list(zip(_names(order.get("factor"), leading[:factors], "factor"), scores[shown][:, leading].T, strict=False))
+    parts = list(
+        zip(
+            _names(order.get("factor"), leading[:factors], "factor"),
+            scores[shown][:, leading].T,
+            strict=False,
+        )
+    )
     if len(leading) > factors:
         parts.append(("other factors", scores[shown][:, leading[factors:]].sum(axis=1)))
 
@@ -87,8 +118,18 @@ def factor_scores(explanation: Explanation, ax: Any = None, *, most: int = 30, f
         ax.bar(places, part, bottom=np.where(part > 0, above, below), label=name, alpha=0.6)
         above, below = above + part.clip(min=0), below + part.clip(max=0)
     ax.step(places, threshold[shown], where="mid", color="black", linestyle="--", label="threshold")
-    for name, chosen, face in (("score, held", held[shown], "black"), ("score, not held", ~held[shown], "white")):
-        ax.scatter(places[chosen], (above + below)[chosen], facecolor=face, edgecolor="black", zorder=3, label=name)
+    for name, chosen, face in (
+        ("score, held", held[shown], "black"),
+        ("score, not held", ~held[shown], "white"),
+    ):
+        ax.scatter(
+            places[chosen],
+            (above + below)[chosen],
+            facecolor=face,
+            edgecolor="black",
+            zorder=3,
+            label=name,
+        )
     ax.set_xticks(places, _names(order.get("asset"), shown, "asset"), rotation=90)
     ax.set_ylabel("score")
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -105,7 +146,9 @@ def distribution(sweep: Sweep, figure: str = "volatility", ax: Any = None, **sty
     if values.dtype.kind in "iu":  # whole numbers need whole bins, or the bars come out ragged
         step = max(int(np.ptp(values)) // 50, 1)
         bins = np.arange(int(values.min()), int(values.max()) + step + 1, step) - 0.5
-    bars = ax.hist(values, **{"bins": bins, "alpha": 0.6, "label": figure.replace("_", " "), **style})[2]
+    bars = ax.hist(
+        values, **{"bins": bins, "alpha": 0.6, "label": figure.replace("_", " "), **style}
+    )[2]
     ax.axvline(median, color=bars[0].get_facecolor()[:3])
     ax.set(xlabel=figure.replace("_", " "), ylabel="scenarios")
     if figure.endswith(("volatility", "return")):

@@ -21,7 +21,9 @@ def group_rows(groups: Iterable[Hashable]) -> Data:
     """
     source: Any = groups
     if np.ndim(source) != 1:
-        raise ValueError(f"groups has shape {np.shape(source)}, but expected (p,): one for each asset")
+        raise ValueError(
+            f"groups has shape {np.shape(source)}, but expected (p,): one for each asset"
+        )
     members = source.tolist() if hasattr(source, "tolist") else list(source)
     if is_pandas(source):
         assets, missing = unique("groups", "asset", source.index), source.isna()
@@ -35,7 +37,9 @@ def group_rows(groups: Iterable[Hashable]) -> Data:
     # float32 holds 0 and 1 exactly, and does not raise the precision of a float32 problem.
     rows = np.zeros((len(names), len(members)), np.float32)
     rows[[position[member] for member in members], range(len(members))] = 1
-    return labelled(rows, "rows", ("row", "asset"), {"row": names, "asset": assets} if is_pandas(source) else {})
+    return labelled(
+        rows, "rows", ("row", "asset"), {"row": names, "asset": assets} if is_pandas(source) else {}
+    )
 
 
 def factor_rows(model: FactorModel, factors: Iterable[Hashable] | None = None) -> Data:

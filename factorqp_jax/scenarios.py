@@ -13,11 +13,19 @@ from jax import Array, lax
 from factorqp_jax.arrays import Data, common_dtype, convert, finite, matmul
 from factorqp_jax.estimators import chronological, estimate_pca
 from factorqp_jax.labels import Labels
+from factorqp_jax.linalg import square_root
 from factorqp_jax.model import FactorModel, require_model
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.linalg import square_root
 
-__all__ = ["Generator", "bootstrap", "estimation_error", "rolling_windows", "shocks", "simulate_returns", "simulated_market"]
+__all__ = [
+    "Generator",
+    "bootstrap",
+    "estimation_error",
+    "rolling_windows",
+    "shocks",
+    "simulate_returns",
+    "simulated_market",
+]
 
 Estimator = Callable[[Array], FactorModel]
 
@@ -44,7 +52,9 @@ def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) 
     """An equity market in annual units: betas of 1 ± 0.3 to a market of 16% volatility, weaker
     factors of 2 to 6%, and specific volatilities of 15 to 60%."""
     if num_assets < 1 or num_factors < 1:
-        raise ValueError(f"Expected at least one asset and one factor, but got {num_assets} and {num_factors}")
+        raise ValueError(
+            f"Expected at least one asset and one factor, but got {num_assets} and {num_factors}"
+        )
     keys = jax.random.split(key, 3)
     loadings = jax.random.normal(keys[0], (num_assets, num_factors))
     vols = jax.random.uniform(keys[1], (num_factors,), minval=0.02, maxval=0.06)
@@ -68,29 +78,41 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     return jnp.where(valid, returns + matmul(factors, model.loadings.T), jnp.nan)
 
 
-def shocks(model: FactorModel, *, factor_vol: float = 0.2, specific_vol: float = 0.2, loadings: float = 0.0) -> Generator:
+def shocks(
+    model: FactorModel, *, factor_vol: float = 0.2, specific_vol: float = 0.2, loadings: float = 0.0
+) -> Generator:
     """The model with each volatility multiplied by exp(size · N), and size · N added to loadings.
 
     Each N is an independent standard normal, and correlations between factors are kept. Without
     a shock to the loadings, all scenarios share them, which is faster.
     """
     model = _single(model)
-    for name, size in {"factor_vol": factor_vol, "specific_vol": specific_vol, "loadings": loadings}.items():
+    for name, size in {
+        "factor_vol": factor_vol,
+        "specific_vol": specific_vol,
+        "loadings": loadings,
+    }.items():
         if not 0 <= size < np.inf:
-            raise ValueError(f"{name} is {size}, but expected a size that is finite and not negative")
+            raise ValueError(
+                f"{name} is {size}, but expected a size that is finite and not negative"
+            )
     dtype, q = model.loadings.dtype, model.num_factors
 
     def draw(key: Array, _: Any) -> FactorModel:
         first, second = jax.random.split(key)
         noise = _normal(first, (q + model.num_assets,), jnp.float32)
         scale = jnp.exp(factor_vol * noise[:q].astype(dtype))
-        changes = {"specific_var": model.specific_var * jnp.exp(2 * specific_vol * noise[q:]).astype(dtype)}
+        changes = {
+            "specific_var": model.specific_var * jnp.exp(2 * specific_vol * noise[q:]).astype(dtype)
+        }
         if model.factor_cov is None:
             changes["factor_var"] = model._cov * scale**2
         else:
             changes["factor_cov"] = model._cov * jnp.outer(scale, scale)
         if loadings:
-            changes["loadings"] = model.loadings + loadings * _normal(second, model.loadings.shape, dtype)
+            changes["loadings"] = model.loadings + loadings * _normal(
+                second, model.loadings.shape, dtype
+            )
         return model._with(**changes)
 
     return Generator(draw)
@@ -109,12 +131,16 @@ def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> G
 
     def draw(key: Array, _: Any) -> FactorModel:
         starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
-        return estimate(table[(starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates])
+        return estimate(
+            table[(starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates]
+        )
 
     return Generator(draw)
 
 
-def estimation_error(truth: FactorModel, num_dates: int, estimator: int | Estimator | None = None) -> Generator:
+def estimation_error(
+    truth: FactorModel, num_dates: int, estimator: int | Estimator | None = None
+) -> Generator:
     """Models estimated on returns simulated from ``truth``; by default with as many factors.
 
     A sweep keeps each portfolio's ``true_volatility`` beside the ``volatility`` it was promised.
@@ -123,11 +149,15 @@ def estimation_error(truth: FactorModel, num_dates: int, estimator: int | Estima
     estimate = _labelling(truth.num_factors if estimator is None else estimator, truth.assets)
     return Generator(
         lambda key, _: estimate(simulate_returns(key, truth, num_dates)),
-        figures=lambda solution, _: {"true_volatility": jnp.sqrt(truth.variance(solution._weights))},
+        figures=lambda solution, _: {
+            "true_volatility": jnp.sqrt(truth.variance(solution._weights))
+        },
     )
 
 
-def rolling_windows(returns: Data, estimator: int | Estimator, window: int, *, step: int = 1) -> Generator:
+def rolling_windows(
+    returns: Data, estimator: int | Estimator, window: int, *, step: int = 1
+) -> Generator:
     """Scenario i is the model estimated on the ``window`` dates from date ``i · step``.
 
     A sweep keeps ``next_return``, the portfolio's summed return over the ``step`` dates after its
@@ -135,14 +165,20 @@ def rolling_windows(returns: Data, estimator: int | Estimator, window: int, *, s
     """
     table, estimate = _history(returns, estimator)
     if window < 2 or step < 1 or window + step > len(table):
-        raise ValueError(f"A window of {window} and a step of {step} do not fit the {len(table)} dates")
+        raise ValueError(
+            f"A window of {window} and a step of {step} do not fit the {len(table)} dates"
+        )
 
     def figures(solution: Solution, index: Any) -> dict[str, Array]:
         following = finite(lax.dynamic_slice_in_dim(table, index * step + window, step))
         return {"next_return": matmul(solution._weights, jnp.sum(following, axis=0))}
 
     count = (len(table) - window) // step
-    return Generator(lambda _, index: estimate(lax.dynamic_slice_in_dim(table, index * step, window)), count, figures)
+    return Generator(
+        lambda _, index: estimate(lax.dynamic_slice_in_dim(table, index * step, window)),
+        count,
+        figures,
+    )
 
 
 def _normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -166,7 +202,9 @@ def _history(returns: Data, estimator: int | Estimator) -> tuple[Array, Estimato
 
 
 def _labelling(estimator: int | Estimator, assets: Labels | None) -> Estimator:
-    estimate = estimator if callable(estimator) else functools.partial(estimate_pca, num_factors=estimator)
+    estimate = (
+        estimator if callable(estimator) else functools.partial(estimate_pca, num_factors=estimator)
+    )
 
     def labelled(returns: Array) -> FactorModel:
         model = estimate(returns)

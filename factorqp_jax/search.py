@@ -5,14 +5,15 @@ is linear in t², and t·return - variance, which vanishes at the best Sharpe ra
 t. So a secant step from two points on the last piece is exact; a bracket makes it safe.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import divide, finite, root, varying_like
+from factorqp_jax.implicit import Change, attach
 from factorqp_jax.mandate import Goal, Mandate
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.certificate import first_cause
@@ -171,27 +172,27 @@ def _solve(
 ) -> tuple[Array, Solution]:
     """The aversion and the solution, both differentiable."""
     found, outcome = _find(*lax.stop_gradient((mandate, reward, target)), fault)
-    found = finite(found)
-    solved, eps = outcome.cause == Cause.NONE, precision(found.dtype).eps
-
-    def condition(ratio: Array) -> Array:
-        """Zero when ``ratio`` times the aversion that was found is right."""
-        solution = mandate.solution(Goal(ratio * found, reward), outcome)
-        variance = finite(solution.variance)
-        if target is None:
-            gain = jnp.sum(finite(reward) * finite(solution._weights))
-            return jnp.where(solved, divide(ratio * found * variance, gain) - 1, 0)
-        binds = solved & (variance >= (1 - 4 * mandate.tol) * target**2)
-        return jnp.where(binds, divide(variance, finite(target) ** 2) - 1, 0)
-
-    def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        slope = linear(jnp.ones_like(rhs))
-        return divide(rhs, jnp.where(jnp.abs(slope) > 100 * eps, slope, 0))
-
-    aversion = found * lax.custom_root(
-        condition, jnp.ones_like(found), lambda _, x: x, tangent_solve
-    )
+    aversion = attach(_tangent, (mandate, reward, target, outcome), finite(found))
     return aversion, mandate.solution(Goal(aversion, reward), outcome)
+
+
+def _condition(inputs: tuple[Mandate, Array, Array | None, Outcome], aversion: Array) -> Array:
+    """What the search makes zero, as a relative error."""
+    mandate, reward, target, outcome = inputs
+    solution = mandate.solution(Goal(aversion, reward), outcome)
+    variance = finite(solution.variance)
+    if target is None:
+        gain = jnp.sum(finite(reward) * finite(solution._weights))
+        return jnp.where(solution.solved, divide(aversion * variance, gain) - 1, 0)
+    binds = solution.solved & (variance >= (1 - 4 * mandate.tol) * target**2)
+    return jnp.where(binds, divide(variance, finite(target) ** 2) - 1, 0)
+
+
+def _tangent(inputs: Any, aversion: Array, change: Change) -> Array:
+    """The implicit function theorem. Where the aversion makes no difference, it stays."""
+    slope = jax.jvp(functools.partial(_condition, inputs), [aversion], [aversion])[1]
+    slope = jnp.where(jnp.abs(slope) > 100 * precision(slope.dtype).eps, slope, 0)
+    return -divide(aversion, slope) * change.push(lambda inputs: _condition(inputs, aversion))
 
 
 def for_volatility(mandate: Mandate, target: Array) -> Solution:
@@ -215,4 +216,8 @@ def for_sharpe(mandate: Mandate, risk_free_rate: Array) -> Solution:
     multipliers = jax.tree.map(
         lambda m: jnp.where(jnp.isnan(m), m, finite(m) * unit), solution.multipliers
     )
-    return solution._with(multipliers=multipliers, _unit=lax.stop_gradient(unit), _rate=lax.stop_gradient(risk_free_rate))
+    return solution._with(
+        multipliers=multipliers,
+        _unit=lax.stop_gradient(unit),
+        _rate=lax.stop_gradient(risk_free_rate),
+    )

@@ -54,7 +54,9 @@ class Sensitivities(Certified):
     weights_by_loadings = labelled_field("asset", "factor")
 
 
-def sensitivities(model: FactorModel, asset: Hashable | None = None, *, options: Options | None = None) -> Sensitivities:
+def sensitivities(
+    model: FactorModel, asset: Hashable | None = None, *, options: Options | None = None
+) -> Sensitivities:
     """Solves the paper's problem and returns its derivatives, in O(pq²) time and memory.
 
     By default each weight is differentiated by its own asset's data. With ``asset``, a label or a
@@ -79,7 +81,13 @@ def sensitivities(model: FactorModel, asset: Hashable | None = None, *, options:
 
 def _sensitivities(mandate: Mandate, asset: Array | None) -> Sensitivities:
     solution, model = mandate.solve(Goal(2.0)), mandate.model
-    B, V, d, theta, x = model.loadings, model._dense_cov(), model.specific_var, solution._theta, solution._weights
+    B, V, d, theta, x = (
+        model.loadings,
+        model._dense_cov(),
+        model.specific_var,
+        solution._theta,
+        solution._weights,
+    )
     w = x / solution.variance
     D = jnp.where(x > 0, 1 / d, 0)
     DB = D[:, None] * B
@@ -109,8 +117,12 @@ def _sensitivities(mandate: Mandate, asset: Array | None) -> Sensitivities:
         "w_by_factor_var": dw_var,
         "w_by_specific_var": dw[:, 0],
         "w_by_loadings": dw[:, 1:],
-        "weights_by_factor_var": (dw_var - jnp.outer(x, jnp.sum(dw_var, axis=0))) * solution.variance,
+        "weights_by_factor_var": (dw_var - jnp.outer(x, jnp.sum(dw_var, axis=0)))
+        * solution.variance,
         "weights_by_specific_var": dx[:, 0],
         "weights_by_loadings": dx[:, 1:],
     }
-    return Sensitivities(**jax.tree.map(lambda a: jnp.where(solution.solved, a, 0), derivatives), **solution._verdict())
+    return Sensitivities(
+        **jax.tree.map(lambda a: jnp.where(solution.solved, a, 0), derivatives),
+        **solution._verdict(),
+    )

@@ -75,13 +75,19 @@ def fit(
     features = jax.tree.map(functools.partial(as_array, "features"), features)
     returns = as_array("returns", returns)
     if np.ndim(returns) not in (2, 3):
-        raise ValueError(f"returns has shape {np.shape(returns)}, but expected (n, p) or (n, dates, p)")
+        raise ValueError(
+            f"returns has shape {np.shape(returns)}, but expected (n, p) or (n, dates, p)"
+        )
     periods = len(returns)
     for leaf in jax.tree.leaves(features):
         if np.shape(leaf)[:1] != (periods,):
-            raise ValueError(f"features has shape {np.shape(leaf)}, but expected a leading axis of {periods} periods")
+            raise ValueError(
+                f"features has shape {np.shape(leaf)}, but expected a leading axis of {periods} periods"
+            )
     if model is not None and model.batch_shape not in ((), (periods,)):
-        raise ValueError(f"model has batch shape {model.batch_shape}, but expected () or ({periods},)")
+        raise ValueError(
+            f"model has batch shape {model.batch_shape}, but expected () or ({periods},)"
+        )
     if batch_size is not None and (key is None or not 1 <= batch_size <= periods):
         raise ValueError(f"batch_size needs a key, and must be from 1 to the {periods} periods")
     data = features, returns, model, as_array("risk_aversion", risk_aversion), constraints, options
@@ -96,8 +102,15 @@ def _same_periods(features: Any, returns: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=range(6))
 def _fit(
-    predict: Callable[..., Any], loss: Callable[..., Array] | None, optimizer: Any, steps: int,
-    batch_size: int | None, labels: Any, params: Any, data: Any, key: Array | None,
+    predict: Callable[..., Any],
+    loss: Callable[..., Array] | None,
+    optimizer: Any,
+    steps: int,
+    batch_size: int | None,
+    labels: Any,
+    params: Any,
+    data: Any,
+    key: Array | None,
 ) -> Fit:
     import optax
 
@@ -106,13 +119,22 @@ def _fit(
     def period(params: Any, i: Array) -> tuple[Array, Array]:
         predicted = predict(params, jax.tree.map(lambda a: a[i], features))
         if isinstance(predicted, FactorModel):
-            model, solution = predicted, min_variance(predicted, constraints=constraints, options=options)
+            model, solution = (
+                predicted,
+                min_variance(predicted, constraints=constraints, options=options),
+            )
             default: Callable[..., Array] = variance_loss
         else:
-            model, expected = predicted if isinstance(predicted, tuple) else (given and given._scenario(i), predicted)
+            model, expected = (
+                predicted
+                if isinstance(predicted, tuple)
+                else (given and given._scenario(i), predicted)
+            )
             if model is None:
                 raise TypeError("predict returned expected returns alone, so fit needs model=...")
-            solution = mean_variance(model, expected, aversion, constraints=constraints, options=options)
+            solution = mean_variance(
+                model, expected, aversion, constraints=constraints, options=options
+            )
             default = functools.partial(utility_loss, risk_aversion=aversion)
         outcome = returns[i]
         if labels is not None:
@@ -122,11 +144,15 @@ def _fit(
                 f"One period's weights have shape {solution._weights.shape}, but returns has {outcome.shape[-1]} assets"
             )
         usable = solution.solved & jnp.all(jnp.isfinite(outcome))
-        return jnp.where(usable, (loss or default)(finite(solution._weights), finite(outcome)), 0), usable
+        return jnp.where(
+            usable, (loss or default)(finite(solution._weights), finite(outcome)), 0
+        ), usable
 
     def objective(params: Any, chosen: Array) -> tuple[Array, Array]:
         losses, usable = jax.vmap(period, (None, 0))(params, chosen)
-        return jnp.sum(losses) / jnp.maximum(jnp.sum(usable), 1).astype(losses.dtype), jnp.sum(~usable)
+        return jnp.sum(losses) / jnp.maximum(jnp.sum(usable), 1).astype(losses.dtype), jnp.sum(
+            ~usable
+        )
 
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -134,7 +160,9 @@ def _fit(
         params, memory = state
         chosen = jnp.arange(len(returns))
         if key is not None and batch_size is not None:
-            chosen = jax.random.choice(jax.random.fold_in(key, count), chosen, (batch_size,), replace=False)
+            chosen = jax.random.choice(
+                jax.random.fold_in(key, count), chosen, (batch_size,), replace=False
+            )
         (value, failures), grad = jax.value_and_grad(objective, has_aux=True)(params, chosen)
         extra = {"value": value, "grad": grad, "value_fn": lambda p: objective(p, chosen)[0]}
         updates, memory = optimizer.update(grad, memory, params, **extra)

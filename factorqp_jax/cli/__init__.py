@@ -36,7 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return 130
     except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error)
+        _say(
+            "error",
+            f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error,
+        )
         return 2
     except (UsageError, ValueError, RuntimeError, MemoryError) as error:
         _say("error", error if str(error) else "out of memory")

@@ -3,7 +3,6 @@
 import csv
 import io
 import sys
-
 from argparse import Namespace
 
 import jax
@@ -34,7 +33,11 @@ def _about(args: Namespace, given: inputs.Inputs) -> dict[str, str]:
     elif not args.files:
         model += ", simulated"
     engine = fq.engine_info(fq.Options(backend=args.backend))
-    return {"model": model, "objective": args.objective, "engine": f"{engine}, float{32 if args.float32 else 64}"}
+    return {
+        "model": model,
+        "objective": args.objective,
+        "engine": f"{engine}, float{32 if args.float32 else 64}",
+    }
 
 
 def solve(args: Namespace) -> None:
@@ -59,19 +62,34 @@ def solve(args: Namespace) -> None:
 def sweep(args: Namespace) -> None:
     given = inputs.load(args)
     objective, (generator, count) = inputs.objective(args, given), inputs.generator(args, given)
-    result = fq.sweep(generator, objective, count=args.scenarios or count, key=args.seed, folder=args.out, progress=sys.stderr.isatty())
+    result = fq.sweep(
+        generator,
+        objective,
+        count=args.scenarios or count,
+        key=args.seed,
+        folder=args.out,
+        progress=sys.stderr.isatty(),
+    )
     failed = "".join(f", {n:,} {status.name}" for status, n in result.failures.items())
-    lines = _about(args, given) | {"solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator}){failed}"}
+    lines = _about(args, given) | {
+        "solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator}){failed}"
+    }
     if result.rate:
-        lines["speed"] = f"{result.rate:,.0f} scenarios a second, generating included and compiling not"
+        lines["speed"] = (
+            f"{result.rate:,.0f} scenarios a second, generating included and compiling not"
+        )
     if result.num_solved:
         for name in ("volatility", "true_volatility", "expected_return", "next_return", "held"):
             if name in result.figures:
-                low, middle, high = (f"{x:,.0f}" if name == "held" else f"{x:.4g}" for x in result.quantiles(name))
+                low, middle, high = (
+                    f"{x:,.0f}" if name == "held" else f"{x:.4g}" for x in result.quantiles(name)
+                )
                 lines[name.replace("_", " ")] = f"median {middle}, 5% to 95%: {low} to {high}"
     print(_table(lines))
     if result.num_solved:
-        columns = [np.asarray(a) for a in (result.mean_weights, result.std_weights, result.held_frequency)]
+        columns = [
+            np.asarray(a) for a in (result.mean_weights, result.std_weights, result.held_frequency)
+        ]
         print(f"\n{'largest holdings':<16} {'mean':>8} {'spread':>8} {'held in':>8}")
         for i in np.argsort(-columns[0])[:5]:
             name = _as_text(result.assets[i]) if result.assets else f"asset {i}"

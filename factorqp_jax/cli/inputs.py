@@ -13,7 +13,15 @@ from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.files.read import read_vector
 
 _MOST_NUMBERS = 2 * 10**8  # in one scenario's loadings or simulated returns
-_FOR_HISTORY = ("prices", "returns", "half_life", "periods_per_year", "percent", "dayfirst", "table")
+_FOR_HISTORY = (
+    "prices",
+    "returns",
+    "half_life",
+    "periods_per_year",
+    "percent",
+    "dayfirst",
+    "table",
+)
 
 
 class Inputs(NamedTuple):
@@ -32,13 +40,21 @@ def _refuse(args: Namespace, names: tuple[str, ...], context: str) -> None:
 
 def _require_size(rows: int, columns: int, what: str) -> None:
     if rows * columns > _MOST_NUMBERS:
-        raise UsageError(f"{rows:,} × {columns:,} {what} are too many: the limit is {_MOST_NUMBERS:,}")
+        raise UsageError(
+            f"{rows:,} × {columns:,} {what} are too many: the limit is {_MOST_NUMBERS:,}"
+        )
 
 
 def load(args: Namespace) -> Inputs:
     def estimator(factors: int) -> Callable[[Any], fq.FactorModel]:
         scale = 1.0 if args.periods_per_year is None else args.periods_per_year
-        return functools.partial(fq.estimate_pca, num_factors=factors, shrink=args.shrink, half_life=args.half_life, periods_per_year=scale)
+        return functools.partial(
+            fq.estimate_pca,
+            num_factors=factors,
+            shrink=args.shrink,
+            half_life=args.half_life,
+            periods_per_year=scale,
+        )
 
     reading = {"decimal": args.decimal, "encoding": args.encoding}
     if args.files:
@@ -49,14 +65,23 @@ def load(args: Namespace) -> Inputs:
             raise UsageError("say what FILE holds with either --prices or --returns")
         if args.factors is None:
             raise UsageError("say how many factors to estimate with --factors K")
-        returns = fq.read_returns(args.files[0], prices=args.prices, percent=args.percent, dayfirst=args.dayfirst, table=args.table, **reading)
+        returns = fq.read_returns(
+            args.files[0],
+            prices=args.prices,
+            percent=args.percent,
+            dayfirst=args.dayfirst,
+            table=args.table,
+            **reading,
+        )
         _require_size(max(returns.shape), args.factors**2, "regression terms")
         return Inputs(estimator(args.factors)(returns), returns, estimator(args.factors))
 
     _refuse(args, _FOR_HISTORY, "without a FILE of prices or returns")
     estimating = getattr(args, "generator", None) == "estimation-error"
     if not estimating:
-        _refuse(args, ("shrink", "factors") if args.files else ("shrink",), "where nothing is estimated")
+        _refuse(
+            args, ("shrink", "factors") if args.files else ("shrink",), "where nothing is estimated"
+        )
     if args.files:
         model = fq.read_risk_model(*args.files, **reading)
     elif args.command == "solve":
@@ -65,13 +90,24 @@ def load(args: Namespace) -> Inputs:
         assets, factors = args.assets or 1000, 10 if args.factors is None else args.factors
         _require_size(assets, factors, "loadings")
         model = fq.scenarios.simulated_market(jax.random.key(args.seed + 1), assets, factors)
-    return Inputs(model, None, estimator(model.num_factors if args.factors is None else args.factors))
+    return Inputs(
+        model, None, estimator(model.num_factors if args.factors is None else args.factors)
+    )
 
 
 def objective(args: Namespace, inputs: Inputs) -> Callable[[fq.FactorModel], fq.Solution]:
-    keywords = {"constraints": fq.Constraints(upper=args.max_weight), "options": fq.Options(backend=args.backend)}
-    flag = {"min-variance": None, "mean-variance": "risk_aversion", "max-sharpe": "risk_free_rate"}.get(args.objective, "target")
-    _refuse(args, tuple({"risk_aversion", "risk_free_rate", "target"} - {flag}), f"for {args.objective}")
+    keywords = {
+        "constraints": fq.Constraints(upper=args.max_weight),
+        "options": fq.Options(backend=args.backend),
+    }
+    flag = {
+        "min-variance": None,
+        "mean-variance": "risk_aversion",
+        "max-sharpe": "risk_free_rate",
+    }.get(args.objective, "target")
+    _refuse(
+        args, tuple({"risk_aversion", "risk_free_rate", "target"} - {flag}), f"for {args.objective}"
+    )
     if flag is None:
         _refuse(args, ("expected_returns",), f"for {args.objective}")
         return functools.partial(fq.min_variance, **keywords)  # type: ignore[arg-type]
@@ -85,7 +121,9 @@ def objective(args: Namespace, inputs: Inputs) -> Callable[[fq.FactorModel], fq.
         expected = inputs.returns.mean().fillna(0) * (args.periods_per_year or 1)
     else:  # for rolling windows, the mean of the whole history would look ahead
         raise UsageError(f"{args.objective} needs --expected-returns here")
-    return functools.partial(getattr(fq, args.objective.replace("-", "_")), expected_returns=expected, **keywords)
+    return functools.partial(
+        getattr(fq, args.objective.replace("-", "_")), expected_returns=expected, **keywords
+    )
 
 
 def generator(args: Namespace, inputs: Inputs) -> tuple[fq.scenarios.Generator, int | None]:

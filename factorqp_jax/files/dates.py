@@ -32,7 +32,9 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
             if not index.hasnans and index.year.min() >= 1800 and index.year.max() <= 2200:
                 return index
         counts = pd.Index([int(label) for label in labels])
-        return counts if _in_order(counts) or len(labels[0]) == 5 else None  # or a spreadsheet's days
+        return (
+            counts if _in_order(counts) or len(labels[0]) == 5 else None
+        )  # or a spreadsheet's days
     counted = [re.fullmatch(r"([A-Za-z_]+ ?)(\d{1,18})", label) for label in labels]
     if all(counted) and len({match[1] for match in counted if match}) == 1:
         return pd.Index([int(match[2]) for match in counted if match])
@@ -46,7 +48,9 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
     if index.hasnans:
         dated = [label if re.search(r"\d.*\d", label) else "" for label in labels]
         index = _parse(dated, "mixed")
-    if index.isna().mean() > 0.5 or (index.hasnans and not any(re.search(r"\d{4}-\d\d", label) for label in labels)):
+    if index.isna().mean() > 0.5 or (
+        index.hasnans and not any(re.search(r"\d{4}-\d\d", label) for label in labels)
+    ):
         return None
     _require_all(index, labels, lines, source)
     if not all(re.search(r"\d{4}", label) for label in labels):
@@ -62,10 +66,14 @@ def _require_all(index: Any, labels: list[str], lines: list[int], source: str) -
 
 def _require_order(index: Any, source: str) -> None:
     if not _in_order(index):
-        raise ValueError(f"{source}: the dates have two-digit years and no clear order. Write them as YYYY-MM-DD")
+        raise ValueError(
+            f"{source}: the dates have two-digit years and no clear order. Write them as YYYY-MM-DD"
+        )
 
 
-def _day_and_month(labels: list[str], matches: list[Any], lines: list[int], source: str, dayfirst: bool | None) -> Any:
+def _day_and_month(
+    labels: list[str], matches: list[Any], lines: list[int], source: str, dayfirst: bool | None
+) -> Any:
     """Dates such as 01/02/2024, in the one reading that the column allows."""
 
     def reading(first: bool) -> Any:

@@ -6,7 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#n/a n/a", "#nv", "-", "--", "–", "—", "."})
+_MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+        "<na>",
+        "#n/a",
+        "#n/a n/a",
+        "#nv",
+        "-",
+        "--",
+        "–",
+        "—",
+        ".",
+    }
+)
 _PLAIN = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _ORNAMENTS = {**dict.fromkeys(map(ord, "$€£¥%'’\u00a0\u202f\u2009")), ord("−"): "-", ord("–"): "-"}
 # A number that only one convention can read, by its decimal mark.
@@ -39,12 +58,17 @@ class Numbers(NamedTuple):
     percent: np.ndarray  # which had that sign
 
 
-def parse(cells: list[str], decimal: str | None, separator: str, where: Callable[[int], str]) -> Numbers:
+def parse(
+    cells: list[str], decimal: str | None, separator: str, where: Callable[[int], str]
+) -> Numbers:
     """Reads the cells. ``where(i)`` names the place of cell i for a message."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}, but expected '.' or ','")
     bare = ["" if is_missing(cell) else _bare(cell) for cell in cells]
-    fits = {mark: np.array([form.fullmatch(b) is not None for b in bare], bool) for mark, form in _FORMS.items()}
+    fits = {
+        mark: np.array([form.fullmatch(b) is not None for b in bare], bool)
+        for mark, form in _FORMS.items()
+    }
     if decimal is None:
         only_comma = np.flatnonzero(fits[","] & ~fits["."])
         only_point = np.flatnonzero(fits["."] & ~fits[","])
@@ -52,7 +76,9 @@ def parse(cells: list[str], decimal: str | None, separator: str, where: Callable
         if not len(only_comma) and not len(only_point):
             # In a comma-separated file a point is a decimal point, and so it is where all have one.
             pointed = separator == "," or all("." in b for b in bare if b)
-            doubtful = next((i for i, b in enumerate(bare) if "," in b or ("." in b and not pointed)), None)
+            doubtful = next(
+                (i for i, b in enumerate(bare) if "," in b or ("." in b and not pointed)), None
+            )
             if doubtful is not None:
                 raise ValueError(
                     f"{where(doubtful)}: {cells[doubtful]!r} is ambiguous, since its mark may be a "
@@ -64,7 +90,9 @@ def parse(cells: list[str], decimal: str | None, separator: str, where: Callable
         if is_missing(cells[i]):
             continue
         if not fits[decimal][i] or not _PLAIN.fullmatch(text):
-            raise ValueError(f"{where(i)}: {cells[i]!r} is not a number with the decimal mark {decimal!r}")
+            raise ValueError(
+                f"{where(i)}: {cells[i]!r} is not a number with the decimal mark {decimal!r}"
+            )
         values[i] = float(text.replace(grouping, "").replace(",", "."))
         if np.isinf(values[i]):
             raise ValueError(f"{where(i)}: {cells[i]!r} is too large")

@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from factorqp_jax.arrays import divide, finite, matmul
+from factorqp_jax.implicit import Change, attach
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import engine
 from factorqp_jax.solver.matrix import row_scores, row_values
@@ -25,10 +25,9 @@ from factorqp_jax.solver.problem import Point, Problem
 from factorqp_jax.solver.tangent import cov_times
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(backend: Backend, problem: Problem, point: Point, solved: Array) -> Point:
     """``point``, as a function of the problem that it solves. Constant unless ``solved``."""
-    return point
+    return attach(functools.partial(_tangent, backend), (problem, solved), point)
 
 
 def _linear_part(problem: Problem, point: Point) -> Point:
@@ -51,9 +50,10 @@ def _nearness(problem: Problem, v: Array, free: Array) -> tuple[Array, Array]:
     )
 
 
-def _tangent(backend: Backend, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    problem, point, solved = primals
-    result = differentiable(backend, problem, point, solved)
+def _tangent(
+    backend: Backend, inputs: tuple[Problem, Array], result: Point, change: Change
+) -> Point:
+    problem, solved = inputs
     at = Point(*(jnp.where(solved, part, 0) for part in result))
     free = solved & (at.values > problem.lower) & (at.values < problem.upper)
     equality = problem.row_lower == problem.row_upper
@@ -72,17 +72,12 @@ def _tangent(backend: Backend, primals: Any, tangents: Any) -> tuple[Point, Poin
             jnp.where(active, duals, 0),
         )
 
-    leaves, tree = jax.tree.flatten(problem)
-    dots = tree.flatten_up_to(tangents[0])
-    moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
-    bounds_move = not all(
-        isinstance(b, SymbolicZero) for b in (tangents[0].lower, tangents[0].upper)
-    )
+    moving = change.tangents[0]
+    bounds_move = moving.lower is not None or moving.upper is not None
 
-    def conditions(*changed: Array) -> tuple[Point, Array]:
+    def conditions(inputs: tuple[Problem, Array]) -> tuple[Point, Array]:
         """G and the variables, of which those at a bound follow it."""
-        replaced = dict(zip(moving, changed, strict=True))
-        new = cleaned(tree.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
+        new = cleaned(inputs[0])
         v = at.values
         if bounds_move:
             pressed_down = _linear_part(new, at).values >= new.gain
@@ -96,7 +91,7 @@ def _tangent(backend: Backend, primals: Any, tangents: Any) -> tuple[Point, Poin
         bound = jnp.where(at.duals > 0, new.row_upper, new.row_lower)
         return masked(Point(slope, g.exposures, g.prices - new.offset, g.duals - bound)), v
 
-    _, (rhs, pinned) = jax.jvp(conditions, [leaves[i] for i in moving], [dots[i] for i in moving])
+    rhs, pinned = change.push(conditions)
 
     local = problem._replace(barrier=None)
     if problem.barrier is not None:
@@ -116,8 +111,5 @@ def _tangent(backend: Backend, primals: Any, tangents: Any) -> tuple[Point, Poin
 
     # One array, because JAX cannot transpose a solve whose right-hand side is partly constant.
     packed = lax.custom_linear_solve(times, -rhs.packed(), solve, symmetric=True)
-    change = masked(Point.unpack(packed, problem))
-    return result, change._replace(values=change.values + pinned) if bounds_move else change
-
-
-differentiable.defjvp(_tangent, symbolic_zeros=True)
+    dot = masked(Point.unpack(packed, problem))
+    return dot._replace(values=dot.values + pinned) if bounds_move else dot

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching as batching_rules
 from jax.interpreters import mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from factorqp_jax.arrays import varying_like
 from factorqp_jax.options import Backend
@@ -58,13 +59,22 @@ def _results(problem: Problem, given: Any, rank: int) -> Any:
         return like(given[-1].shape[-1])
     point = Point(like(n), like(q), like(q), like(problem.row_lower.shape[-1]))
     whole = like(dtype=np.int32)
-    return Outcome(point, cause=whole, detail=like(), row=whole, iterations=whole, residual=like(), specific=like())
+    return Outcome(
+        point,
+        cause=whole,
+        detail=like(),
+        row=whole,
+        iterations=whole,
+        residual=like(),
+        specific=like(),
+    )
 
 
 @_call.def_abstract_eval
 def _abstract(*leaves: Any, tree: Any, rank: int, backend: Backend) -> list[Any]:
     results = jax.tree.leaves(_results(*tree.unflatten(leaves), rank))
-    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+    whole = NamedSharding(leaves[0].sharding.mesh, PartitionSpec())
+    return [jax.core.ShapedArray(result.shape, result.dtype, sharding=whole) for result in results]
 
 
 @_call.def_impl
@@ -80,11 +90,24 @@ _compiled = jax.jit(
 
 
 def _batch(leaves: Any, axes: Any, *, rank: int, **params: Any) -> tuple[Any, list[int]]:
-    moved = (
+    moved = [
         a[None] if axis is None else jnp.moveaxis(a, axis, 0)
         for a, axis in zip(leaves, axes, strict=True)
-    )
-    results = _call.bind(*moved, rank=rank + 1, **params)
+    ]
+    bind: Any = functools.partial(_call.bind, rank=rank + 1, **params)
+    # Where the new axis is explicitly sharded, each device solves its own scenarios.
+    shardings = (jax.typeof(a).sharding for a in moved)
+    if sharded := next((s for s in shardings if s.spec[0] is not None), None):
+        split = PartitionSpec(sharded.spec[0])
+        specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
+        moved = [
+            jax.sharding.reshard(a, sharded.update(spec=spec))
+            for a, spec in zip(moved, specs, strict=True)
+        ]
+        bind = jax.shard_map(
+            bind, mesh=sharded.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    results = bind(*moved)
     return results, [0] * len(results)
 
 

@@ -19,7 +19,10 @@ class _Bracket(NamedTuple):
 
 
 def step_length(
-    slope: Callable[[Array], Array], curvature: Callable[[Array], Array], initial: Array, skip: Array
+    slope: Callable[[Array], Array],
+    curvature: Callable[[Array], Array],
+    initial: Array,
+    skip: Array,
 ) -> Array:
     """How much of a Newton step to take on a convex function, whose slope at 0 is ``initial``.
 

@@ -100,9 +100,7 @@ class Matrix:
 
 def row_values(rows: tuple[Array, ...], v: Array) -> Array:
     """C v."""
-    return jnp.concatenate(
-        [matmul(c, v) for c in rows]
-    )
+    return jnp.concatenate([matmul(c, v) for c in rows])
 
 
 def row_scores(rows: tuple[Array, ...], duals: Array) -> Array:

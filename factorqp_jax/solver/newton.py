@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import matmul
+from factorqp_jax.linalg import inverse
 from factorqp_jax.solver import certificate
 from factorqp_jax.solver.bounds import respond
 from factorqp_jax.solver.certificate import Balance, Scales
-from factorqp_jax.solver.linalg import inverse
 from factorqp_jax.solver.line_search import step_length
 from factorqp_jax.solver.matrix import Matrix
 from factorqp_jax.solver.problem import Problem, precision
@@ -43,14 +43,22 @@ class Iterate(NamedTuple):
 
 
 def minimise(
-    dual: Dual, z: Array, position: Array, goal: Array | float, tol: Array, first: Array, last: Array
+    dual: Dual,
+    z: Array,
+    position: Array,
+    goal: Array | float,
+    tol: Array,
+    first: Array,
+    last: Array,
 ) -> Iterate:
     """Takes steps numbered from ``first``, until ``last``, ``goal`` or the end of progress."""
     problem, matrix, scales, diagonal = dual
     q, eps, mobility = matrix.q, precision(z.dtype).eps, 1 / diagonal
 
     def balance(position: Array, z: Array) -> Balance:
-        return certificate.balance(problem, matrix, scales, respond(problem, position, diagonal)[0], z)
+        return certificate.balance(
+            problem, matrix, scales, respond(problem, position, diagonal)[0], z
+        )
 
     def unfinished(at: Iterate) -> Array:
         residual = at.balance.residual
@@ -92,7 +100,9 @@ def minimise(
         )
 
     one = jnp.ones((), z.dtype)
-    start = Iterate(z, position, balance(position, z), one, one * jnp.inf, jnp.int32(0), first, jnp.bool_(False))
+    start = Iterate(
+        z, position, balance(position, z), one, one * jnp.inf, jnp.int32(0), first, jnp.bool_(False)
+    )
     return lax.while_loop(unfinished, step, start)
 
 
@@ -124,7 +134,9 @@ def _direction(dual: Dual, hessian: Array, at: Iterate) -> Array:
         pinned = jnp.arange(len(step)) == j
         column = jnp.where(solver[j, j] > 0, solver[j] / solver[j, j], 0)
         step = jnp.where(pinned, -at.z, step - column * (step[j] + at.z[j]))
-        solver = jnp.where(pinned[:, None] | pinned[None, :], 0, solver - jnp.outer(column, solver[j]))
+        solver = jnp.where(
+            pinned[:, None] | pinned[None, :], 0, solver - jnp.outer(column, solver[j])
+        )
         return here, step, solver, jnp.where(pinned, 0, sign)
 
     start = jnp.zeros_like(newton), newton, solver, jnp.pad(jnp.where(equality, 0, side), (q, 0))

@@ -77,6 +77,7 @@ class Precision(NamedTuple):
     tol: float  # the default tolerance
     polish: float  # iteration aims at this fraction of the tolerance
     snap: float  # a value this close to a bound, relative to the largest, is put on it
+    negligible: float  # a diagonal this far below its factor variance is treated as zero
     first_proximal: float  # the proximal weight to begin with, where there is only one row
     least_proximal: float  # the smallest proximal weight that the Hessian can resolve
     ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
@@ -90,12 +91,20 @@ def precision(dtype: Any) -> Precision:
             tol=1e-10,
             polish=1e-4,
             snap=1e-13,
+            negligible=1e-12,
             first_proximal=1e-8,
             least_proximal=1e-13,
             ray=1e-10,
         )
     return Precision(
-        eps, tol=1e-5, polish=2e-2, snap=5e-7, first_proximal=1e-4, least_proximal=1e-5, ray=2e-6
+        eps,
+        tol=1e-5,
+        polish=2e-2,
+        snap=5e-7,
+        negligible=1e-7,
+        first_proximal=1e-4,
+        least_proximal=1e-5,
+        ray=2e-6,
     )
 
 

@@ -11,16 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import finite
+from factorqp_jax.linalg import square_root
 from factorqp_jax.solver import certificate
 from factorqp_jax.solver.bounds import respond
 from factorqp_jax.solver.certificate import Scales, first_cause
-from factorqp_jax.solver.linalg import square_root
 from factorqp_jax.solver.matrix import Matrix, Table
 from factorqp_jax.solver.newton import Dual, minimise
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, precision
 from factorqp_jax.status import Cause, Status
-import os
-SS=int(os.environ.get("SS",8));SG=float(os.environ.get("SG",.05))
+
 
 class _Round(NamedTuple):
     values: Array
@@ -54,11 +53,15 @@ def solve(problem: Problem, control: Control, table: Table | None) -> Outcome:
     level = jnp.full((), precision(dtype).first_proximal if m == 1 else 0.1, dtype)
     if control.start is None:
         dual = Dual(problem, matrix, scales, _proximal_diagonal(problem, scales, level))
-        z, count = _estimate(dual, v, z, jnp.where(skipped, 0, jnp.minimum(control.max_iter // 2, 6 + m // 3)))
+        z, count = _estimate(
+            dual, v, z, jnp.where(skipped, 0, jnp.minimum(control.max_iter // 2, 6 + m // 3))
+        )
 
     unknown, slope = jnp.full((), jnp.inf, dtype), _slope(problem, matrix, v, z)
     first = _Round(v, z, slope, z[:q], level, unknown, unknown, jnp.int32(0), count, cause, skipped)
-    last = lax.while_loop(lambda at: ~at.done, lambda at: _next(problem, control, matrix, scales, at), first)
+    last = lax.while_loop(
+        lambda at: ~at.done, lambda at: _next(problem, control, matrix, scales, at), first
+    )
 
     failed = last.cause // 10 >= Status.INFEASIBLE
     point = Point(last.values, last.exposures, matrix.prices(last.z), last.z[q:])
@@ -81,14 +84,16 @@ def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
     width = problem.upper - problem.lower
     width = jnp.where(width > 0, jnp.minimum(width, scales.size), scales.size)
     variance = jnp.maximum(scales.factor_vol**2, scales.least_var)
-    least = jnp.minimum(level, precision(level.dtype).first_proximal) * variance
+    limits = precision(level.dtype)
+    negligible = problem.diagonal < limits.negligible * variance
+    least = jnp.where(negligible, jnp.minimum(level, limits.first_proximal) * variance, 0)
     return jnp.maximum(problem.diagonal, least + level * scales.gain / width)
 
 
 def _estimate(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Array]:
     """A rough z from every few variables, each standing for its neighbours too."""
     problem, matrix, scales, diagonal = dual
-    stride = min(len(v) // (12 * len(z)), SS)
+    stride = min(len(v) // (12 * len(z)), 8)
     if stride < 3 or problem.barrier is not None:
         return z, jnp.int32(0)
     multiple = len(v) / len(v[::stride])
@@ -102,28 +107,44 @@ def _estimate(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Arra
     scales = scales._replace(factor_vol=scales.factor_vol[::stride])
     dual = Dual(sample, Matrix(sample, matrix.root, table), scales, diagonal[::stride] / multiple)
     position = (v + (problem.gain - problem.diagonal * v) / diagonal)[::stride] * multiple
-    end = minimise(dual, z, position, SG, jnp.zeros((), z.dtype), jnp.int32(0), steps)
+    end = minimise(dual, z, position, 0.05, jnp.zeros((), z.dtype), jnp.int32(0), steps)
     return jnp.where(end.infeasible, 0, finite(end.z)), end.iterations
 
 
-def _next(problem: Problem, control: Control, matrix: Matrix, scales: Scales, last: _Round) -> _Round:
+def _next(
+    problem: Problem, control: Control, matrix: Matrix, scales: Scales, last: _Round
+) -> _Round:
     limits, tol = precision(last.z.dtype), control.tol
     diagonal = _proximal_diagonal(problem, scales, last.proximal)
     exact = jnp.all((diagonal == problem.diagonal) | (problem.lower == problem.upper))
     aim = jnp.maximum(tol * limits.polish, limits.eps)
-    goal = jnp.where(exact, aim, jnp.maximum(aim, jnp.minimum(1e-2 * last.proximal, 1e-3 * last.residual)))
+    goal = jnp.where(
+        exact, aim, jnp.maximum(aim, jnp.minimum(1e-2 * last.proximal, 1e-3 * last.residual))
+    )
     dual, position = Dual(problem, matrix, scales, diagonal), last.values - last.slope / diagonal
-    end = minimise(dual, last.z, position, goal, tol, last.iterations, jnp.where(last.done, 0, control.max_iter))
+    end = minimise(
+        dual,
+        last.z,
+        position,
+        goal,
+        tol,
+        last.iterations,
+        jnp.where(last.done, 0, control.max_iter),
+    )
 
     v = respond(problem, end.position, diagonal)[0]
     push = diagonal * (end.position - v)
     if problem.barrier is None:
         near = limits.snap * jnp.max(jnp.abs(v))
         to_lower = (v - problem.lower <= near) & (v < problem.upper)
-        v = jnp.where(to_lower, problem.lower, jnp.where(problem.upper - v <= near, problem.upper, v))
+        v = jnp.where(
+            to_lower, problem.lower, jnp.where(problem.upper - v <= near, problem.upper, v)
+        )
     slope = _slope(problem, matrix, v, end.z)
     balance = certificate.balance(problem, matrix, scales, v, end.z)
-    residual = jnp.maximum(balance.residual, certificate.stationarity(problem, scales, v, end.z, slope, push))
+    residual = jnp.maximum(
+        balance.residual, certificate.stationarity(problem, scales, v, end.z, slope, push)
+    )
 
     progress = residual < last.best / 2
     lowest = exact | (last.proximal <= limits.least_proximal)
@@ -133,7 +154,8 @@ def _next(problem: Problem, control: Control, matrix: Matrix, scales: Scales, la
     checks = {
         Cause.NONE: certified,
         Cause.CONFLICT: end.infeasible,
-        Cause.FREE_LUNCH: feasible & certificate.proves_unbounded(problem, matrix, scales, v - last.values),
+        Cause.FREE_LUNCH: feasible
+        & certificate.proves_unbounded(problem, matrix, scales, v - last.values),
         Cause.OUT_OF_ITERATIONS: spent,
     }
     cause = first_cause(checks, otherwise=Cause.STALLED)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import matmul
+from factorqp_jax.linalg import inverse, square_root
 from factorqp_jax.solver.certificate import measure
-from factorqp_jax.solver.linalg import inverse, square_root
 from factorqp_jax.solver.matrix import Matrix, Table
 from factorqp_jax.solver.problem import Point, Problem, precision
 
@@ -34,7 +34,7 @@ def solve(problem: Problem, given: tuple[Array, ...], table: Table | None) -> Ar
     root = square_root(problem.factor_cov, jnp.zeros_like(problem.offset))[0]
     matrix = Matrix(problem, root * jnp.sqrt(problem.aversion), table)
     scales = measure(problem)
-    level = jnp.where(problem.diagonal > 0, precision(rhs.values.dtype).least_proximal, eps**0.5)
+    level = jnp.where(problem.diagonal > 0, precision(rhs.values.dtype).negligible, eps**0.5)
     raised = jnp.maximum(
         problem.diagonal, level * jnp.maximum(scales.factor_vol**2, scales.least_var)
     )

@@ -41,25 +41,41 @@ def _release() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-def describe(program: Any, key: jax.Array, count: int, figures: dict[str, Any], assets: Labels | None) -> dict[str, Any]:
+def describe(
+    program: Any, key: jax.Array, count: int, figures: dict[str, Any], assets: Labels | None
+) -> dict[str, Any]:
     """The manifest's fields, as they read back from JSON."""
     description = {
         "count": count,
         "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "figures": {name: [figure.dtype.name, figure.shape[1:]] for name, figure in figures.items()},
+        "figures": {
+            name: [figure.dtype.name, figure.shape[1:]] for name, figure in figures.items()
+        },
         "assets": assets,
         "program": _digest(program),
-        "software": {"factorqp_jax": _release(), "jax": importlib.metadata.version("jax"), "engine": engine_info().name},
+        "software": {
+            "factorqp_jax": _release(),
+            "jax": importlib.metadata.version("jax"),
+            "engine": engine_info().name,
+        },
     }
     return json.loads(json.dumps(description, default=str))
 
 
-def require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any], ends: Callable[[], list[Part]], run: Callable[[int], Part]) -> None:
+def require_same(
+    folder: Path,
+    stored: dict[str, Any],
+    wanted: dict[str, Any],
+    ends: Callable[[], list[Part]],
+    run: Callable[[int], Part],
+) -> None:
     """Raises unless the folder's sweep is the wanted one.
 
     ``ends()`` reads its first and last parts, and ``run(start)`` computes a part.
     """
-    differences = [name for name in ("count", "key", "figures", "assets") if stored[name] != wanted[name]]
+    differences = [
+        name for name in ("count", "key", "figures", "assets") if stored[name] != wanted[name]
+    ]
     if not differences and stored["program"] != wanted["program"]:
         # Other software traces the same sweep differently, so there the results have to decide.
         parts = [] if stored["software"] == wanted["software"] else ends()

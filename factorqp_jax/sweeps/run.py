@@ -54,24 +54,37 @@ def sweep(
     """
     from tqdm.auto import tqdm
 
-    generator = scenario if isinstance(scenario, Generator) else Generator(lambda key, _: scenario(key))
+    generator = (
+        scenario if isinstance(scenario, Generator) else Generator(lambda key, _: scenario(key))
+    )
     if count is None and generator.count is None:
         raise TypeError("sweep needs count, the number of scenarios")
-    count = _whole("count", generator.count if count is None else count, generator.count or _MAX_COUNT)
+    count = _whole(
+        "count", generator.count if count is None else count, generator.count or _MAX_COUNT
+    )
     if isinstance(key, int | np.integer):
         key = jax.random.key(key)
     elif not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
     chunks = Chunks(generator, solve, keep, key, count, devices or jax.devices())
     _require_room(sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values()))
-    chunks.prepare(_whole("memory", memory, 2**62), None if chunk_size is None else _whole("chunk_size", chunk_size, _MAX_COUNT))
+    chunks.prepare(
+        _whole("memory", memory, 2**62),
+        None if chunk_size is None else _whole("chunk_size", chunk_size, _MAX_COUNT),
+    )
 
     leader = jax.process_index() == 0
     result = Sweep(count, chunks.assets)
     if folder is not None:
         result = _resume(Path(folder), chunks, key)
     began, resumed = time.perf_counter(), result.completed
-    with tqdm(total=count, initial=result.completed, unit=" scenarios", leave=False, disable=not (progress and leader)) as bar:
+    with tqdm(
+        total=count,
+        initial=result.completed,
+        unit=" scenarios",
+        leave=False,
+        disable=not (progress and leader),
+    ) as bar:
         while result.completed < count:
             part = chunks.run(result.completed)
             if folder is not None:
@@ -91,7 +104,10 @@ def _whole(name: str, value: Any, most: int) -> int:
 
 
 def _require_room(needed: int) -> None:
-    if hasattr(os, "sysconf") and needed > (have := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) / 2:
+    if (
+        hasattr(os, "sysconf")
+        and needed > (have := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) / 2
+    ):
         raise ValueError(
             f"The figures to keep would take {needed / 1e9:,.1f} GB, over half of this machine's "
             f"{have / 1e9:,.1f} GB. Lower count, or keep less"
@@ -101,7 +117,9 @@ def _require_room(needed: int) -> None:
 def _resume(folder: Path, chunks: Chunks, key: Array) -> Sweep:
     wanted = identity.describe(chunks.program, key, chunks.count, chunks.figures, chunks.assets)
     stored = _on_leader(lambda: store.open_folder(folder, wanted))
-    identity.require_same(folder, stored, wanted, lambda: _on_leader(lambda: store.end_parts(folder)), chunks.run)
+    identity.require_same(
+        folder, stored, wanted, lambda: _on_leader(lambda: store.end_parts(folder)), chunks.run
+    )
     _on_leader(lambda: store.remove_leftovers(folder))
     result = _on_leader(lambda: store.load_sweep(folder))
     result.assets = chunks.assets

@@ -32,7 +32,9 @@ def _publish(path: Path, write: Callable[[BinaryIO], object]) -> None:
             os.link(temporary, path)  # unlike a rename, this never replaces a file
         except OSError:
             if path.exists():
-                raise FileExistsError(f"{path} appeared meanwhile. Is another sweep writing there?") from None
+                raise FileExistsError(
+                    f"{path} appeared meanwhile. Is another sweep writing there?"
+                ) from None
             temporary.rename(path)  # the file system has no links
     except OSError as error:
         if error.errno is None:
@@ -54,7 +56,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ValueError(f"{path} is damaged, or was not written by a sweep")
     if manifest.get("version") != VERSION:
-        raise ValueError(f"{path} has format version {manifest.get('version')}, but this release reads {VERSION}. Upgrade factorqp_jax")
+        raise ValueError(
+            f"{path} has format version {manifest.get('version')}, but this release reads {VERSION}. Upgrade factorqp_jax"
+        )
     return manifest
 
 
@@ -63,7 +67,9 @@ def open_folder(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / MANIFEST).exists():
         if any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise FileExistsError(f"{folder} holds other files and no {MANIFEST}. Choose a new or empty folder")
+            raise FileExistsError(
+                f"{folder} holds other files and no {MANIFEST}. Choose a new or empty folder"
+            )
         text = json.dumps({"format": FORMAT, "version": VERSION, **description}, indent=1)
         _publish(folder / MANIFEST, lambda file: file.write(text.encode()))
     return read_manifest(folder)
@@ -90,14 +96,22 @@ def read_parts(folder: Path) -> Iterator[Part]:
     while (path := _path(folder, start)).exists():
         try:
             with path.open("rb") as file, np.load(file) as data:
-                figures = {n.removeprefix("figure_"): data[n] for n in data if n.startswith("figure_")}
-                part = Part(start, figures, Moments(*(data[f"weights_{n}"] for n in Moments._fields)))
+                figures = {
+                    n.removeprefix("figure_"): data[n] for n in data if n.startswith("figure_")
+                }
+                part = Part(
+                    start, figures, Moments(*(data[f"weights_{n}"] for n in Moments._fields))
+                )
             start = part.stop
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is damaged ({error}). Delete it and the later parts, and resume") from None
+            raise ValueError(
+                f"{path} is damaged ({error}). Delete it and the later parts, and resume"
+            ) from None
         yield part
     if later := [other for other in folder.glob("part-*.npz") if other.name > path.name]:
-        raise ValueError(f"{path} is missing, though {min(later).name} is there. Delete the later parts, and resume")
+        raise ValueError(
+            f"{path} is missing, though {min(later).name} is there. Delete the later parts, and resume"
+        )
 
 
 def end_parts(folder: Path) -> list[Part]:
@@ -109,7 +123,9 @@ def end_parts(folder: Path) -> list[Part]:
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """The results that a sweep has written to ``folder`` so far."""
     manifest = read_manifest(Path(folder))
-    assets = manifest["assets"] and tuple(tuple(a) if isinstance(a, list) else a for a in manifest["assets"])
+    assets = manifest["assets"] and tuple(
+        tuple(a) if isinstance(a, list) else a for a in manifest["assets"]
+    )
     result = Sweep(manifest["count"], assets)
     for part in read_parts(Path(folder)):
         result._add(part)

@@ -105,16 +105,22 @@ class Sweep:
         """The share of scenarios in which each weight is not zero."""
         return self._per_asset("held", self._moments.held, self._moments.solved)
 
-    def quantiles(self, figure: str = "volatility", levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
+    def quantiles(
+        self, figure: str = "volatility", levels: Sequence[float] = (0.05, 0.5, 0.95)
+    ) -> np.ndarray:
         """Exact quantiles of a figure."""
         if not self.num_solved:
             return np.full(len(levels), np.nan)
         if figure not in self._figures:
-            raise ValueError(f"The sweep kept no figure {figure!r}. It has {', '.join(self._figures)}")
+            raise ValueError(
+                f"The sweep kept no figure {figure!r}. It has {', '.join(self._figures)}"
+            )
         values, solved = self.figures[figure], self.status == Status.SOLVED
         if solved.ndim == 1:
             return np.quantile(values[solved], levels, axis=0)
-        return np.nanquantile(np.where(aligned_mask(solved, values), values, np.nan), levels, axis=0)
+        return np.nanquantile(
+            np.where(aligned_mask(solved, values), values, np.nan), levels, axis=0
+        )
 
     def to_frame(self) -> Any:
         """The figures that are one number for each scenario, as a DataFrame."""
@@ -125,14 +131,21 @@ class Sweep:
 
     def __repr__(self) -> str:
         counts = {Status.SOLVED: self.num_solved, **self.failures}
-        size = f"{self.count:,}" if self.completed == self.count else f"{self.completed:,} of {self.count:,}"
+        size = (
+            f"{self.count:,}"
+            if self.completed == self.count
+            else f"{self.completed:,} of {self.count:,}"
+        )
         return f"Sweep({size} scenarios: {', '.join(f'{n:,} {s.name}' for s, n in counts.items())})"
 
     def _repr_html_(self) -> str | None:
         if self.status.ndim > 1 or not self.num_solved:
             return None
         table = self.to_frame()[self.status == Status.SOLVED].drop(columns="status")
-        return f"<p><code>{html.escape(repr(self))}</code></p>" + table.describe(percentiles=[0.05, 0.5, 0.95]).to_html()
+        return (
+            f"<p><code>{html.escape(repr(self))}</code></p>"
+            + table.describe(percentiles=[0.05, 0.5, 0.95]).to_html()
+        )
 
 
 def aligned_mask(solved: Any, values: Any) -> Any:

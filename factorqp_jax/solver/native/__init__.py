@@ -59,7 +59,7 @@ def load() -> Kernel:
     except OSError as error:
         return Kernel(None, f"the kernel did not load ({error}); reinstall the package")
     library.factorqp_sources.restype = ctypes.c_char_p
-    if library.factorqp_sources() != _source_hash() and not os.environ.get("NOHASH"):
+    if library.factorqp_sources() != _source_hash():
         return Kernel(
             None, "the installed kernel was built from other sources; reinstall the package"
         )

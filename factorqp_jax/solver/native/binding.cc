@@ -29,7 +29,8 @@ class Operand {
   template <class T>
   T* at(const std::vector<Index>& position) const {
     Index offset = 0;
-    for (size_t axis = 0; axis < lead.size(); ++axis) offset = offset * lead[axis] + (lead[axis] > 1 ? position[axis] : 0);
+    for (size_t axis = 0; axis < lead.size(); ++axis)
+      offset = offset * lead[axis] + (lead[axis] > 1 ? position[axis] : 0);
     return size_ ? static_cast<T*>(data_) + offset * size_ : nullptr;
   }
 
@@ -38,10 +39,24 @@ class Operand {
   Index size_ = 1;
 };
 
-enum { kLoadings, kFactorCov, kSpecificVar, kAversion, kRidge, kGain, kOffset, kLower, kUpper, kRowLower, kRowUpper, kRows };
+enum {
+  kLoadings,
+  kFactorCov,
+  kSpecificVar,
+  kAversion,
+  kRidge,
+  kGain,
+  kOffset,
+  kLower,
+  kUpper,
+  kRowLower,
+  kRowUpper,
+  kRows
+};
 
 struct Batch {
-  Batch(ffi::RemainingArgs args, ffi::RemainingRets rets, int rank, int blocks) : given(kRows + blocks) {
+  Batch(ffi::RemainingArgs args, ffi::RemainingRets rets, int rank, int blocks)
+      : given(kRows + blocks) {
     for (size_t i = 0; i < args.size(); ++i) in.emplace_back(*args.get<ffi::AnyBuffer>(i), rank);
     for (size_t i = 0; i < rets.size(); ++i) out.emplace_back(**rets.get<ffi::AnyBuffer>(i), rank);
     for (Index size : out[0].lead) count *= size;
@@ -49,7 +64,8 @@ struct Batch {
 
   void locate(Index scenario, std::vector<Index>& position) const {
     position.resize(out[0].lead.size());
-    for (size_t axis = position.size(); axis-- > 0; scenario /= out[0].lead[axis]) position[axis] = scenario % out[0].lead[axis];
+    for (size_t axis = position.size(); axis-- > 0; scenario /= out[0].lead[axis])
+      position[axis] = scenario % out[0].lead[axis];
   }
 
   template <class T>
@@ -58,8 +74,10 @@ struct Batch {
     p.n = in[kLoadings].core[0], p.q = in[kLoadings].core[1], p.m = in[kRowLower].core[0];
     p.dense = in[kFactorCov].core.size() == 2;
     p.loadings = get(kLoadings), p.factor_cov = get(kFactorCov), p.specific_var = get(kSpecificVar);
-    p.aversion = *get(kAversion), p.ridge = get(kRidge), p.gain = get(kGain), p.offset = get(kOffset);
-    p.lower = get(kLower), p.upper = get(kUpper), p.row_lower = get(kRowLower), p.row_upper = get(kRowUpper);
+    p.aversion = *get(kAversion), p.ridge = get(kRidge), p.gain = get(kGain),
+    p.offset = get(kOffset);
+    p.lower = get(kLower), p.upper = get(kUpper), p.row_lower = get(kRowLower),
+    p.row_upper = get(kRowUpper);
     p.rows.clear();
     for (int block = kRows; block < given; ++block) {
       for (Index j = 0; j < in[block].core[0]; ++j) p.rows.push_back(get(block) + j * p.n);
@@ -72,19 +90,25 @@ struct Batch {
 };
 
 template <class T>
-void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next, Solver<T>& solver) {
+void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next,
+         Solver<T>& solver) {
   const Operand *in = &batch.in[batch.given], *out = batch.out.data();
-  const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at), in[3].at<T>(at), in[4].at<T>(at), in[5].at<T>(at)};
-  const Verdict<T> verdict = solver.solve(p, control, {out[0].at<T>(at), out[1].at<T>(at), out[2].at<T>(at), out[3].at<T>(at)}, next);
-  *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail, *out[6].at<int32_t>(at) = verdict.row;
+  const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at),
+                           in[3].at<T>(at),  in[4].at<T>(at),        in[5].at<T>(at)};
+  const Verdict<T> verdict = solver.solve(
+      p, control, {out[0].at<T>(at), out[1].at<T>(at), out[2].at<T>(at), out[3].at<T>(at)}, next);
+  *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail,
+  *out[6].at<int32_t>(at) = verdict.row;
   *out[7].at<int32_t>(at) = verdict.iterations, *out[8].at<T>(at) = verdict.residual;
   *out[9].at<T>(at) = verdict.specific;
 }
 
 template <class T>
-void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T*, Tangent<T>& tangent) {
+void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T*,
+         Tangent<T>& tangent) {
   const Operand* in = &batch.in[batch.given];
-  tangent.solve(p, *in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at), in[3].at<T>(at), batch.out[0].at<T>(at));
+  tangent.solve(p, *in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at), in[3].at<T>(at),
+                batch.out[0].at<T>(at));
 }
 
 template <class Engine, class T>
@@ -94,7 +118,8 @@ bool run_all(ffi::ThreadPool& pool, const Batch& batch) {
   batch.locate(0, origin);
   batch.read(origin, shape);
   return parallel_for(pool, batch.count, (shape.n + 100) * (shape.q + shape.m), [&] {
-    return [&batch, engine = std::make_unique<Engine>(shape), p = shape, at = origin, next = origin](Index first, Index last) mutable {
+    return [&batch, engine = std::make_unique<Engine>(shape), p = shape, at = origin,
+            next = origin](Index first, Index last) mutable {
       for (Index scenario = first; scenario < last; ++scenario) {
         batch.locate(scenario, at);
         batch.locate(std::min(scenario + 1, last - 1), next);
@@ -110,30 +135,42 @@ void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kPage = 1 << 21;
   const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  const uintptr_t first = (start + kPage - 1) / kPage * kPage, last = (start + buffer.size_bytes()) / kPage * kPage;
+  const uintptr_t first = (start + kPage - 1) / kPage * kPage,
+                  last = (start + buffer.size_bytes()) / kPage * kPage;
   if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
 #endif
 }
 
 template <template <class> class Engine>
-ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets, int32_t rank, int32_t blocks) {
+ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
+                  int32_t rank, int32_t blocks) {
   const Batch batch(args, rets, rank, blocks);
   ask_for_huge_pages(**rets.get<ffi::AnyBuffer>(0));
   const bool wide = args.get<ffi::AnyBuffer>(kLoadings)->element_type() == ffi::DataType::F64;
-  const bool done = wide ? run_all<Engine<double>, double>(pool, batch) : run_all<Engine<float>, float>(pool, batch);
-  return done ? ffi::Error::Success() : ffi::Error(ffi::ErrorCode::kResourceExhausted, "The native kernel ran out of memory");
+  const bool done = wide ? run_all<Engine<double>, double>(pool, batch)
+                         : run_all<Engine<float>, float>(pool, batch);
+  return done ? ffi::Error::Success()
+              : ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                           "The native kernel ran out of memory");
 }
 
 auto signature() {
-  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attr<int32_t>("rank").Attr<int32_t>("blocks");
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .RemainingArgs()
+      .RemainingRets()
+      .Attr<int32_t>("rank")
+      .Attr<int32_t>("blocks");
 }
 
 }  // namespace
 }  // namespace factorqp
 
 #pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solver>, factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangent>, factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solver>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangent>,
+                              factorqp::signature());
 
 // A hash of the sources, by which the loader refuses a build of other ones.
 extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
@@ -142,7 +179,8 @@ extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
 extern "C" int factorqp_vector_bytes() {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl");
     return wide ? 64 : 32;
   }
 #endif

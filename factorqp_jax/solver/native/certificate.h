@@ -12,7 +12,14 @@ class Certificate {
 
  public:
   Certificate(WorkingSet<T>& set, Index n)
-      : totals(set.stride), side(set.m), gradient(set.k), set_(set), terms_(set.stride), small_(set.stride), first_(n), second_(n) {}
+      : totals(set.stride),
+        side(set.m),
+        gradient(set.k),
+        set_(set),
+        terms_(set.stride),
+        small_(set.stride),
+        first_(n),
+        second_(n) {}
 
   // The fields of Balance, as `balance` last left them.
   Buffer<T> totals, side, gradient;
@@ -26,12 +33,17 @@ class Certificate {
     set_.root.transposed_times(totals, gradient);
     for (int j = 0; j < q; ++j) gradient[j] = z[j] - gradient[j];
     const T ghost = kGhost * set_.size;
-    T residual = norm(gradient.at(), q) / (gross_risk(v) + outside_risk() + norm(z, q) + ghost * std::sqrt(set_.least_var));
+    T residual = norm(gradient.at(), q) /
+                 (gross_risk(v) + outside_risk() + norm(z, q) + ghost * std::sqrt(set_.least_var));
     for (int j = 0; j < set_.m; ++j) {
       const T value = totals[q + j], dual = z[q + j];
-      side[j] = dual != 0 ? (dual > 0 ? 1 : -1) : (value > p.row_upper[j]) - (value < p.row_lower[j]);
-      const T gap = gradient[q + j] = side[j] == 0 ? 0 : (side[j] > 0 ? p.row_upper[j] : p.row_lower[j]) - value;
-      if (set_.screen.row_size(j) > 0) residual = worse(residual, std::abs(gap) / (terms_[q + j] + ghost * set_.screen.row_size(j)));
+      side[j] =
+          dual != 0 ? (dual > 0 ? 1 : -1) : (value > p.row_upper[j]) - (value < p.row_lower[j]);
+      const T gap = gradient[q + j] =
+          side[j] == 0 ? 0 : (side[j] > 0 ? p.row_upper[j] : p.row_lower[j]) - value;
+      if (set_.screen.row_size(j) > 0)
+        residual =
+            worse(residual, std::abs(gap) / (terms_[q + j] + ghost * set_.screen.row_size(j)));
     }
     return residual;
   }
@@ -42,15 +54,19 @@ class Certificate {
     Vec<T> sizes = {}, weighted = {}, largest = {}, check = {};
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> size = magnitude(load(v + i));
-      store(own + i, magnitude(load(set_.gain.at(i))) + load(set_.diagonal.at(i)) * size + load(set_.factor_vol.at(i)) * theta);
+      store(own + i, magnitude(load(set_.gain.at(i))) + load(set_.diagonal.at(i)) * size +
+                         load(set_.factor_vol.at(i)) * theta);
       sizes += size, weighted += size * load(own + i);
     }
-    const T average = floor + or_zero((total(weighted) + set_.outside.gradient + outside_risk() * theta) / (total(sizes) + set_.outside.size));
+    const T average =
+        floor + or_zero((total(weighted) + set_.outside.gradient + outside_risk() * theta) /
+                        (total(sizes) + set_.outside.size));
     set_.template spread<true>(nullptr, z + set_.q, priced);
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> x = load(v + i), g = load(slope + i);
       const auto blocked = g > 0 ? x <= load(set_.lower.at(i)) : x >= load(set_.upper.at(i));
-      const Vec<T> scale = load(own + i) + smaller(load(priced + i), splat(kMultiplierCap * average)) + floor;
+      const Vec<T> scale =
+          load(own + i) + smaller(load(priced + i), splat(kMultiplierCap * average)) + floor;
       const Vec<T> error = (blocked ? Vec<T>{} : magnitude(g)) / scale;
       largest = larger(largest, error), check += error * 0 + g * 0;
     }
@@ -62,10 +78,12 @@ class Certificate {
     const Problem<T>& p = *set_.problem;
     T *ray = small_, *combined = first_, *terms = second_;
     T heaviest = 0, margin = 0, noise = 0, largest = 0;
-    for (int j = 0; j < set_.m; ++j) heaviest = larger(heaviest, std::abs(direction[j]) * set_.screen.row_size(j));
+    for (int j = 0; j < set_.m; ++j)
+      heaviest = larger(heaviest, std::abs(direction[j]) * set_.screen.row_size(j));
     for (int j = 0; j < set_.m; ++j) {
       const T limit = direction[j] > 0 ? p.row_upper[j] : p.row_lower[j];
-      const bool keep = std::isfinite(limit) && std::abs(direction[j]) * set_.screen.row_size(j) > slack * heaviest;
+      const bool keep = std::isfinite(limit) &&
+                        std::abs(direction[j]) * set_.screen.row_size(j) > slack * heaviest;
       ray[j] = keep ? direction[j] : 0;
       if (!keep) continue;
       margin += ray[j] * (set_.outside.totals[set_.q + j] - limit);
@@ -90,7 +108,8 @@ class Certificate {
     const Problem<T>& p = *set_.problem;
     T *ray = first_, *moved = small_, profit = 0, turnover = 0;
     for (Index i = 0; i < set_.filled(); ++i) {
-      const bool endless = set_.diagonal[i] == 0 && std::isinf(v[i] > before[i] ? set_.upper[i] : set_.lower[i]);
+      const bool endless =
+          set_.diagonal[i] == 0 && std::isinf(v[i] > before[i] ? set_.upper[i] : set_.lower[i]);
       ray[i] = endless ? v[i] - before[i] : 0;
       profit += set_.gain[i] * ray[i], turnover += std::abs(set_.gain[i] * ray[i]);
     }
@@ -99,7 +118,9 @@ class Certificate {
     set_.add_totals(ray, moved, terms_);
     for (int j = 0; j < set_.m; ++j) {
       const T change = moved[set_.q + j];
-      if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) && std::abs(change) > slack * terms_[set_.q + j]) return false;
+      if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
+          std::abs(change) > slack * terms_[set_.q + j])
+        return false;
     }
     set_.root.transposed_times(moved, terms_);
     return norm(terms_.at(), set_.q) <= slack * gross_risk(ray);
@@ -108,7 +129,8 @@ class Certificate {
  private:
   T gross_risk(const T* v) const {
     Vec<T> sum = {};
-    for (Index i = 0; i < set_.count; i += W) sum += magnitude(load(v + i)) * load(set_.factor_vol.at(i));
+    for (Index i = 0; i < set_.count; i += W)
+      sum += magnitude(load(v + i)) * load(set_.factor_vol.at(i));
     return total(sum);
   }
   T outside_risk() const { return dot(set_.outside.terms.at(), set_.root.vols(), set_.q); }

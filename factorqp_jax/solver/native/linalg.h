@@ -1,4 +1,4 @@
-// Small dense factorisations: the twin of ../linalg.py.
+// Small dense factorisations: the twin of ../../linalg.py.
 #pragma once
 
 #include <numeric>
@@ -12,8 +12,16 @@ template <class T>
 class Root {
  public:
   Root(int q, bool dense)
-      : q_(q), stride_(padded<T>(q)), dense_(dense), plain_(q), vols_(q + 16, 0), scale_(q), pivots_(q),
-        columns_(dense ? q * stride_ : 0, 0), rows_(dense ? q * stride_ : 0, 0), work_(dense ? q * stride_ : 0, 0) {}
+      : q_(q),
+        stride_(padded<T>(q)),
+        dense_(dense),
+        plain_(q),
+        vols_(q + 16, 0),
+        scale_(q),
+        pivots_(q),
+        columns_(dense ? q * stride_ : 0, 0),
+        rows_(dense ? q * stride_ : 0, 0),
+        work_(dense ? q * stride_ : 0, 0) {}
 
   // Returns whether V is positive semidefinite. A V that the batch shares is factorised once.
   bool set(const T* cov, T aversion) {
@@ -27,11 +35,13 @@ class Root {
   const T* vols() const { return vols_; }
 
   void times(const T* theta, T* prices) const {
-    for (int i = 0; i < q_; ++i) prices[i] = dense_ ? gain_ * dot(rows_.at(i * stride_), theta, q_) : vols_[i] * theta[i];
+    for (int i = 0; i < q_; ++i)
+      prices[i] = dense_ ? gain_ * dot(rows_.at(i * stride_), theta, q_) : vols_[i] * theta[i];
   }
 
   void transposed_times(const T* y, T* theta) const {
-    for (int i = 0; i < q_; ++i) theta[i] = dense_ ? gain_ * dot(columns_.at(i * stride_), y, q_) : vols_[i] * y[i];
+    for (int i = 0; i < q_; ++i)
+      theta[i] = dense_ ? gain_ * dot(columns_.at(i * stride_), y, q_) : vols_[i] * y[i];
   }
 
   void solve(const T* prices, T* theta) const {
@@ -51,7 +61,8 @@ class Root {
     if (!dense_) {
       for (int i = 0; i < q_; ++i) {
         for (int j = i / kLanes<T> * kLanes<T>; j < k; j += kLanes<T>) {
-          const Vec<T> other = lanes<T>() < T(q_ - j) ? load(vols_.at(std::min(j, q_))) : splat<T>(1);
+          const Vec<T> other =
+              lanes<T>() < T(q_ - j) ? load(vols_.at(std::min(j, q_))) : splat<T>(1);
           store(hessian + i * stride + j, vols_[i] * other * load(gram + i * stride + j));
         }
       }
@@ -85,17 +96,22 @@ class Root {
     for (int i = 0; i < q_; ++i) {
       std::fill_n(work_.at(i * stride_), stride_, 0);
       for (int j = 0; j < q_; ++j) {
-        const T a = cov[i * q_ + j] * scale_[i] * scale_[j], b = cov[j * q_ + i] * scale_[i] * scale_[j];
-        valid &= std::abs(a - b) <= slack && ((scale_[i] > 0 && scale_[j] > 0) || cov[i * q_ + j] == 0);
+        const T a = cov[i * q_ + j] * scale_[i] * scale_[j],
+                b = cov[j * q_ + i] * scale_[i] * scale_[j];
+        valid &=
+            std::abs(a - b) <= slack && ((scale_[i] > 0 && scale_[j] > 0) || cov[i * q_ + j] == 0);
         work_[i * stride_ + j] = (a + b) / 2;
       }
     }
     std::iota(pivots_.at(), pivots_.at(q_), 0);
     for (int c = 0; c < q_; ++c) {
-      auto lesser = [&](int a, int b) { return work_[a * (stride_ + 1)] < work_[b * (stride_ + 1)]; };
+      auto lesser = [&](int a, int b) {
+        return work_[a * (stride_ + 1)] < work_[b * (stride_ + 1)];
+      };
       std::iter_swap(pivots_.at(c), std::max_element(pivots_.at(c), pivots_.at(q_), lesser));
       const int j = pivots_[c];
-      const T pivot = work_[j * (stride_ + 1)], scale = pivot > 8 * Precision<T>::eps ? 1 / std::sqrt(pivot) : 0;
+      const T pivot = work_[j * (stride_ + 1)],
+              scale = pivot > 8 * Precision<T>::eps ? 1 / std::sqrt(pivot) : 0;
       T* column = columns_.at(c * stride_);
       for (int i = 0; i < stride_; ++i) column[i] = work_[j * stride_ + i] * scale;
       for (int i = 0; i < c; ++i) column[pivots_[i]] = 0;
@@ -119,7 +135,7 @@ class Root {
   const bool dense_;
   const T* cov_ = nullptr;
   bool valid_ = false;
-  T gain_ = 0;                  // √γ, which the matrices below leave out
+  T gain_ = 0;  // √γ, which the matrices below leave out
   Buffer<T> plain_, vols_, scale_;
   Buffer<int32_t> pivots_;  // column c of L is zero in the rows pivots_[0, c)
   Buffer<T> columns_, rows_, work_;
@@ -129,7 +145,13 @@ class Root {
 template <class T>
 class Factor {
  public:
-  explicit Factor(int k) : k_(k), stride_(padded<T>(k)), matrix_(k * stride_, 0), inverse_(k), floor(k, 1), drop(k, -kInf<T>) {}
+  explicit Factor(int k)
+      : k_(k),
+        stride_(padded<T>(k)),
+        matrix_(k * stride_, 0),
+        inverse_(k),
+        floor(k, 1),
+        drop(k, -kInf<T>) {}
 
   T* matrix() { return matrix_; }
   T diagonal(int j) const { return matrix_[j * (stride_ + 1)]; }
@@ -144,7 +166,8 @@ class Factor {
         if (floor[i] == kInf<T>) continue;
         T* other = matrix_.at(i * stride_);
         const T multiple = row[i] * inverse;
-        for (int l = i / W * W; l < k_; l += W) store(other + l, load(other + l) - multiple * load(row + l));
+        for (int l = i / W * W; l < k_; l += W)
+          store(other + l, load(other + l) - multiple * load(row + l));
       }
     }
   }

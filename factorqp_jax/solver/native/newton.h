@@ -1,4 +1,5 @@
-// The safeguarded Newton iteration on a working set: the twin of ../newton.py, which explains it.
+// The safeguarded Newton iteration on a working set: the twin of ../newton.py and ../rounds.py,
+// which explain it.
 #pragma once
 
 #include "certificate.h"
@@ -13,8 +14,21 @@ class Newton {
 
  public:
   Newton(WorkingSet<T>& set, Index n)
-      : values(n), z(set.k), certificate(set, n), set_(set), inverse_(n), position_(n), centre_(n),
-        slope_(n), weights_(n), scores_(n), dz_(set.k), here_(set.k), sign_(set.k), columns_(set.m * set.k), pinned_(set.m) {}
+      : values(n),
+        z(set.k),
+        certificate(set, n),
+        set_(set),
+        inverse_(n),
+        position_(n),
+        centre_(n),
+        slope_(n),
+        weights_(n),
+        scores_(n),
+        dz_(set.k),
+        here_(set.k),
+        sign_(set.k),
+        columns_(set.m * set.k),
+        pinned_(set.m) {}
 
   // The start, and then the result.
   Buffer<T> values, z;
@@ -44,7 +58,8 @@ class Newton {
       find_slope();
       residual = worse(residual, certificate.stationarity(values, z, slope_));
 
-      const bool progress = residual < best / 2, lowest = exact || proximal <= Limits::least_proximal;
+      const bool progress = residual < best / 2,
+                 lowest = exact || proximal <= Limits::least_proximal;
       if (progress) best = residual;
       idle = progress || !lowest ? 0 : idle + 1;
       const bool spent = iterations >= max_iter;
@@ -63,13 +78,16 @@ class Newton {
   }
 
  private:
-  Vec<T> respond(Vec<T> position, Index i) const { return clip(position, load(set_.lower.at(i)), load(set_.upper.at(i))); }
+  Vec<T> respond(Vec<T> position, Index i) const {
+    return clip(position, load(set_.lower.at(i)), load(set_.upper.at(i)));
+  }
 
   void find_slope() {
     std::fill(values.at(set_.count), values.at(set_.filled()), 0);
     set_.scores(z, slope_);
     for (Index i = 0; i < set_.count; i += W) {
-      store(slope_.at(i), (load(slope_.at(i)) - load(set_.gain.at(i))) + load(set_.diagonal.at(i)) * load(values.at(i)));
+      store(slope_.at(i), (load(slope_.at(i)) - load(set_.gain.at(i))) +
+                              load(set_.diagonal.at(i)) * load(values.at(i)));
     }
   }
 
@@ -77,10 +95,15 @@ class Newton {
   bool begin_round() {
     decltype(Vec<T>{} > 0) raised = {};
     for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> width = load(set_.upper.at(i)) - load(set_.lower.at(i)), vol = load(set_.factor_vol.at(i));
+      const Vec<T> width = load(set_.upper.at(i)) - load(set_.lower.at(i)),
+                   vol = load(set_.factor_vol.at(i));
       const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.size);
-      Vec<T> least = smaller(proximal, Limits::first_proximal) * larger(vol * vol, splat(set_.least_var));
-      if (set_.typical_gain > 0) least += proximal * set_.typical_gain / (width > 0 ? smaller(width, size) : size);
+      const Vec<T> variance = larger(vol * vol, splat(set_.least_var));
+      Vec<T> least = own < Limits::negligible * variance
+                         ? smaller(proximal, Limits::first_proximal) * variance
+                         : Vec<T>{};
+      if (set_.typical_gain > 0)
+        least += proximal * set_.typical_gain / (width > 0 ? smaller(width, size) : size);
       const Vec<T> diagonal = larger(own, least), inverse = 1 / diagonal;
       raised |= (diagonal != own) & (width > 0);
       store(inverse_.at(i), width > 0 ? inverse : Vec<T>{});
@@ -94,7 +117,8 @@ class Newton {
   // Moves each position by -alpha scores/diagonal, and updates the values and Hessian weights.
   void advance(const T* scores, T alpha) {
     for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> position = load(position_.at(i)) - alpha * (load(scores + i) * load(inverse_.at(i)));
+      const Vec<T> position =
+          load(position_.at(i)) - alpha * (load(scores + i) * load(inverse_.at(i)));
       const Vec<T> v = respond(position, i);
       store(position_.at(i), position), store(values.at(i), v);
       store(weights_.at(i), v == position ? load(inverse_.at(i)) : Vec<T>{});
@@ -104,11 +128,13 @@ class Newton {
   // Puts values that are within rounding of a bound on it. Returns whether any moved.
   bool snap() {
     Vec<T> largest = splat(set_.outside.largest);
-    for (Index i = 0; i < set_.count; i += W) largest = larger(largest, magnitude(load(values.at(i))));
+    for (Index i = 0; i < set_.count; i += W)
+      largest = larger(largest, magnitude(load(values.at(i))));
     const T near = Limits::snap * greatest(largest);
     decltype(Vec<T>{} > 0) moved = {};
     for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> v = load(values.at(i)), low = load(set_.lower.at(i)), high = load(set_.upper.at(i));
+      const Vec<T> v = load(values.at(i)), low = load(set_.lower.at(i)),
+                   high = load(set_.upper.at(i));
       const Vec<T> snapped = (v - low <= near) & (v < high) ? low : high - v <= near ? high : v;
       moved |= snapped != v;
       store(values.at(i), snapped);
@@ -125,12 +151,14 @@ class Newton {
       set_.hessian(weights_);
       direction(damping * smaller(residual, T(1)));
       set_.scores(dz_, scores_);
-      const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k), stiffness = dot(dz_.at(), dz_.at(), q);
+      const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
+              stiffness = dot(dz_.at(), dz_.at(), q);
       auto along = [&](T alpha) {
         Vec<T> slope = {}, curvature = {};
         for (Index i = 0; i < set_.count; i += W) {
           const Vec<T> score = load(scores_.at(i)), move = score * load(inverse_.at(i));
-          const Vec<T> position = load(position_.at(i)) - alpha * move, moved = respond(position, i);
+          const Vec<T> position = load(position_.at(i)) - alpha * move,
+                       moved = respond(position, i);
           slope += score * (load(values.at(i)) - moved);
           curvature += moved == position ? score * move : Vec<T>{};
         }

@@ -27,7 +27,8 @@ bool parallel_for(Pool& pool, Index count, Index cost, const MakeWorker& make_wo
     bool failed = false;
   };
   constexpr Index kWorthAThread = 1 << 17, kPieceCost = 1 << 18;
-  const Index threads = std::clamp<Index>(count * cost / kWorthAThread, 1, std::clamp<Index>(pool.num_threads(), 1, count));
+  const Index threads = std::clamp<Index>(count * cost / kWorthAThread, 1,
+                                          std::clamp<Index>(pool.num_threads(), 1, count));
   const Index piece = std::max<Index>(std::min(kPieceCost / cost, count / (4 * threads)), 1);
   auto state = std::make_shared<State>();
   auto work = [state, count, piece, make = &make_worker] {

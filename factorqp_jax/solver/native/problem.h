@@ -3,14 +3,10 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <cstdlib>
 #include <limits>
 #include <vector>
 
 namespace factorqp {
-
-inline double P(const char* n, double d) { const char* s = getenv(n); return s ? atof(s) : d; }
-static const double SK = P("SK", 8), SN = P("SN", 8), SG = P("SG", 0.2), WF = P("WF", 1.5), WK = P("WK", 4), SI = P("SI", 6), AF = P("AF", 3), EXT = P("EXT", 0), EXN = P("EXN", 1), EXF = P("EXF", 1), DBG = P("DBG", 0);
 
 using Index = std::ptrdiff_t;
 
@@ -41,6 +37,7 @@ struct Precision {
   static constexpr T tol = wide ? 1e-10 : 1e-5;
   static constexpr T polish = wide ? 1e-4 : 2e-2;
   static constexpr T snap = wide ? 1e-13 : 5e-7;
+  static constexpr T negligible = wide ? 1e-12 : 1e-7;
   static constexpr T first_proximal = wide ? 1e-8 : 1e-4;
   static constexpr T least_proximal = wide ? 1e-13 : 1e-5;
   static constexpr T ray = wide ? 1e-10 : 2e-6;

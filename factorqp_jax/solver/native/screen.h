@@ -10,7 +10,8 @@ template <class T>
 bool all_within(const T* x, Index size, T least = -std::numeric_limits<T>::max()) {
   decltype(Vec<T>{} > 0) good = {};
   Index i = 0;
-  for (; i + kLanes<T> <= size; i += kLanes<T>) good -= (load(x + i) >= least) & (load(x + i) < kInf<T>);
+  for (; i + kLanes<T> <= size; i += kLanes<T>)
+    good -= (load(x + i) >= least) & (load(x + i) < kInf<T>);
   Index count = total(good);
   for (; i < size; ++i) count += x[i] >= least && x[i] < kInf<T>;
   return count == size;
@@ -36,13 +37,15 @@ class Screen {
 
   // Every check but those of V and B, which the solver makes as it reads them.
   Verdict<T> check(const Problem<T>& p, T tol) {
-    if (p.specific_var != good_specific_ && !all_within(p.specific_var, p.n, T(0))) return {kBadSpecificVar};
+    if (p.specific_var != good_specific_ && !all_within(p.specific_var, p.n, T(0)))
+      return {kBadSpecificVar};
     good_specific_ = p.specific_var;
     if (p.gain != good_gain_ && !all_within(p.gain, p.n)) return {kBadReturns};
     good_gain_ = p.gain;
     summarise(p);
     for (int j = 0; j < p.m; ++j) {
-      if (has_nan_ || !reach_[j].finite || std::isnan(p.row_lower[j]) || std::isnan(p.row_upper[j])) return {kBadConstraints};
+      if (has_nan_ || !reach_[j].finite || std::isnan(p.row_lower[j]) || std::isnan(p.row_upper[j]))
+        return {kBadConstraints};
     }
     if (crossed_ >= 0) return {kCrossedBounds, T(crossed_)};
     for (int j = 0; j < p.m; ++j) {

@@ -105,10 +105,12 @@ template <int Step, class V, size_t... I>
 inline V pair_sums(V a, V b, std::index_sequence<I...>) {
   constexpr size_t W = sizeof...(I);
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (I & Step ? W + I - Step : I)...) + __builtin_shufflevector(a, b, (I & Step ? W + I : I + Step)...);
+  return __builtin_shufflevector(a, b, (I & Step ? W + I - Step : I)...) +
+         __builtin_shufflevector(a, b, (I & Step ? W + I : I + Step)...);
 #else
   using Lanes = decltype(a > b);
-  return __builtin_shuffle(a, b, Lanes{(I & Step ? W + I - Step : I)...}) + __builtin_shuffle(a, b, Lanes{(I & Step ? W + I : I + Step)...});
+  return __builtin_shuffle(a, b, Lanes{(I & Step ? W + I - Step : I)...}) +
+         __builtin_shuffle(a, b, Lanes{(I & Step ? W + I : I + Step)...});
 #endif
 }
 }  // namespace detail
@@ -120,7 +122,8 @@ inline Vec<T> totals(Vec<T> (&v)[kLanes<T>]) {
     return v[0];
   } else {
 #pragma GCC unroll 8
-    for (int i = 0; i < kLanes<T>; i += 2 * Step) v[i] = detail::pair_sums<Step>(v[i], v[i + Step], std::make_index_sequence<kLanes<T>>{});
+    for (int i = 0; i < kLanes<T>; i += 2 * Step)
+      v[i] = detail::pair_sums<Step>(v[i], v[i + Step], std::make_index_sequence<kLanes<T>>{});
     return totals<T, 2 * Step>(v);
   }
 }
@@ -130,10 +133,12 @@ template <class Mask>
 inline unsigned bits(Mask mask) {
   constexpr int W = sizeof(Mask) / sizeof(mask[0]);
 #if defined(__AVX2__)
-  if constexpr (sizeof(Mask) == 32) return W == 4 ? _mm256_movemask_pd((__m256d)mask) : _mm256_movemask_ps((__m256)mask);
+  if constexpr (sizeof(Mask) == 32)
+    return W == 4 ? _mm256_movemask_pd((__m256d)mask) : _mm256_movemask_ps((__m256)mask);
 #endif
 #if defined(__AVX512DQ__)
-  if constexpr (sizeof(Mask) == 64) return W == 8 ? _mm512_movepi64_mask((__m512i)mask) : _mm512_movepi32_mask((__m512i)mask);
+  if constexpr (sizeof(Mask) == 64)
+    return W == 8 ? _mm512_movepi64_mask((__m512i)mask) : _mm512_movepi32_mask((__m512i)mask);
 #endif
   unsigned result = 0;
   for (int l = 0; l < W; ++l) result |= (mask[l] & 1) << l;
@@ -161,7 +166,8 @@ inline Index list_where(Index size, int32_t* list, Test test) {
 #pragma GCC unroll 4
     for (int l = 0; l < kLanes<T>; l += 4) {
       const unsigned pattern = found >> l & 15;
-      *reinterpret_cast<Four*>(list + used) = *reinterpret_cast<const Four*>(kSetBits[pattern].data()) + int32_t(i + l);
+      *reinterpret_cast<Four*>(list + used) =
+          *reinterpret_cast<const Four*>(kSetBits[pattern].data()) + int32_t(i + l);
       used += __builtin_popcount(pattern);
     }
   }
@@ -172,7 +178,8 @@ inline Index list_where(Index size, int32_t* list, Test test) {
 template <class T>
 class Buffer {
  public:
-  explicit Buffer(Index size) : data_(static_cast<T*>(::operator new((size + 64) * sizeof(T), kAlign))) {}
+  explicit Buffer(Index size)
+      : data_(static_cast<T*>(::operator new((size + 64) * sizeof(T), kAlign))) {}
   Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_.get(), size + 64, value); }
   operator T*() const { return data_.get(); }
   T* at(Index i = 0) const { return data_.get() + i; }

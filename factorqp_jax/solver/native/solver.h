@@ -6,7 +6,6 @@
 // conditions of the whole problem.
 #pragma once
 
-#include <cstdlib>
 #include "newton.h"
 
 namespace factorqp {
@@ -17,14 +16,21 @@ class Solver {
 
  public:
   explicit Solver(const Problem<T>& p)
-      : set_(p.n, p.q, p.m, p.dense), newton_(set_, p.n), scores_(p.n), margin_(p.n), saved_(set_.k), prices_(set_.stride, 0) {}
+      : set_(p.n, p.q, p.m, p.dense),
+        newton_(set_, p.n),
+        scores_(p.n),
+        margin_(p.n),
+        saved_(set_.k),
+        prices_(set_.stride, 0) {}
 
   // `next` is the loadings of the scenario that this thread will solve next, or null.
-  Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, const T* next) {
+  Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out,
+                   const T* next) {
     set_.problem = &p;
     set_.ahead = {};
     if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {
-      set_.ahead = {reinterpret_cast<const char*>(next), reinterpret_cast<const char*>(next + p.n * p.q)};
+      set_.ahead = {reinterpret_cast<const char*>(next),
+                    reinterpret_cast<const char*>(next + p.n * p.q)};
     }
     Verdict<T> verdict = set_.screen.check(p, control.tol);
     if (verdict.cause && !all_within(p.loadings, p.n * p.q)) verdict = {kBadLoadings};
@@ -64,25 +70,27 @@ class Solver {
     std::fill_n(z, k, 0);
     if (control.values) warm_start(p, control);
 
-    const Index sample = std::max<Index>({Index(SK * k), Index(p.n / SN), 32});
+    const Index sample = std::max<Index>({8 * k, p.n / (p.m == 1 ? 8 : 5), 32});
     if (p.n < 2 * sample) {
       std::iota(set_.source.at(), set_.source.at(p.n), 0);
       set_.gather(0, p.n);
       if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
       set_.sum_outside(nullptr);
-      for (Index i = 0; i < p.n; ++i) newton_.values[i] = clip(control.values ? or_zero(control.values[i]) : 0, p.lower[i], p.upper[i]);
+      for (Index i = 0; i < p.n; ++i)
+        newton_.values[i] =
+            clip(control.values ? or_zero(control.values[i]) : 0, p.lower[i], p.upper[i]);
       return newton_.solve(control.tol, control.max_iter);
     }
 
-    if (std::all_of(z, z + k, [](T x) { return x == 0; })) estimate(p, sample, control.max_iter / 2);
+    if (std::all_of(z, z + k, [](T x) { return x == 0; }))
+      estimate(p, sample, control.max_iter / 2);
     set_.count = 0;
     if (!price<true>(p, values)) return kBadLoadings;
-    Index wanted = WF * count_within(p.n, 0) + WK * k;
+    Index wanted = count_within(p.n, 0) * 3 / 2 + 4 * k;
     for (;;) {
       admit(p, wanted, values, control.values);
       std::copy_n(z, k, saved_.at());
       const Cause cause = newton_.solve(control.tol, control.max_iter);
-      if (DBG) printf("-> %ld it %d cause %d\n", set_.count, newton_.iterations, cause);
       if (cause == kFreeLunch || set_.count == p.n) return cause;
       const bool conflict = cause == kConflict;
       if (conflict) {
@@ -91,9 +99,10 @@ class Solver {
         newton_.proximal = first_level;
       }
       if (!price<false>(p, values)) return cause == kNone ? kStalled : cause;
-      const Index eager = count_within(p.n, conflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
+      const Index eager = count_within(
+          p.n, conflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
       if (!eager) return cause;
-      wanted = conflict ? 3 * set_.count + k : AF * eager + k / 2;
+      wanted = conflict ? 3 * set_.count + k : 3 * eager + k / 2;
     }
   }
 
@@ -112,7 +121,7 @@ class Solver {
     set_.gather(0, sample, multiple);
     set_.sum_outside(nullptr);
     for (Index i = 0; i < sample; ++i) newton_.values[i] = clip(T(0), set_.lower[i], set_.upper[i]);
-    newton_.estimate(SG, std::min<int>(max_iter, SI + p.m / 3));
+    newton_.estimate(p.m == 1 ? 0.2 : 0.1, std::min(max_iter, 6 + p.m / 3));
     if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
   }
 
@@ -120,7 +129,7 @@ class Solver {
   // that it wants to move. `Place` first chooses that bound. Returns whether all is finite.
   template <bool Place>
   bool price(const Problem<T>& p, T* __restrict values) {
-    T *__restrict scores = scores_, *__restrict margin = margin_;
+    T* __restrict scores = scores_, * __restrict margin = margin_;
     set_.root.times(newton_.z, prices_);
     const Index whole = std::max<Index>(p.n - (W + p.q - 1) / p.q, 0) / W * W;
     Prefetch none;
@@ -133,7 +142,8 @@ class Solver {
       for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
     }
     const T aversion = p.aversion, dual = newton_.z[p.q];
-    const T *gain = p.gain, *specific = p.specific_var, *ridge = p.ridge, *lower = p.lower, *upper = p.upper, *row = p.rows[0];
+    const T *gain = p.gain, *specific = p.specific_var, *ridge = p.ridge, *lower = p.lower,
+            *upper = p.upper, *row = p.rows[0];
     const Vec<T> inf = splat(kInf<T>);
     Vec<T> check = {}, largest = {};
     auto at = [&](Index i) {
@@ -141,7 +151,8 @@ class Solver {
       const Vec<T> diagonal = aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
       const Vec<T> low = load(lower + i), high = load(upper + i);
       // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
-      const Vec<T> at_low = larger(slope + diagonal * low, -inf), at_high = larger(-slope - diagonal * high, -inf);
+      const Vec<T> at_low = larger(slope + diagonal * low, -inf),
+                   at_high = larger(-slope - diagonal * high, -inf);
       const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
       if (Place) store(values + i, is_low ? low : high);
       const Vec<T> firmness = is_low ? at_low : at_high;
@@ -168,10 +179,13 @@ class Solver {
     Index below = count_within(n, low), above = n;
     if (below >= wanted) return low;
     for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
-      const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9), middle = low + share * (high - low);
+      const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9),
+              middle = low + share * (high - low);
       const Index count = count_within(n, middle);
-      if (count >= wanted * 0.85) high = middle, above = count;
-      else low = middle, below = count;
+      if (count >= wanted * 0.85)
+        high = middle, above = count;
+      else
+        low = middle, below = count;
     }
     return high;
   }
@@ -181,11 +195,13 @@ class Solver {
     const T limit = threshold(p.n, wanted);
     const Index first = set_.count;
     const T* margin = margin_;
-    const Index last = first + list_where<T>(p.n, set_.source.at(first), [=](Index i) { return load(margin + i) <= limit; });
+    const Index last = first + list_where<T>(p.n, set_.source.at(first),
+                                             [=](Index i) { return load(margin + i) <= limit; });
     set_.gather(first, last);
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
-      newton_.values[i] = clip(or_zero(given ? given[from] : values[from]), set_.lower[i], set_.upper[i]);
+      newton_.values[i] =
+          clip(or_zero(given ? given[from] : values[from]), set_.lower[i], set_.upper[i]);
       values[from] = 0;
     }
     set_.sum_outside(values);

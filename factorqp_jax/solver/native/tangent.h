@@ -9,11 +9,19 @@ template <class T>
 class Tangent {
  public:
   explicit Tangent(const Problem<T>& p)
-      : set_(p.n, p.q, p.m, p.dense), weights_(p.n), force_(p.n), v_(p.n), dv_(p.n), scores_(p.n),
-        z_(set_.k), dz_(set_.stride), totals_(set_.stride) {}
+      : set_(p.n, p.q, p.m, p.dense),
+        weights_(p.n),
+        force_(p.n),
+        v_(p.n),
+        dv_(p.n),
+        scores_(p.n),
+        z_(set_.k),
+        dz_(set_.stride),
+        totals_(set_.stride) {}
 
   // `rhs` and `out` are packed points: values, exposures, prices and duals.
-  void solve(const Problem<T>& p, bool solved, const bool* free, const bool* active, const T* rhs, T* out) {
+  void solve(const Problem<T>& p, bool solved, const bool* free, const bool* active, const T* rhs,
+             T* out) {
     constexpr T eps = Precision<T>::eps;
     constexpr int kMaxRefinements = 20;
     const int q = p.q, k = set_.k;
@@ -24,12 +32,14 @@ class Tangent {
     const Index count = set_.count;
 
     set_.spread(rhs_exposures, nullptr, force_);
-    for (Index i = 0; i < count; ++i) force_[i] += rhs[set_.source[i]], v_[i] = 0;
+    for (Index i = 0; i < count; ++i) force_[i] += rhs[set_.source[i]];
+    std::fill_n(v_.at(), set_.filled(), 0);
     std::fill_n(z_.at(), k, 0);
     T last = kInf<T>;
     for (int step = 0; step <= kMaxRefinements; ++step) {
       set_.scores(z_, scores_);
-      for (Index i = 0; i < count; ++i) v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
+      for (Index i = 0; i < count; ++i)
+        v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
       mismatch(wanted, totals_);
       set_.root.transposed_times(totals_, dz_);
       for (int j = 0; j < k; ++j) dz_[j] = j < q ? dz_[j] - z_[j] : totals_[j];
@@ -39,7 +49,8 @@ class Tangent {
       T change = 0, size = 0;
       for (Index i = 0; i < count; ++i) {
         v_[i] -= weights_[i] * scores_[i];
-        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i])), size = larger(size, std::abs(v_[i]));
+        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i])),
+        size = larger(size, std::abs(v_[i]));
       }
       if (step && !(change > std::pow(eps, T(0.75)) * size && change < T(0.9) * last)) break;
       last = change;
@@ -63,12 +74,15 @@ class Tangent {
     // The rows are scattered, so ask for all of them before reading the first.
     for (Index i = 0; i < count; ++i) {
       const T* row = p.loadings + Index(set_.source[i]) * p.q;
-      __builtin_prefetch(row), __builtin_prefetch(row + p.q - 1), __builtin_prefetch(p.specific_var + set_.source[i]);
+      __builtin_prefetch(row), __builtin_prefetch(row + p.q - 1),
+          __builtin_prefetch(p.specific_var + set_.source[i]);
     }
     set_.gather(0, count);
     for (Index i = 0; i < count; ++i) {
-      const T level = set_.diagonal[i] > 0 ? Precision<T>::least_proximal : std::sqrt(eps);
-      weights_[i] = 1 / larger(set_.diagonal[i], level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.least_var));
+      const T level = set_.diagonal[i] > 0 ? Precision<T>::negligible : std::sqrt(eps);
+      weights_[i] =
+          1 / larger(set_.diagonal[i],
+                     level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.least_var));
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
     set_.hessian(weights_);

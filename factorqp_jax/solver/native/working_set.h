@@ -10,8 +10,8 @@ namespace factorqp {
 template <class T>
 struct Outside {
   explicit Outside(int k) : totals(padded<T>(k), 0), terms(padded<T>(k), 0) {}
-  Buffer<T> totals;  // Σ v Mᵢ, less the offset
-  Buffer<T> terms;   // Σ |v Mᵢ|
+  Buffer<T> totals;              // Σ v Mᵢ, less the offset
+  Buffer<T> terms;               // Σ |v Mᵢ|
   T size = 0, largest = 0;       // Σ|v| and max|v|
   T gradient = 0, specific = 0;  // Σ|v|(|gain| + diagonal |v|) and Σ d v²
 };
@@ -20,9 +20,27 @@ template <class T>
 class WorkingSet {
  public:
   WorkingSet(Index n, int q, int m, bool dense)
-      : q(q), m(m), k(q + m), stride(padded<T>(k)), root(q, dense), screen(m), factor(k), outside(k),
-        source(n), matrix((n + kLanes<T>) * stride), diagonal(n), gain(n), lower(n), upper(n), factor_vol(n),
-        weight_(n), index_(n), change_(n), gram_(stride * stride), peak_(k), padded_(stride, 0) {}
+      : q(q),
+        m(m),
+        k(q + m),
+        stride(padded<T>(k)),
+        root(q, dense),
+        screen(m),
+        factor(k),
+        outside(k),
+        source(n),
+        matrix((n + kLanes<T>)*stride),
+        diagonal(n),
+        gain(n),
+        lower(n),
+        upper(n),
+        factor_vol(n),
+        weight_(n),
+        index_(n),
+        change_(n),
+        gram_(stride * stride),
+        peak_(k),
+        padded_(stride, 0) {}
 
   const int q, m, k;
   const Index stride;
@@ -51,7 +69,8 @@ class WorkingSet {
     const T* __restrict loadings = p.loadings;
     T* __restrict rows = matrix;
     count = last;
-    const Index body = q / W * W, whole = p.n - (body + W + q - 1) / q;  // rows with room to read past
+    const Index body = q / W * W,
+                whole = p.n - (body + W + q - 1) / q;  // rows with room to read past
     const auto in_tail = lanes<T>() < T(q - body);
     for (Index i = first; i < last; ++i) {
       const T* in = loadings + from[i] * q;
@@ -65,10 +84,12 @@ class WorkingSet {
       for (Index j = 0; j < body; j += W) store(row + j, load(in + j) + 0);
       store(row + body, in_tail ? load(in + body) : Vec<T>{});
     }
-    for (Index tile = first; tile < last; tile += 32) {  // a transposition, in tiles that stay in cache
+    for (Index tile = first; tile < last;
+         tile += 32) {  // a transposition, in tiles that stay in cache
       for (int j = 0; j < m; ++j) {
         const T* __restrict row = p.rows[j];
-        for (Index i = tile; i < std::min(tile + 32, last); ++i) rows[i * stride + q + j] = row[from[i]];
+        for (Index i = tile; i < std::min(tile + 32, last); ++i)
+          rows[i * stride + q + j] = row[from[i]];
       }
     }
     auto copy = [&](const T* __restrict in, T scale, T* __restrict out) {
@@ -82,14 +103,15 @@ class WorkingSet {
     if (first == 0) std::fill_n(gram_.at(), stride * stride, 0), std::fill_n(peak_.at(), k, 0);
     std::fill(weight_.at(first), weight_.at(filled()), 0);
     first = first / W * W;
-    multiply<true>(matrix.at(first * stride), stride, q, filled() - first, root.vols(), factor_vol.at(first), ahead);
+    multiply<true>(matrix.at(first * stride), stride, q, filled() - first, root.vols(),
+                   factor_vol.at(first), ahead);
     measure();
   }
 
   // Sums the variables outside the set, given all values with zeros for those inside, or null.
   void sum_outside(const T* values) {
     const Problem<T>& p = *problem;
-    T *__restrict totals = outside.totals, *__restrict terms = outside.terms;
+    T* __restrict totals = outside.totals, * __restrict terms = outside.terms;
     std::fill_n(totals, stride, 0), std::fill_n(terms, stride, 0);
     outside.size = outside.largest = outside.gradient = outside.specific = 0;
     const Index body = values ? p.n / kLanes<T> * kLanes<T> : 0;
@@ -100,7 +122,8 @@ class WorkingSet {
       const T v = values[i], size = std::abs(v);
       const T* __restrict row = p.loadings + i * q;
       for (int j = 0; j < q; ++j) totals[j] += v * row[j], terms[j] += std::abs(v * row[j]);
-      for (int j = 0; j < m; ++j) totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
+      for (int j = 0; j < m; ++j)
+        totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
       outside.specific += p.specific_var[i] * v * v;
       outside.size += size, outside.largest = larger(outside.largest, size);
       outside.gradient += size * (std::abs(p.gain[i]) + p.diagonal(i) * size);
@@ -112,7 +135,8 @@ class WorkingSet {
   template <bool Absolute = false>
   void spread(const T* prices, const T* duals, T* out) {
     for (int j = 0; j < q; ++j) padded_[j] = prices ? prices[j] : 0;
-    for (int j = 0; j < m; ++j) padded_[q + j] = !duals ? 0 : Absolute ? std::abs(duals[j]) : duals[j];
+    for (int j = 0; j < m; ++j)
+      padded_[q + j] = !duals ? 0 : Absolute ? std::abs(duals[j]) : duals[j];
     const int skip = prices ? 0 : q / kLanes<T> * kLanes<T>;
     multiply<Absolute>(matrix.at(skip), stride, k - skip, filled(), padded_.at(skip), out, ahead);
   }
@@ -177,7 +201,10 @@ class WorkingSet {
       forced = larger(forced, or_zero(needed / screen.row_size(j)));
     }
     const T wanted = or_zero(typical_gain / mean_var), allowed = screen.allowed;
-    size = forced > 0 ? forced : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted : allowed > 0 ? allowed : 1;
+    size = forced > 0                                         ? forced
+           : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted
+           : allowed > 0                                      ? allowed
+                                                              : 1;
     gradient = typical_gain + mean_var * size;
     if (gradient == 0) gradient = 1;
     least_var = smaller(gradient / size, -greatest(-least));

@@ -47,7 +47,7 @@ def square_root(cov: Array, vector: Array) -> tuple[Array, Array, Array]:
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         a, b = rest
         j = jnp.argmax(jnp.diagonal(a))
-        pivot = jnp.where(a[j, j] > 8 * eps, lax.rsqrt(a[j, j]), 0)
+        pivot = lax.rsqrt(jnp.where(a[j, j] > 8 * eps, a[j, j], jnp.inf))
         column, t = a[j] * pivot, b[j] * pivot
         return (a - jnp.outer(column, column), b - column * t), (column, t)
 

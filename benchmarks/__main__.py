@@ -1,0 +1,53 @@
+"""Checks every answer, then prints times, ratios and memory as Markdown, on JAX's default device."""
+
+import argparse
+import platform
+
+import jax
+
+import factorqp_jax as fq
+from benchmarks import chart, families, out_of_sample, peers, scale, speed
+
+SECTIONS = {
+    "targets": speed.targets,
+    "gradients": speed.gradients,
+    "peers": speed.comparison,
+    "frontiers": speed.frontiers,
+    "compilation": speed.compilation,
+    "scaling": scale.scaling,
+    "iterations": scale.iterations,
+    "sweeps": scale.sweeps,
+    "memory": scale.memory,
+    "training": out_of_sample.training,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"all by default: {', '.join(SECTIONS)}")
+    parser.add_argument("--scenarios", type=int, default=2048, help="in a batch at 1000×10")
+    parser.add_argument("--chart", metavar="PNG", help="draw the peers and scaling sections there")
+    args = parser.parse_args()
+    chosen = args.sections or list(SECTIONS)
+    if unknown := set(chosen) - SECTIONS.keys():
+        parser.error(f"no section {', '.join(unknown)}")
+    if args.scenarios < 32 or (args.chart and not {"peers", "scaling"} <= set(chosen)):
+        parser.error(
+            "--scenarios must be 32 or more, and --chart needs the peers and scaling sections"
+        )
+    device = jax.devices()[0]
+    jax.config.update("jax_enable_x64", device.platform != "tpu")  # which has no float64
+    print(
+        f"{device.device_kind} ({platform.machine()}, {peers.CORES} cores), JAX {jax.__version__}, {jax.numpy.result_type(float)}, engine: {fq.engine_info()}"
+    )
+    if families.data_folder() is None:
+        print("FACTORQP_DATA is not set, so the cases on real data are left out.")
+    if not speed.installed("piqp"):
+        print("Peers that are not installed are left out: pip install '.[peers]'")
+    results = {name: SECTIONS[name](args.scenarios) for name in chosen}
+    if args.chart:
+        chart.draw(results["peers"], results["scaling"], args.chart)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""The paper's Algorithm 1 as anyone would write it, and the cost of touching the data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.timing import Contender
+from benchmarks.workloads import Workload
+
+
+def _psi(xp: Any, loadings: Any, v: Any, d: Any, theta: Any) -> Any:
+    held = (loadings @ theta <= 1) / d
+    return xp.linalg.solve(xp.diag(1 / v) + (loadings.T * held[None]) @ loadings, held @ loadings)
+
+
+def _weights(xp: Any, loadings: Any, d: Any, theta: Any) -> Any:
+    w = xp.maximum(1 - loadings @ theta, 0) / d
+    return w / w.sum()
+
+
+def algorithm_1(loadings: Any, v: Any, d: Any) -> Any:
+    def step(state: Any) -> Any:
+        return _psi(jnp, loadings, v, d, state[0]), state[0], state[2] + 1
+
+    def moving(state: Any) -> Any:
+        return jnp.any(state[0] != state[1]) & (state[2] < 100)
+
+    with jax.default_matmul_precision("highest"):
+        theta = jax.lax.while_loop(moving, step, (jnp.zeros_like(v), jnp.ones_like(v), 0))[0]
+        return _weights(jnp, loadings, d, theta)
+
+
+def numpy_iterates(loadings: np.ndarray, v: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, int]:
+    """θ and the steps taken, which are 100 if the iteration cycles."""
+    theta, before, steps = np.zeros_like(v), np.ones_like(v), 0
+    while np.any(theta != before) and steps < 100:
+        theta, before, steps = _psi(np, loadings, v, d, theta), theta, steps + 1
+    return theta, steps
+
+
+def numpy_loop(work: Workload, count: int, cores: int) -> Contender:
+    def solve(loadings: Any, cov: Any, d: Any, _: Any) -> Any:
+        return _weights(np, loadings, d, numpy_iterates(loadings, np.diagonal(cov), d)[0])
+
+    scenarios = [work.scenario(i) for i in range(count)]
+    return Contender(lambda: [solve(*scenario) for scenario in scenarios], count, cores)
+
+
+def plain_vmap(work: Workload, dtype: Any = np.float64) -> Contender:
+    arrays = [jnp.asarray(a, dtype) for a in work.arrays]
+    solve = jax.jit(jax.vmap(algorithm_1, (0 if arrays[0].ndim == 3 else None, 0, 0)))
+    return Contender(lambda: solve(*arrays), work.count)
+
+
+def one_pass(work: Workload) -> Contender:
+    """Reads every input and writes an output of the weights' size."""
+    arrays = [jnp.asarray(a) for a in work.arrays]
+    touch = jax.jit(lambda loadings, v, d: jnp.einsum("npq,nq->np", loadings, v) / d)
+    return Contender(lambda: touch(*arrays), work.count)

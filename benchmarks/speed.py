@@ -1,0 +1,247 @@
+"""Time for a solve, a gradient and a frontier, beside the peers and against the targets."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import factorqp_jax as fq
+from benchmarks import baselines, families, peers, workloads
+from benchmarks.timing import Contender, micro, race, seconds, table, times
+from benchmarks.workloads import Workload
+
+ROUNDS = 9
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def error(found: Any, wanted: Any) -> float:
+    """The largest error in a weight, relative to the largest weight of its scenario."""
+    found = np.asarray(found)
+    wanted = np.asarray(wanted)[: len(found)]
+    return float(np.max(np.abs(found - wanted).max(axis=-1) / np.abs(wanted).max(axis=-1)))
+
+
+def _goal(case: str, ours: float, other: float, least: float, most: bool = False) -> list[str]:
+    ratio = ours / other if most else other / ours
+    met = ratio <= least if most else ratio >= least
+    within = "within " * most
+    return [
+        case,
+        micro(ours),
+        micro(other),
+        within + times(ratio),
+        f"{within}{least:,}×",
+        "met" if met else "**missed**",
+    ]
+
+
+def _against_piqp(work: Workload | None, count: int, least: float) -> Iterator[list[str]]:
+    if work is not None and installed("piqp"):
+        ours, piqp = work.ours(), peers.piqp(work, count)
+        assert error(piqp.run(), ours.run()) < 0.05
+        yield _goal(
+            f"{work.name}, against PIQP",
+            *race({"ours": ours, "piqp": piqp}, ROUNDS).values(),
+            least,
+        )
+
+
+def _targets(count: int) -> Iterator[list[str]]:
+    for p, q in ((500, 5), (1000, 10)):
+        work = workloads.market(p, q, count)
+        yield from _against_piqp(work, 32, 100)
+        entries = {
+            "ours": work.ours(),
+            "pass": baselines.one_pass(work),
+            "jax": work.ours(backend="jax"),
+            "plain": baselines.plain_vmap(work),
+            "single": work.ours(np.float32),
+        }
+        assert (
+            error(entries["plain"].run(), entries["ours"].run())
+            < np.finfo(jnp.result_type(float)).eps ** 0.5
+        )
+        best = race(entries, ROUNDS)
+        yield _goal(f"{work.name}, against one pass", best["ours"], best["pass"], 5, most=True)
+        yield _goal(f"{work.name}, against plain `vmap`", best["ours"], best["plain"], 15)
+        yield _goal(
+            f"{work.name}, JAX engine against plain `vmap`",
+            best["jax"],
+            best["plain"],
+            1.5 if p == 500 else 2,
+        )
+    yield _goal("1000×10, float32 against float64", best["single"], best["ours"], 1.4)
+    shared = workloads.market(1000, 10, count, shared=True)
+    best = race({"jax": shared.ours(backend="jax"), "plain": baselines.plain_vmap(shared)}, ROUNDS)
+    yield _goal(f"{shared.name}, JAX engine against plain `vmap`", *best.values(), 8)
+    yield from _against_piqp(workloads.market(3000, 50, max(count // 8, 4)), 4, 50)
+    yield from _against_piqp(workloads.capped(count), 32, 50)
+    yield from _against_piqp(workloads.real(min(count, 1000), rows=False), 16, 50)
+    yield from _against_piqp(workloads.real(max(count // 8, 8), rows=True), 8, 10)
+
+    if installed("piqp"):
+        models = [families.as_model(tuple(a[i] for a in work.arrays)) for i in range(32)]
+        eager = Contender(lambda: [jax.block_until_ready(fq.min_variance(m)) for m in models], 32)
+        best = race({"ours": eager, "piqp": peers.piqp(work, 32, cores=1)}, ROUNDS)
+        yield _goal("one eager call, 1000×10, against PIQP on one core", *best.values(), 10)
+    model, plain = families.as_model(work.arrays), baselines.plain_vmap(work)
+
+    def cold(run: Callable[[], Any]) -> Contender:
+        return Contender(lambda: (jax.clear_caches(), run()), 1)
+
+    best = race({"ours": cold(lambda: fq.min_variance(model)), "plain": cold(plain.run)}, 3)
+    yield _goal(
+        "first call of the batch, 1000×10, against plain `vmap`", *best.values(), 2, most=True
+    )
+
+
+def targets(count: int) -> None:
+    table("Targets", ["Case", "Ours, µs", "Other, µs", "Ratio", "Target", ""], _targets(count))
+
+
+def comparison(count: int) -> dict[str, dict[str, float]]:
+    """Every installed peer on the paper's problem. Returns the seconds, by case and solver."""
+    makers = {
+        "PIQP": ("piqp", peers.piqp, 16), "OSQP": ("osqp", peers.osqp, 8), "Clarabel": ("clarabel", peers.clarabel, 8),
+        "moreau": ("moreau", peers.moreau, 16), "CVXPY with PIQP": ("cvxpy", peers.cvxpy, 4),
+        "PyPortfolioOpt (dense)": ("pypfopt", peers.pyportfolioopt, 1), "qpax (dense)": ("qpax", peers.qpax, 1),
+        "jaxopt BoxOSQP": ("jaxopt", peers.jaxopt, 2),
+    }  # fmt: skip
+    results, cells = {}, {}
+    for p, q, size in ((500, 5, count), (1000, 10, count), (3000, 50, max(count // 8, 16))):
+        work = workloads.market(p, q, size)
+        entries = {
+            "factorqp_jax": work.ours(),
+            "factorqp_jax, float32": work.ours(np.float32),
+            "factorqp_jax, JAX engine": work.ours(backend="jax"),
+            "Algorithm 1, NumPy": baselines.numpy_loop(work, 16, peers.CORES),
+            "Algorithm 1, plain vmap": baselines.plain_vmap(work),
+        }
+        for name, (module, make, some) in makers.items():
+            if installed(module) and not (p > 1000 and "dense" in name):
+                entries[name] = make(work, some)
+        exact = entries["Algorithm 1, plain vmap"].run()
+        errors = {name: error(entry.run(), exact) for name, entry in entries.items()}
+        results[f"{p}×{q}"] = best = race(entries, 3)
+        cells[f"{p}×{q}"] = {name: f"{micro(best[name])} ({errors[name]:.0e})" for name in best}
+    rows = ([name, *(column.get(name, "") for column in cells.values())] for name in cells["500×5"])
+    table("Peers: µs for a solve (largest weight error)", ["Solver", *cells], rows)
+    return results
+
+
+def _value_and_grad(weights: Callable[..., Any], score: Any) -> Any:
+    return jax.value_and_grad(lambda v, d, *rest: jnp.sum(weights(v, d, *rest) @ score), (0, 1))
+
+
+def _gradients(count: int) -> Iterator[list[str]]:
+    def ours(v: Any, d: Any, loadings: Any) -> Any:
+        return fq.min_variance(fq.FactorModel(loadings, factor_var=v, specific_var=d)).weights
+
+    for p, q in ((1000, 10), (500, 5)):
+        work, score = workloads.market(p, q, count), jnp.asarray(families.expected_returns(1, (p,)))
+        loadings, v, d = map(jnp.asarray, work.arrays)
+        both = jax.jit(_value_and_grad(ours, score))
+        entry = Contender(lambda: both(v, d, loadings), count)  # noqa: B023
+        slope, step = np.vdot(entry.run()[1][1][:4], d[:4]), 1e-7
+        ahead, behind = (
+            jnp.sum(ours(v[:4], d[:4] * (1 + s), loadings[:4]) @ score) for s in (step, -step)
+        )
+        assert np.isclose(slope, (ahead - behind) / (2 * step), rtol=1e-4)
+        if p == 1000:
+            yield _goal(
+                "1000×10, against the forward solve",
+                *race({"both": entry, "forward": work.ours()}, ROUNDS).values(),
+                4,
+                most=True,
+            )
+
+    if installed("qpax"):
+        dense = jax.jit(
+            _value_and_grad(lambda v, d, b: peers.qpax_weights((b * v) @ b.T + jnp.diag(d)), score)
+        )
+        other = Contender(lambda: dense(v[0], d[0], loadings[0]), 1)
+        off = error(other.run()[1][1][None], entry.run()[1][1])
+        yield _goal(
+            f"500×5, against qpax (its gradient is off by {off:.0e})",
+            *race({"ours": entry, "qpax": other}, 3).values(),
+            1000,
+        )
+    if installed("cvxpylayers"):
+        layer = _value_and_grad(peers.cvxpylayer(work.arrays[0][0]), score)
+        entry, other = (
+            Contender(lambda: both(v, d, loadings[0]), count),
+            Contender(lambda: layer(v[:16], d[:16]), 16),
+        )
+        off = error(other.run()[1][1], entry.run()[1][1])
+        yield [
+            *_goal(
+                f"500×5, shared B, against cvxpylayers (off by {off:.0e})",
+                *race({"ours": entry, "layer": other}, 3).values(),
+                1,
+            )[:4],
+            "",
+            "",
+        ]
+
+
+def gradients(count: int) -> None:
+    table(
+        "Value and gradient in V and Δ",
+        ["Case", "Ours, µs", "Other, µs", "Ratio", "Target", ""],
+        _gradients(count),
+    )
+
+
+def _frontier(p: int, points: int) -> list[Any]:
+    arrays, returns = families.market(0, (), p, 10), families.expected_returns(1, (p,))
+    model = families.as_model(arrays)
+    ours = Contender(lambda: fq.efficient_frontier(model, returns, points).check().weights, 1)
+    other = Contender(lambda: peers.cvxcla_frontier(*arrays, returns), 1)
+    x, corners = np.asarray(ours.run()), other.run()[::-1]
+    between = np.array(
+        [np.interp(x @ returns, corners @ returns, column) for column in corners.T]
+    ).T
+    best = race({"ours": ours, "cvxcla": other}, 5)
+    return [
+        f"{p}×10",
+        points,
+        *map(micro, best.values()),
+        times(best["cvxcla"] / best["ours"]),
+        f"{error(between, x):.0e}",
+    ]
+
+
+def frontiers(_: int) -> None:
+    if installed("cvxcla"):
+        header = ["Size", "Points", "Ours, µs", "cvxcla (all corners), µs", "Ratio", "Difference"]
+        table(
+            "One frontier",
+            header,
+            (_frontier(*case) for case in ((100, 50), (1000, 50), (1000, 10_000))),
+        )
+
+
+def compilation(count: int) -> None:
+    model = families.as_model(families.market(0, (count,), 1000, 10))
+
+    def row(backend: str) -> list[str]:
+        jax.clear_caches()
+        solve = jax.jit(lambda model: fq.min_variance(model, options=fq.Options(backend=backend)))
+        taken, compiled = seconds(lambda: solve.lower(model).compile())
+        return [
+            backend,
+            f"{taken:.2f}",
+            f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:,.0f}",
+        ]
+
+    table(
+        f"Compiling {count:,} scenarios at 1000×10",
+        ["Backend", "Seconds", "Temporary memory, MB"],
+        map(row, ("auto", "jax")),
+    )

@@ -1,0 +1,42 @@
+"""Timing, and tables in Markdown."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Contender(NamedTuple):
+    run: Callable[[], Any]  # returns the weights of the first `count` scenarios
+    count: float
+    cores: int = 1  # a one-core peer is credited with this many
+
+
+def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
+
+
+def race(contenders: Mapping[str, Contender], rounds: int) -> dict[str, float]:
+    """The best time for one solve. Contenders take turns, so a slow spell costs them alike."""
+    best = dict.fromkeys(contenders, float("inf"))
+    for _ in range(rounds):
+        for name, (run, count, cores) in contenders.items():
+            best[name] = min(best[name], seconds(run)[0] / count / cores)
+    return best
+
+
+def micro(time: float) -> str:
+    return f"{time * 1e6:,.0f}" if time >= 1e-4 else f"{time * 1e6:.1f}"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.1f}×"
+
+
+def table(title: str, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

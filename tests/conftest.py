@@ -1,0 +1,57 @@
+import os
+
+import jax
+import pytest
+
+import factorqp_jax as fq
+from benchmarks import families
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(params=["native", "jax"])
+def backend(request):
+    engine = fq.engine_info()
+    if request.param == "native" and engine.name != "native":
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(engine.reason)
+    return request.param
+
+
+@pytest.fixture
+def options(backend):
+    return fq.Options(backend=backend)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = families.data_folder()
+    if folder is None:
+        pytest.skip("FACTORQP_DATA does not name the folder of real data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real(data):
+    return families.real_model(data)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each compilation."""
+    seen, listening = [], [True]
+
+    def listen(event, *_, **__):
+        if listening and event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    listening.clear()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_programs():
+    """Each program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

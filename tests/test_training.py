@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import factorqp_jax as fq
+from benchmarks.families import as_model, market
+
+B, V, _ = market(0, (), 20, 2)
+
+
+def test_it_learns_how_specific_risk_depends_on_a_feature():
+    def predict(slope, feature):
+        return fq.FactorModel(B, factor_var=V, specific_var=0.1 * jnp.exp(slope * feature))
+
+    keys, features = (
+        jax.random.split(jax.random.key(0), 200),
+        np.random.default_rng(0).standard_normal((200, 20)),
+    )
+    returns = np.array(
+        jax.vmap(lambda key, f: fq.scenarios.simulate_returns(key, predict(0.8, f), 100))(
+            keys, features
+        )
+    )
+    returns[1, 0, 0] = np.nan  # this period is left out
+    result = fq.fit(predict, 0.0, features, returns, optax.adam(0.05), steps=100)
+    assert result.params == pytest.approx(0.8, abs=0.08)
+    assert result.losses[-1] < result.losses[0]
+    assert result.failures.tolist() == [1] * 100
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_it_learns_expected_returns(optimizer):
+    model, truth = as_model((B, V, np.full(20, 0.1))), np.array([0.3, -0.2, 0.0])
+    features = np.random.default_rng(0).standard_normal((300, 20, 3))
+    returns = (
+        fq.scenarios.simulate_returns(jax.random.key(1), model, 300 * 20).reshape(300, 20, 20)
+        + (features @ truth)[:, None] / 10
+    )
+    result = fq.fit(
+        lambda w, f: f @ w / 10,
+        np.zeros(3),
+        features,
+        returns,
+        optimizer,
+        steps=60,
+        model=model,
+        risk_aversion=3.0,
+    )
+    assert_allclose(result.params, truth, atol=0.06)
+
+
+def test_losses_and_minibatches():
+    x, returns = np.array([0.25, 0.75]), np.array([[0.04, 0.0], [0.0, -0.04]])
+    assert fq.variance_loss(x, returns) == pytest.approx(0.0005)
+    assert fq.utility_loss(x, returns, 4.0) == pytest.approx(0.011)
+    model = fq.FactorModel(
+        np.ones((2, 1)), factor_var=[1.0], specific_var=np.array([[3.0, 1.0], [2.0, 2.0]])
+    )
+    result = fq.fit(
+        lambda mu, _: mu,
+        np.zeros(2),
+        None,
+        returns,
+        optax.sgd(0.0),
+        steps=20,
+        model=model,
+        loss=fq.variance_loss,
+        batch_size=1,
+        key=jax.random.key(0),
+    )
+    assert set(np.round(np.asarray(result.losses), 12)) == {0.0001, 0.0004}
+    with pytest.raises(ValueError, match="expected a leading axis of 2 periods"):
+        fq.fit(lambda mu, _: mu, np.zeros(2), np.ones(3), returns, optax.sgd(0.1))
