@@ -1,4 +1,4 @@
-"""Checks every answer, then prints times, ratios and memory as Markdown, on JAX's default device."""
+"""Checks every answer, then prints times, ratios and memory for JAX's default device."""
 
 import argparse
 import platform
@@ -38,7 +38,8 @@ def main() -> None:
     device = jax.devices()[0]
     jax.config.update("jax_enable_x64", device.platform != "tpu")  # which has no float64
     print(
-        f"{device.device_kind} ({platform.machine()}, {peers.CORES} cores), JAX {jax.__version__}, {jax.numpy.result_type(float)}, engine: {fq.engine_info()}"
+        f"{device.device_kind} ({platform.machine()}, {peers.CORES} cores), JAX "
+        f"{jax.__version__}, {jax.numpy.result_type(float)}, engine: {fq.engine_info()}"
     )
     if families.data_folder() is None:
         print("FACTORQP_DATA is not set, so the cases on real data are left out.")

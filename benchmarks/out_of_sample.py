@@ -65,5 +65,6 @@ def training(_: int) -> None:
     )
     gain = (losses["untrained"] - losses["trained"])[split:]
     print(
-        f"\nThe fall in test variance is {gain.mean() / gain.std(ddof=1) * len(gain) ** 0.5:+.1f} standard errors."
+        "\nThe fall in test variance is "
+        f"{gain.mean() / gain.std(ddof=1) * len(gain) ** 0.5:+.1f} standard errors."
     )

@@ -209,7 +209,8 @@ def clarabel(case: Case) -> tuple[str, np.ndarray]:
     point = np.array(result.x)
     if verdict == "solved" and case.objective == "max_sharpe":
         riskless = case.risk(point[:p]) < 1e-9 * scale * np.abs(point[:p]).sum() ** 2
-        # A ratio that only creeps up with leverage has a scale of zero, which Clarabel nears slowly.
+        # A ratio that only creeps up with leverage has a scale of zero, which Clarabel nears
+        # slowly.
         if riskless or point[-1] < 1e-3 * np.abs(point[:p]).sum():
             verdict = "unbounded"
     return verdict, point[:p] / (point[-1] or 1)

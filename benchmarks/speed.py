@@ -108,11 +108,15 @@ def targets(count: int) -> None:
 def comparison(count: int) -> dict[str, dict[str, float]]:
     """Every installed peer on the paper's problem. Returns the seconds, by case and solver."""
     makers = {
-        "PIQP": ("piqp", peers.piqp, 16), "OSQP": ("osqp", peers.osqp, 8), "Clarabel": ("clarabel", peers.clarabel, 8),
-        "moreau": ("moreau", peers.moreau, 16), "CVXPY with PIQP": ("cvxpy", peers.cvxpy, 4),
-        "PyPortfolioOpt (dense)": ("pypfopt", peers.pyportfolioopt, 1), "qpax (dense)": ("qpax", peers.qpax, 1),
+        "PIQP": ("piqp", peers.piqp, 16),
+        "OSQP": ("osqp", peers.osqp, 8),
+        "Clarabel": ("clarabel", peers.clarabel, 8),
+        "moreau": ("moreau", peers.moreau, 16),
+        "CVXPY with PIQP": ("cvxpy", peers.cvxpy, 4),
+        "PyPortfolioOpt (dense)": ("pypfopt", peers.pyportfolioopt, 1),
+        "qpax (dense)": ("qpax", peers.qpax, 1),
         "jaxopt BoxOSQP": ("jaxopt", peers.jaxopt, 2),
-    }  # fmt: skip
+    }
     results, cells = {}, {}
     for p, q, size in ((500, 5, count), (1000, 10, count), (3000, 50, max(count // 8, 16))):
         work = workloads.market(p, q, size)

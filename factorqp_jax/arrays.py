@@ -34,13 +34,24 @@ def root(x: Array) -> Array:
 
 
 def varying_like(tree: Any, sources: Any) -> Any:
-    """``tree``, typed under `shard_map` as varying across devices wherever a source does.
+    """``tree``, typed under `shard_map` as varying across devices wherever a source does."""
 
-    A choice between equal values has that type, and the compiler removes it.
-    """
-    nothing = (jnp.any(jnp.ravel(leaf)[:0]) for leaf in jax.tree.leaves(sources))
-    anchor = functools.reduce(jnp.logical_or, nothing)
-    return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), tree)
+    def axes(leaf: Any) -> frozenset[Any]:
+        kind: Any = jax.typeof(leaf)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    def cast(leaf: Any) -> Any:
+        if not (missing := tuple(wanted - axes(leaf))):
+            return leaf
+        lax: Any = jax.lax  # JAX 0.7 has pvary, and later ones have pcast
+        return (
+            lax.pcast(leaf, missing, to="varying")
+            if hasattr(lax, "pcast")
+            else lax.pvary(leaf, missing)
+        )
+
+    wanted = frozenset[Any]().union(*map(axes, jax.tree.leaves(sources)))
+    return jax.tree.map(cast, tree)
 
 
 def is_traced(value: Any) -> bool:
@@ -58,7 +69,7 @@ def as_array(name: str, value: Data) -> Any:
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold numbers only: {error}") from None
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     try:
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError):
@@ -130,7 +141,7 @@ class Record:
             keys = (jax.tree_util.GetAttrKey(name.lstrip("_")) for name in cls._leaves)
             return list(zip(keys, leaves, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], leaves: Iterable[Any]) -> Self:
+        def unflatten(static: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
             self = object.__new__(cls)
             self.__dict__.update(zip(names, (*leaves, *static), strict=True))
             return self

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from factorqp_jax.arrays import Data, broadcast_batches, check_shape, common_dtype, convert
@@ -93,7 +92,7 @@ def _compiled(
     sizes = {**mandate.model._sizes, "row": mandate.constraints.num_rows}
     batches: dict[str, tuple[int, ...]] = {}
 
-    def note(name: str, value: Any, *kinds: str) -> int | None:
+    def note(name: str, value: Any, *kinds: str) -> Any:
         if value is None:
             return None
         batches[name] = check_shape(name, value, kinds, sizes)
@@ -116,12 +115,12 @@ def _compiled(
             mandate.trading and note_all(mandate.trading),
             note("benchmark", mandate.benchmark, "asset"),
             options._with(**{name: note(name, getattr(options, name)) for name in options._leaves}),
-            jax.tree.map(lambda _: np.ndim(init.status), init),
+            jax.tree.map(lambda _: len(batches["the solution's weights"]), init),
         ),
         note(names[1], number),
     )
     broadcast_batches(batches)
 
-    dtype = common_dtype((mandate._replace(options=None, init=None), number))
+    dtype = common_dtype((mandate._replace(options=_DEFAULTS, init=None), number))
     arguments = jax.tree.map(lambda a: jnp.asarray(a).astype(dtype), (mandate, number))
     return broadcast_map(function, jax.tree.leaves(ranks), *arguments)

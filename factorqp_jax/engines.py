@@ -21,7 +21,7 @@ def engine_info(options: Options | None = None) -> EngineInfo:
     options = options or Options()
     if options.backend == "jax":
         return EngineInfo("jax", "backend='jax' was asked for")
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
     platform = getattr(device, "platform", device)
     if platform != "cpu":
         return EngineInfo("jax", f"the device is a {platform}, and the kernel is for CPUs")

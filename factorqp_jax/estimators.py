@@ -128,7 +128,8 @@ def _estimate(
     if not 0 <= count <= most:
         limit = f"at most {most} factors" if most >= 0 else "no estimate"
         raise ValueError(
-            f"{count} factors were asked for, but {shape[-2]} dates of {shape[-1]} assets allow {limit}"
+            f"{count} factors were asked for, but {shape[-2]} dates of {shape[-1]} assets allow "
+            f"{limit}"
         )
     sizes = {"date": shape[-2], "asset": shape[-1], "factor": count}
     batches = {name: check_shape(name, arrays[name], axes[name], sizes) for name in sorted(arrays)}
@@ -175,7 +176,10 @@ def _report(usable: np.ndarray, returns: np.ndarray, assets: Any) -> None:
             "Every asset in returns is constant or has too few dates for so many factors"
         )
     if not usable.all():
-        message = f"The assets {named(~usable)} are constant or have too few dates, so they were set aside with a very large specific variance"
+        message = (
+            f"The assets {named(~usable)} are constant or have too few dates, so they were "
+            "set aside with a very large specific variance"
+        )
         warnings.warn(message, stacklevel=4)
 
 

@@ -63,8 +63,7 @@ class Explanation(Certified):
     def _table(self, kind: str, **columns: str) -> Any:
         import pandas as pd
 
-        if np.ndim(self.status):
-            raise ValueError("A table shows one scenario. Index the explanation first, as in e[0]")
+        self._require_one()
         data = {name: np.asarray(self.__dict__["_" + field]) for name, field in columns.items()}
         return pd.DataFrame(data, index=dict(self._order).get(kind)).rename_axis(kind)
 
@@ -82,14 +81,14 @@ class Explanation(Certified):
 
     @property
     def limits(self) -> Any:
-        """A DataFrame of the constraints that bind and their prices, apart from bounds on assets."""
+        """A DataFrame of the constraints that bind, other than bounds, and their prices."""
         import pandas as pd
 
         prices = {
             name: getattr(self.multipliers, name)
             for name in ("budget", "target", "leverage", "turnover")
         }
-        self._table("row")
+        self._require_one()
         found = [(name, float(price)) for name, price in prices.items() if price is not None]
         if self.multipliers._rows is not None:
             rows = np.asarray(self.multipliers._rows).tolist()

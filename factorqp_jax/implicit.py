@@ -50,10 +50,13 @@ def attach(rule: Callable[[Any, Any, Change], Any], inputs: Any, values: Any) ->
 
     def flat_rule(leaves: list[Any], results: list[Any], dots: list[Any]) -> list[Any]:
         change = Change(tree, leaves, dots)
-        return jax.tree.leaves(rule(tree.unflatten(leaves), result_tree.unflatten(results), change))
+        inputs, values = jax.tree.unflatten(tree, leaves), jax.tree.unflatten(result_tree, results)
+        return jax.tree.leaves(rule(inputs, values, change))
 
     results = jax.lax.stop_gradient(results)
-    return result_tree.unflatten(_attach.bind(*leaves, *results, rule=flat_rule, count=len(leaves)))
+    return jax.tree.unflatten(
+        result_tree, _attach.bind(*leaves, *results, rule=flat_rule, count=len(leaves))
+    )
 
 
 def _jvp(primals: Any, tangents: Any, *, rule: Any, count: int) -> Any:

@@ -1,6 +1,6 @@
 """One scenario's arguments, stated as a problem for the solver and read back as a solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -89,7 +89,8 @@ class Mandate(NamedTuple):
         for name, (block, low, high) in linear.items():
             shift = 0 if segments.overlap is None else matmul(finite(block), segments.overlap)
             rows[name] = segments.tile(block), low + shift, high + shift
-        caps = {"leverage": c.max_leverage, "turnover": self.trading and self.trading.max_turnover}
+        turnover = None if self.trading is None else self.trading.max_turnover
+        caps = {"leverage": c.max_leverage, "turnover": turnover}
         for name, cap in caps.items():
             if cap is not None:
                 rows[name] = segments.signs[name][None], -inf, cap - segments.constants[name]
@@ -174,7 +175,7 @@ class Mandate(NamedTuple):
             return None
         duals = []
         for name, (_, low, _) in self._rows(goal, segments).items():
-            known = getattr(init.multipliers, name, None)
+            known: Any = getattr(init.multipliers, name, None)
             fits = known is not None and known.size == low.size
             duals.append(jnp.reshape(known, -1) / init._unit if fits else jnp.zeros_like(low))
         prices = init._prices if self.model.num_factors else jnp.zeros(1, self.tol.dtype)

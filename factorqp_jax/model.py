@@ -181,7 +181,9 @@ class FactorModel(Arguments):
         factor = jnp.einsum(
             "...q,...q->...", squares, factor_var.astype(dtype), precision="highest"
         )
-        return sum(jnp.broadcast_arrays(factor, jnp.mean(self.specific_var.astype(dtype), axis=-1)))
+        return jnp.add(
+            *jnp.broadcast_arrays(factor, jnp.mean(self.specific_var.astype(dtype), axis=-1))
+        )
 
     def _cov_times(self, exposures: Array) -> Array:
         """V y."""

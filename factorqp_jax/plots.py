@@ -1,11 +1,11 @@
-"""Pictures of results. Each function draws on ``ax``, or on new matplotlib axes, and returns them."""
+"""Pictures of results. Each draws on ``ax``, or on new matplotlib axes, and returns them."""
 
 from typing import Any
 
 import numpy as np
 
 from factorqp_jax.explanation import Explanation
-from factorqp_jax.solution import Certified, Solution
+from factorqp_jax.solution import Solution
 from factorqp_jax.sweeps.summary import Sweep
 
 __all__ = ["distribution", "factor_scores", "frontier", "weights"]
@@ -31,16 +31,8 @@ def _names(labels: Any, positions: Any, kind: str) -> list[str]:
     return [str(labels[i]).replace("$", r"\$") if labels else f"{kind} {i}" for i in positions]
 
 
-def _require_one(result: Certified) -> None:
-    if np.ndim(result.status):
-        raise ValueError(
-            f"Expected one scenario, but got a batch of shape {np.shape(result.status)}. Index it first"
-        )
-    result.check()
-
-
 def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
-    """Bars for the ``most`` largest positions. For a sweep, their means ± one standard deviation."""
+    """Bars for the ``most`` largest positions. For a sweep, mean ± standard deviation."""
     if isinstance(result, Sweep):
         x, spread, labels = (
             np.asarray(result.mean_weights),
@@ -48,7 +40,7 @@ def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
             result.assets,
         )
     else:
-        _require_one(result)
+        result._require_one().check()
         x, spread, labels = np.asarray(result._weights), None, dict(result._order).get("asset")
     held = np.count_nonzero(x)
     shown = np.argsort(-np.abs(x), kind="stable")[: min(most, held)][::-1]
@@ -92,7 +84,7 @@ def factor_scores(
     Assets are ordered from the most attractive. Of more than ``most``, an even spread is shown;
     beyond the ``factors`` largest, factors are added together.
     """
-    _require_one(explanation)
+    explanation._require_one().check()
     order, plain = dict(explanation._order), explanation.unlabelled()
     scores, threshold, held = (
         np.asarray(plain.factor_scores),

@@ -1,7 +1,8 @@
-"""Functions from a random key to a scenario, for ``sweep``, and a simulated market to try them on."""
+"""Functions from a random key to a scenario, for ``sweep``, and a simulated market."""
 
 import dataclasses
 import functools
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -68,7 +69,9 @@ def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) 
 def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     """Normal returns with zero mean and the model's covariance, of shape ``(num_dates, p)``."""
     model = _single(model)
-    draws = _normal(key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype)
+    draws = jax.random.normal(
+        key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype
+    )
     factors, specific = jnp.split(draws, [model.num_factors], axis=1)
     returns = specific * jnp.sqrt(model.specific_var)[None]
     if not model.num_factors:
@@ -84,7 +87,8 @@ def shocks(
     """The model with each volatility multiplied by exp(size · N), and size · N added to loadings.
 
     Each N is an independent standard normal, and correlations between factors are kept. Without
-    a shock to the loadings, all scenarios share them, which is faster.
+    a shock to the loadings, all scenarios share them, which is faster. For specific
+    volatilities, N takes one of 65,536 evenly spaced quantiles, so it is within ±4.3.
     """
     model = _single(model)
     for name, size in {
@@ -96,21 +100,24 @@ def shocks(
             raise ValueError(
                 f"{name} is {size}, but expected a size that is finite and not negative"
             )
-    dtype, q = model.loadings.dtype, model.num_factors
+    dtype, (p, q) = model.loadings.dtype, model.loadings.shape
+
+    multiples = jnp.asarray(np.exp(2 * specific_vol * _normal_quantiles()), dtype)
 
     def draw(key: Array, _: Any) -> FactorModel:
-        first, second = jax.random.split(key)
-        noise = _normal(first, (q + model.num_assets,), jnp.float32)
-        scale = jnp.exp(factor_vol * noise[:q].astype(dtype))
-        changes = {
-            "specific_var": model.specific_var * jnp.exp(2 * specific_vol * noise[q:]).astype(dtype)
-        }
+        first, second, third = jax.random.split(key, 3)
+        scale = jnp.exp(factor_vol * jax.random.normal(first, (q,), dtype))
+        # Looking up 16 random bits is several times faster than computing exp(size · N).
+        bits = jax.random.bits(third, ((p + 1) // 2,), jnp.uint32)
+        picks = lax.bitcast_convert_type(bits, jnp.uint16).reshape(-1)[:p].astype(jnp.int32)
+        drawn = multiples.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        changes = {"specific_var": model.specific_var * drawn}
         if model.factor_cov is None:
             changes["factor_var"] = model._cov * scale**2
         else:
             changes["factor_cov"] = model._cov * jnp.outer(scale, scale)
         if loadings:
-            changes["loadings"] = model.loadings + loadings * _normal(
+            changes["loadings"] = model.loadings + loadings * jax.random.normal(
                 second, model.loadings.shape, dtype
             )
         return model._with(**changes)
@@ -181,9 +188,9 @@ def rolling_windows(
     )
 
 
-def _normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Normal draws made in float32, which is faster and the same whatever the model's precision."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+@functools.cache
+def _normal_quantiles() -> np.ndarray:
+    return np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(2**16) + 0.5) / 2**16)
 
 
 def _single(model: FactorModel) -> FactorModel:

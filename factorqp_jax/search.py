@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.arrays import divide, finite, root, varying_like
@@ -23,23 +24,104 @@ from factorqp_jax.status import Cause, Status
 _MAX_TRIALS = 80
 
 
-class Search(NamedTuple):
-    """Trials are at s = t/unit for the Sharpe ratio and its square for a volatility target.
+class _Bracket(NamedTuple):
+    """The search for a root in s, which is t for the Sharpe ratio and t² for a volatility target.
 
-    The first is s = 0, minimum variance. One may be s = ∞, the greatest return, which settles
-    whether there is a root at all.
+    The first trial is s = 0, minimum variance. One may be s = ∞, the greatest return, which
+    settles whether there is a root at all.
     """
 
-    trial: Array
-    unit: Array
-    low: Array  # the bracket
-    high: Array
-    last: Array  # the last finite trial, its excess over the root's value, and its error
-    excess: Array
-    error: Array
-    probed: Array  # whether s = ∞ has been tried
-    endless: Array  # whether the return was unbounded there
-    count: Array
+    trial: Any = 0.0
+    trials: Any = 0
+    low: Any = 0.0
+    high: Any = np.inf
+    last: Any = 0.0  # the last finite trial, and its reading
+    excess: Any = 0.0
+    error: Any = np.inf
+    probed: Any = False  # whether s = ∞ has been tried
+    endless: Any = False  # whether the return was unbounded there
+
+    @property
+    def first(self) -> Array:
+        return self.trials == 0
+
+    @property
+    def probing(self) -> Array:
+        return jnp.isinf(self.trial)
+
+    def advance(self, excess: Array, error: Array, unbounded: Array, stride: float) -> "_Bracket":
+        """Takes in the trial's reading. Until a root is bracketed, trials grow by ``stride``."""
+        probing = self.probing
+        low = jnp.where(~probing & (excess <= 0), self.trial, self.low)
+        high = jnp.where(~self.first & ~probing & (excess > 0), self.trial, self.high)
+        secant = self.trial - excess * (self.trial - self.last) / (excess - self.excess)
+        trusted = (error < self.error / 2) | (self.trials % 3 != 0)
+        inside = (secant > low) & (secant < high) & trusted
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 100)
+        onward = jnp.where(inside, jnp.minimum(secant, stride**2 * low), stride * low)
+        onward = jnp.where(self.probed | probing | inside | (self.trials < 2), onward, jnp.inf)
+        trial = jnp.where(jnp.isinf(high), onward, jnp.where(inside, secant, middle))
+        return _Bracket(
+            trial=jnp.where(self.first, 1, trial),
+            trials=self.trials + 1,
+            low=low,
+            high=high,
+            last=jnp.where(probing, self.last, self.trial),
+            excess=jnp.where(probing, self.excess, excess),
+            error=jnp.where(probing, self.error, error),
+            probed=self.probed | probing,
+            endless=self.endless | (probing & unbounded),
+        )
+
+
+class _Portfolio(NamedTuple):
+    """What a trial found, and the sizes that its variance and gain are judged by."""
+
+    aversion: Array
+    variance: Array
+    gain: Array
+    gross_variance: Array
+    gross_gain: Array
+    tol: Array
+
+    @property
+    def riskless(self) -> Array:
+        return self.variance <= self.tol**2 * self.gross_variance
+
+
+# The excess, which changes sign at the root; the relative error; and any reason to give up.
+_Reading = tuple[Array, Array, Array]
+
+
+def _read_sharpe(at: _Bracket, found: _Portfolio) -> _Reading:
+    idle = at.first | found.riskless
+    excess = jnp.where(idle, 0, found.gain / found.aversion) - found.variance
+    error = jnp.where(idle | at.probing, jnp.inf, jnp.abs(excess) / found.variance)
+    # With leverage the ratio can creep up for ever, and the error fades with no root near.
+    receding = (at.trial > 5 * at.last) & (excess <= at.excess) & (at.excess < 0)
+    fading = at.endless & jnp.isinf(at.high) & receding & (error < found.tol**0.5)
+    noise = precision(error.dtype).eps * found.gross_gain
+    free_lunch = found.riskless & (found.gain > found.tol * found.gross_gain)
+    verdicts = {
+        Cause.NO_EXCESS_RETURN: at.probing & (found.gain <= 16 * noise),
+        Cause.RATIO_UNATTAINED: free_lunch | fading,
+    }
+    return excess, error, first_cause(verdicts)
+
+
+def _read_volatility(target: Array, at: _Bracket, found: _Portfolio) -> _Reading:
+    excess = found.variance - target * jnp.abs(target)
+    miss = jnp.abs(excess) / (2 * jnp.maximum(target**2, found.tol * found.gross_variance))
+    # Below the target, the objective is within this of its best, by weak duality.
+    slack = jnp.where(at.probing, 0, divide(-found.aversion * excess / 2, found.gross_gain))
+    error = jnp.where(at.first, jnp.inf, jnp.where(excess < 0, jnp.fmin(miss, slack), miss))
+    too_low = at.first & (excess > 0) & ~(miss <= found.tol / 2)
+    return excess, error, first_cause({Cause.VOLATILITY_UNREACHED: too_low})
+
+
+class _Search(NamedTuple):
+    bracket: _Bracket
+    unit: Array  # of t
     aversion: Array
     outcome: Outcome
     done: Array
@@ -49,122 +131,60 @@ def _find(
     mandate: Mandate, reward: Array, target: Array | None, fault: Array
 ) -> tuple[Array, Outcome]:
     """The risk aversion at which volatility is ``target``, or else the Sharpe ratio is best."""
-    tol, model, power = mandate.tol, mandate.model, 1.0 if target is None else 0.5
-    aim = jnp.maximum(tol * precision(tol.dtype).polish, precision(tol.dtype).eps)
-    asset_var = model._typical_var()
-    template = mandate.problem(Goal(1.0))
-    cold = Point(
-        *map(jnp.zeros_like, (template.gain, template.offset, template.offset, template.row_lower))
-    )
+    tol, limits, asset_var = mandate.tol, precision(reward.dtype), mandate.model._typical_var()
+    read = _read_sharpe if target is None else functools.partial(_read_volatility, target)
+    power = 1 if target is None else 2
+    cold = Point.zeros(mandate.problem(Goal(1.0)))
     given = mandate.start(Goal(1.0)) or cold
 
-    def attempt(at: Search) -> Search:
-        first, probe = at.count == 0, jnp.isinf(at.trial)
-        aversion = jnp.where(first, 1, 1 / (at.unit * at.trial**power))
-        goal = Goal(aversion, jnp.where(first, 0 * reward, reward), charged=~first)
-        start = jax.tree.map(lambda a, b: jnp.where(at.count == 1, a, b), given, at.outcome.point)
-        outcome = mandate.run(goal, start, jnp.where(at.done, jnp.int32(Cause.CONFLICT), fault))
+    def attempt(state: _Search) -> _Search:
+        at, before = state.bracket, state.outcome
+        aversion = jnp.where(at.first, 1, 1 / (state.unit * at.trial ** (1 / power)))
+        goal = Goal(aversion, jnp.where(at.first, 0 * reward, reward), charged=~at.first)
+        start = _choose(at.trials == 1, given, before.point)
+        # Under vmap a finished scenario comes round again. Any fault makes the engine skip it.
+        outcome = mandate.run(goal, start, jnp.where(state.done, int(Cause.CONFLICT), fault))
         solution = mandate.solution(goal, outcome)
-        x, variance, solved = solution._weights, solution.variance, solution.solved
-        size = jnp.sum(jnp.abs(x))
-        size = jnp.where(size > 0, size, 1)
-        gain, gain_size = jnp.sum(reward * x), jnp.mean(jnp.abs(reward)) * size
-        riskless = variance <= tol**2 * asset_var * size**2
+        x, solved = solution._weights, solution.solved
+        size = jnp.where(jnp.any(x != 0), jnp.sum(jnp.abs(x)), 1)
+        sizes = asset_var * size**2, jnp.mean(jnp.abs(reward)) * size
+        found = _Portfolio(aversion, solution.variance, jnp.sum(reward * x), *sizes, tol)
+        excess, error, verdict = read(at, found)
+        verdict = jnp.where(solved, verdict, 0)
+        bracket = at.advance(excess, error, outcome.cause == Cause.FREE_LUNCH, 10.0**power)
 
-        if target is None:
-            profitable = gain > aim * gain_size
-            excess = jnp.where(first | riskless, 0, gain / aversion) - variance
-            error = jnp.where(first | probe | riskless, jnp.inf, jnp.abs(excess) / variance)
-            # With leverage the ratio can creep up for ever, and `error` fades although no root is near.
-            receding = (at.trial > 5 * at.last) & (excess <= at.excess) & (at.excess < 0)
-            fading = at.endless & jnp.isinf(at.high) & receding & (error < tol**0.5)
-            verdicts = {
-                Cause.NO_EXCESS_RETURN: probe & ~profitable,
-                Cause.RATIO_UNATTAINED: (riskless & (gain > tol * gain_size)) | fading,
-            }
-        else:
-            excess = variance - target * jnp.abs(target)
-            miss = jnp.abs(excess) / (2 * jnp.maximum(target**2, tol * asset_var * size**2))
-            # Below the target, the objective is within this of its best, by weak duality.
-            slack = jnp.where(probe, 0, divide(-aversion * excess / 2, gain_size))
-            error = jnp.where(first, jnp.inf, jnp.where(excess < 0, jnp.fmin(miss, slack), miss))
-            verdicts = {Cause.VOLATILITY_UNREACHED: first & (excess > 0) & ~(miss <= tol / 2)}
-        verdict = jnp.where(solved, first_cause(verdicts), 0)
-        endless = probe & (outcome.cause == Cause.FREE_LUNCH)
-        # A probe that fails costs nothing: the search goes on. Without a finite target it cannot.
-        fatal = ~solved & (~probe | (target is not None and jnp.isinf(target)))
-        fatal &= first | (solution.status > Status.INACCURATE)
-        found = (error <= aim) | ((error <= tol) & (error > at.error / 2))
-        found &= solved | ~probe
+        # The search survives an inaccurate trial, and a failed probe unless that was the answer.
+        needed = ~at.probing | (target is not None and jnp.isinf(target))
+        fatal = needed & ~solved & (at.first | (solution.status > Status.INACCURATE))
+        close = (error <= tol * limits.polish) | ((error <= tol) & (error > at.error / 2))
+        stuck = (at.trials >= _MAX_TRIALS) | (bracket.high <= (1 + 4 * limits.eps) * bracket.low)
+        done = fatal | (close & (solved | ~at.probing)) | stuck | (verdict != 0)
 
-        low = jnp.where(~probe & (excess <= 0), at.trial, at.low)
-        high = jnp.where(~first & ~probe & (excess > 0), at.trial, at.high)
-        secant = at.trial - excess * (at.trial - at.last) / (excess - at.excess)
-        inside = (secant > low) & (secant < high) & ((error < at.error / 2) | (at.count % 3 != 0))
-        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 100)
-        stride = 10 ** (1 / power)
-        onward = jnp.where(inside, jnp.minimum(secant, stride**2 * low), stride * low)
-        trial = jnp.where(jnp.isinf(high), onward, jnp.where(inside, secant, middle))
-        to_probe = jnp.isinf(high) & ~at.probed & ~probe & ~inside & (at.count >= 2)
-        trial = jnp.where(first, 1, jnp.where(to_probe, jnp.inf, trial))
-
-        unit = divide(jnp.where(riskless, asset_var * size**2, variance), gain_size)
+        unit = divide(jnp.where(found.riskless, sizes[0], found.variance), sizes[1])
         if mandate.init is not None:
             unit = jnp.where(mandate.init._aversion > 0, 1 / mandate.init._aversion, unit)
-        stuck = (at.count >= _MAX_TRIALS) | (high - low <= 4 * precision(tol.dtype).eps * low)
-        done = fatal | found | stuck | (verdict != 0)
-        cause = jnp.where(solved & ~(error <= tol), jnp.int32(Cause.STALLED), outcome.cause)
-        outcome = Outcome(
-            point=jax.tree.map(
-                lambda a, b: jnp.where(probe & ~done, a, b), at.outcome.point, outcome.point
-            ),
+        cause = first_cause({Cause.STALLED: solved & ~(error <= tol)}, otherwise=outcome.cause)
+        outcome = outcome._replace(
+            point=_choose(at.probing & ~done, before.point, outcome.point),
             cause=jnp.where(verdict != 0, verdict, cause),
-            detail=jnp.where(verdict != 0, jnp.sqrt(variance), outcome.detail),
-            row=outcome.row,
-            specific=outcome.specific,
-            iterations=at.outcome.iterations + outcome.iterations,
-            residual=jnp.maximum(outcome.residual, jnp.where(first, 0, error)),
+            detail=jnp.where(verdict != 0, solution.volatility, outcome.detail),
+            iterations=before.iterations + outcome.iterations,
+            residual=jnp.maximum(outcome.residual, jnp.where(at.first, 0, error)),
         )
-        return Search(
-            trial,
-            unit=jnp.where(first, jnp.where(unit > 0, unit, 1), at.unit),
-            low=low,
-            high=high,
-            last=jnp.where(probe, at.last, at.trial),
-            excess=jnp.where(probe, at.excess, excess),
-            error=jnp.where(probe, at.error, error),
-            probed=at.probed | probe,
-            endless=at.endless | endless,
-            count=at.count + 1,
-            aversion=aversion,
-            outcome=outcome,
-            done=done,
-        )
+        unit = jnp.where(at.first, jnp.where(unit > 0, unit, 1), state.unit)
+        return _Search(bracket, unit, aversion, outcome, done)
 
-    zero, none, no = jnp.zeros_like(tol), jnp.int32(0), jnp.bool_(False)
-    start = Search(
-        zero,
-        zero,
-        zero,
-        zero + jnp.inf,
-        zero,
-        zero,
-        zero + jnp.inf,
-        no,
-        no,
-        none,
-        zero,
-        Outcome(cold, none, zero, none, none, zero, zero),
-        no,
-    )
-    end = lax.while_loop(
-        lambda at: ~at.done, attempt, varying_like(start, (mandate, reward, target))
-    )
-    failed = end.outcome.cause // 10 >= Status.INFEASIBLE
-    point, residual = jax.tree.map(
-        lambda a: jnp.where(failed, jnp.nan, a), (end.outcome.point, end.outcome.residual)
-    )
-    return end.aversion, end.outcome._replace(point=point, residual=residual)
+    zero, none = jnp.zeros_like(tol), jnp.int32(0)
+    bracket = _Bracket(*(zero + x if isinstance(x, float) else x for x in _Bracket(trials=none)))
+    blank = Outcome(cold, none, zero, none, none, zero, zero)
+    start = _Search(bracket, zero, zero, blank, jnp.bool_(False))
+    start = varying_like(start, (mandate, reward, target))
+    end = lax.while_loop(lambda state: ~state.done, attempt, start)
+    return end.aversion, end.outcome.blanked()
+
+
+def _choose(condition: Array, first: Point, second: Point) -> Point:
+    return Point(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))
 
 
 def _solve(
@@ -208,9 +228,8 @@ def for_sharpe(mandate: Mandate, risk_free_rate: Array) -> Solution:
     assert mandate.returns is not None
     checks = {Cause.BAD_PARAMETER: ~jnp.isfinite(risk_free_rate)}
     if (trading := mandate.trading) is not None:
-        checks[Cause.COSTS_IN_RATIO] = jnp.any(trading.linear_cost > 0) | jnp.any(
-            trading.quadratic_cost > 0
-        )
+        charged = jnp.any(trading.linear_cost > 0), jnp.any(trading.quadratic_cost > 0)
+        checks[Cause.COSTS_IN_RATIO] = jnp.logical_or(*charged)
     _, solution = _solve(mandate, mandate.returns - risk_free_rate, None, first_cause(checks))
     unit = divide(1, root(finite(solution.variance)))
     multipliers = jax.tree.map(

@@ -50,7 +50,7 @@ def split(lower: Array, upper: Array, points: dict[str, Array]) -> Segments:
     signs = {name: jnp.concatenate([-one, one]) for name in points}
     if len(kinks) == 2:
         ordered = kinks[0] <= kinks[1]
-        kinks = [jnp.where(ordered, *kinks), jnp.where(ordered, *kinks[::-1])]
+        kinks = [jnp.where(ordered, a, b) for a, b in (kinks, kinks[::-1])]
         for name, is_first in zip(points, (ordered, ~ordered), strict=True):
             signs[name] = jnp.concatenate([-one, jnp.where(is_first, one, -one), one])
             constants[name] += jnp.sum(jnp.where(is_first, -kinks[1], kinks[0]))

@@ -101,6 +101,11 @@ class Certified(Result):
         picked = jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - len(shape)))], self)
         return picked._labelled(tuple(axis for axis in self._order if axis[0] != "scenario"))
 
+    def _require_one(self) -> Self:
+        if shape := np.shape(self.status):
+            raise ValueError(f"Expected one scenario, but got a batch {shape}. Index it first")
+        return self
+
     def _verdict(self) -> dict[str, Array]:
         """The fields that a result derived from this one inherits."""
         return {

@@ -82,7 +82,8 @@ def fit(
     for leaf in jax.tree.leaves(features):
         if np.shape(leaf)[:1] != (periods,):
             raise ValueError(
-                f"features has shape {np.shape(leaf)}, but expected a leading axis of {periods} periods"
+                f"features has shape {np.shape(leaf)}, but expected a leading axis of {periods} "
+                "periods"
             )
     if model is not None and model.batch_shape not in ((), (periods,)):
         raise ValueError(
@@ -141,7 +142,8 @@ def _fit(
             outcome = model._aligner().align("returns", outcome, (("asset", -1, labels),))
         if solution._weights.shape != outcome.shape[-1:]:
             raise ValueError(
-                f"One period's weights have shape {solution._weights.shape}, but returns has {outcome.shape[-1]} assets"
+                f"One period's weights have shape {solution._weights.shape}, but returns has "
+                f"{outcome.shape[-1]} assets"
             )
         usable = solution.solved & jnp.all(jnp.isfinite(outcome))
         return jnp.where(

@@ -6,6 +6,12 @@ import pytest
 import factorqp_jax as fq
 from benchmarks import families
 
+# The tests' time is nearly all compilation, which these flags cut to a fraction. The docs'
+# examples and the notebooks run without them.
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -43,7 +43,8 @@ def test_solve(run):
     assert_allclose(weights(output), wanted.weights, atol=1e-11)
 
     output = run(
-        "solve returns.csv --returns --factors 1 --objective max-sharpe --periods-per-year 252 --risk-free-rate 0.02"
+        "solve returns.csv --returns --factors 1 --objective max-sharpe --periods-per-year 252 "
+        "--risk-free-rate 0.02"
     )[1]
     wanted = fq.max_sharpe(fq.estimate_pca(RETURNS, 1), RETURNS.mean(), 0.02 / 252)
     assert_allclose(weights(output), wanted.weights, atol=1e-10)

@@ -96,9 +96,14 @@ def test_real_model_with_39_rows(options, real, dtype):
 def test_cases_that_broke_other_tools(backend):
     half, zero = (np.arange(20) < 10) * 1.0, np.zeros(20)
     loose = dict(
-        rows=np.zeros((3, 20)), row_lower=np.full(3, -np.inf), row_upper=np.full(3, np.inf),
-        previous=np.random.default_rng(0).dirichlet(np.ones(20)), linear_cost=zero, quadratic_cost=zero, max_turnover=np.inf,
-    )  # fmt: skip
+        rows=np.zeros((3, 20)),
+        row_lower=np.full(3, -np.inf),
+        row_upper=np.full(3, np.inf),
+        previous=np.random.default_rng(0).dirichlet(np.ones(20)),
+        linear_cost=zero,
+        quadratic_cost=zero,
+        max_turnover=np.inf,
+    )
     changes = {
         "infinite bounds": dict(lower=zero - np.inf),
         "rows of zeros": dict(row_lower=-np.ones(3), row_upper=np.zeros(3)),

@@ -135,7 +135,7 @@ def test_resuming_after_a_full_disk(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
-        with pytest.raises(OSError, match="No space left.*run the same sweep again"):
+        with pytest.raises(OSError, match=r"No space left.*run the same sweep again"):
             run(folder=tmp_path, chunk_size=8)
     before = contents(tmp_path)
     assert repr(fq.load_sweep(tmp_path)) == "Sweep(16 of 50 scenarios: 16 SOLVED)"
@@ -198,7 +198,7 @@ def test_a_folder_of_format_version_1(tmp_path):
         assert_array_equal(part["figure_weights"], stored.figures["weights"][4:])
 
     (tmp_path / "part-0000000004.npz").write_bytes(b"PK")
-    with pytest.raises(ValueError, match="part-0000000004.npz is damaged"):
+    with pytest.raises(ValueError, match=r"part-0000000004.npz is damaged"):
         fq.load_sweep(tmp_path)
     (tmp_path / "sweep.json").write_text(json.dumps({"format": "factorqp-sweep", "version": 2}))
     with pytest.raises(ValueError, match="format version 2"):
@@ -222,7 +222,8 @@ def test_two_hosts(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = """
 jax.distributed.initialize(
-    sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2], cluster_detection_method="deactivate"
+    sys.argv[2], 2, int(sys.argv[3]),
+    coordinator_bind_address=sys.argv[2], cluster_detection_method="deactivate"
 )
 assert jax.device_count() == 2
 for _ in range(2):  # the second time, both hosts get what the first reads from the folder

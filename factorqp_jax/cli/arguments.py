@@ -41,7 +41,8 @@ def _shared(command: argparse.ArgumentParser) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="a table of dates × assets; or a risk model, as a folder or as its three tables: exposures, factor covariance, specific risk",
+        help="a table of dates × assets; or a risk model, as a folder or as its three tables: "
+        "exposures, factor covariance, specific risk",
     )
     add("--prices", action="store_true", help="FILE holds prices")
     add("--returns", action="store_true", help="FILE holds returns")

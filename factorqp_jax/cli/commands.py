@@ -52,7 +52,7 @@ def solve(args: Namespace) -> None:
     lines = _about(args, given) | {
         "status": f"SOLVED in {solution.iterations} iterations, residual {solution.residual:.0e}",
         "volatility": f"{solution.volatility:.6g}",
-        "held": f"{np.count_nonzero(weights):,}; the largest is {weights.idxmax()!r} at {weights.max():.2%}",
+        "held": f"{np.count_nonzero(weights):,}, led by {weights.idxmax()} at {weights.max():.2%}",
     }
     if solution.expected_return is not None:
         lines["expected return"] = f"{solution.expected_return:.6g}"

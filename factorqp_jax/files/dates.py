@@ -93,7 +93,8 @@ def _day_and_month(
     readings = [index for index in readings if _in_order(index)] or readings
     if len(readings) > 1 and not (readings[0].argsort() == readings[1].argsort()).all():
         raise ValueError(
-            f"{source}, line {lines[0]}: dates such as {labels[0]!r} are ambiguous, and their order "
+            f"{source}, line {lines[0]}: dates such as {labels[0]!r} are ambiguous, and their "
+            "order "
             "depends on whether the day comes first. Give dayfirst"
         )
     if any(match and len(match[4]) == 2 for match in matches):

@@ -69,7 +69,8 @@ def _decode(path: Path, encoding: str | None) -> str:
         data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
     if max(len(data), path.stat().st_size) > MAX_BYTES:
         raise ValueError(
-            f"{path} is larger than the {MAX_BYTES >> 20} MB that this reader takes. Load it yourself and pass arrays"
+            f"{path} is larger than the {MAX_BYTES >> 20} MB that this reader takes. Load it "
+            "yourself and pass arrays"
         )
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
         raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV")
@@ -85,7 +86,8 @@ def _decode(path: Path, encoding: str | None) -> str:
             raise ValueError(f"{path} is not valid {encoding}: {error}") from None
         text = data.decode("cp1252", errors="replace")
         note(
-            f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its encoding"
+            f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its "
+            "encoding"
         )
     if "\0" in (text := text.rstrip("\0")):
         raise ValueError(f"{path} is not a text file")
@@ -155,7 +157,8 @@ def read_grids(path: PathLike, encoding: str | None) -> list[Grid]:
                 and not all(re.fullmatch(r"\d*", c) for c in row.cells[1:] if is_number(c))
             ):
                 raise ValueError(
-                    f"{path}, line {row.line}: numbers come before any header that names all {used} columns"
+                    f"{path}, line {row.line}: numbers come before any header that names all "
+                    f"{used} columns"
                 )
             above.append(row)
             continue
@@ -190,7 +193,7 @@ def _header(lines: list[Row], columns: int) -> Row | None:
     """The last line that could name the columns; one with distinct names is preferred."""
     full = [row for row in lines if row.filled >= max(columns - 1, 1) and any(row.cells[1:])]
     distinct = [row for row in full if len(set(row.cells) - {""}) == row.filled]
-    return (distinct or full or [None])[-1]
+    return (distinct or full)[-1] if full else None
 
 
 def _refuse_stray(path: Path, lines: list[Row]) -> None:
@@ -221,7 +224,8 @@ def _squared(grid: Grid) -> Grid:
     for row in rows:
         if len(row.cells) < needed or any(row.cells[len(header) :]):
             raise ValueError(
-                f"{grid.source}, line {row.line}: found {len(row.cells)} cells, but the header has {needed}"
+                f"{grid.source}, line {row.line}: found {len(row.cells)} cells, but the header "
+                f"has {needed}"
             )
     rows = [Row(row.line, row.cells + [""] * (len(header) - len(row.cells))) for row in rows]
     kept = [j for j, name in enumerate(header) if name or any(row.cells[j] for row in rows)]

@@ -30,7 +30,7 @@ def _numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> numbers
 def _names(grid: Grid, kind: str, names: Sequence[str]) -> list[str]:
     if "" in names:
         raise ValueError(f"{grid.source}: {kind} number {list(names).index('') + 1} has no name")
-    return list(unique(grid.source, kind, names))
+    return list(map(str, unique(grid.source, kind, names)))
 
 
 def _choose(grids: list[Grid], table: int | None) -> Grid:
@@ -40,7 +40,8 @@ def _choose(grids: list[Grid], table: int | None) -> Grid:
     )
     if table is None and len(grids) > 1:
         note(
-            f"{source} has {len(grids)} tables and the first was read. Choose one with table: {titles}"
+            f"{source} has {len(grids)} tables and the first was read. Choose one with table: "
+            f"{titles}"
         )
     if table is not None and not 1 <= table <= len(grids):
         raise ValueError(f"{source} has no table {table}. It has {titles}")
@@ -67,12 +68,14 @@ def _index(grid: Grid, dayfirst: bool | None) -> tuple[Any, list[int]]:
         return None, columns
     if index is None:
         note(
-            f"{grid.source}: labels such as {labels[0]!r} are not known dates, so the rows were taken as oldest first"
+            f"{grid.source}: labels such as {labels[0]!r} are not known dates, so the rows were "
+            "taken as oldest first"
         )
     elif index.has_duplicates:
         i = int(index.duplicated().argmax())
         raise ValueError(
-            f"{grid.source}, line {lines[i]}: the date {labels[i]!r} is repeated. Expected one row for each date and one column for each asset"
+            f"{grid.source}, line {lines[i]}: the date {labels[i]!r} is repeated. Expected one "
+            "row for each date and one column for each asset"
         )
     columns.remove(position)
     return index, columns
@@ -151,14 +154,16 @@ def _checked_returns(grid: Grid, frame: Any, signed: np.ndarray, percent: bool |
     like_prices = rising & (size > (0.2 if rising.mean() > 0.5 else 10 * size[~rising].median()))
     if like_prices.any() and not signed.any():
         raise ValueError(
-            f"{grid.source}: {listing(frame.columns[like_prices])} look like prices or gross returns, "
+            f"{grid.source}: {listing(frame.columns[like_prices])} look like prices or gross "
+            "returns, "
             "since every value is positive and large. Read the file as prices"
         )
     if signed.any():
         plain = ~signed & (np.abs(values) > 0)
         if plain.any() and percent is None:
             raise ValueError(
-                f"{_place(grid, frame, plain)}: this number has no percent sign, but others have. Give percent to say whether it is in percent"
+                f"{_place(grid, frame, plain)}: this number has no percent sign, but others "
+                "have. Give percent to say whether it is in percent"
             )
         frame = frame.where(signed, frame / 100) if percent else frame
     elif percent:
@@ -171,7 +176,8 @@ def _checked_returns(grid: Grid, frame: Any, signed: np.ndarray, percent: bool |
         frame = frame / 100
     if percent is None and (ruin := frame.to_numpy() < -1).any():
         raise ValueError(
-            f"{_place(grid, frame, ruin)}: a return below -100%. Give percent to say whether the file is in percent"
+            f"{_place(grid, frame, ruin)}: a return below -100%. Give percent to say whether "
+            "the file is in percent"
         )
     return frame.sort_index().dropna(how="all")
 
@@ -188,7 +194,8 @@ def _labelled(
     ]
     if wanted and len(columns) != 1:
         raise ValueError(
-            f"{path} needs exactly one column named {wanted.replace('[ _]?', '_')}, but has {listing(grid.header)}"
+            f"{path} needs exactly one column named {wanted.replace('[ _]?', '_')}, but has "
+            f"{listing(grid.header)}"
         )
     names = _names(grid, "column", [grid.header[j] for j in columns])
     frame = pd.DataFrame(

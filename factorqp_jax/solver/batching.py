@@ -31,7 +31,7 @@ def broadcast_map(function: Callable[..., Any], ranks: Any, *arguments: Any) -> 
     batch = np.broadcast_shapes(*shapes)
 
     def mapped(*leaves: Array) -> Any:
-        return function(*tree.unflatten(leaves))
+        return function(*jax.tree.unflatten(tree, leaves))
 
     for axis in range(1, len(batch) + 1):
         axes = [0 if len(s) >= axis and s[-axis] != 1 else None for s in shapes]
@@ -72,7 +72,9 @@ def run(
     if table:  # enough scenarios to pay for reading the table
         size = max(size, min(tabled, 64))
 
-    one = functools.partial(function, table=table)
+    def one(problem: Problem, given: Any) -> Any:
+        return function(problem, given, table)
+
     if count <= size:
         return broadcast_map(one, [rank] * len(leaves), problem, given)
 
@@ -91,13 +93,13 @@ def run(
             index = jnp.unravel_index(first + jnp.arange(size, dtype=first.dtype), batch)
             return flat[jnp.ravel_multi_index(index, lead, mode="clip")]
 
-        return broadcast_map(one, [1] * len(leaves), *tree.unflatten(map(take, leaves)))
+        return broadcast_map(one, [1] * len(leaves), *jax.tree.unflatten(tree, map(take, leaves)))
 
     # The last chunk overlaps the one before it, so that nothing is padded.
     chunk = jax.jit(chunk)
     shapes = chunk.eval_shape(jnp.int32(0))
 
-    def store(results: Any, first: Array) -> tuple[Any, None]:
+    def store(results: Any, first: Any) -> tuple[Any, None]:
         update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(update, results, chunk(first)), None
 

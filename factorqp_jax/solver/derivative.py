@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.arrays import divide, finite, matmul
+from factorqp_jax.arrays import divide, finite, matmul, varying_like
 from factorqp_jax.implicit import Change, attach
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import engine
@@ -53,7 +53,7 @@ def _nearness(problem: Problem, v: Array, free: Array) -> tuple[Array, Array]:
 def _tangent(
     backend: Backend, inputs: tuple[Problem, Array], result: Point, change: Change
 ) -> Point:
-    problem, solved = inputs
+    problem, solved = varying_like(inputs, result)
     at = Point(*(jnp.where(solved, part, 0) for part in result))
     free = solved & (at.values > problem.lower) & (at.values < problem.upper)
     equality = problem.row_lower == problem.row_upper

@@ -44,7 +44,9 @@ def _bind(problem: Problem, given: Any, backend: Backend) -> Any:
         raise RuntimeError(f"backend='native' cannot serve: {obstacle}. Use backend='auto'")
     leaves, tree = jax.tree.flatten((problem, given))
     results = _call.bind(*leaves, tree=tree, rank=0, backend="jax" if obstacle else backend)
-    return varying_like(jax.tree.structure(_results(problem, given, 0)).unflatten(results), leaves)
+    return varying_like(
+        jax.tree.unflatten(jax.tree.structure(_results(problem, given, 0)), results), leaves
+    )
 
 
 def _results(problem: Problem, given: Any, rank: int) -> Any:
@@ -72,7 +74,8 @@ def _results(problem: Problem, given: Any, rank: int) -> Any:
 
 @_call.def_abstract_eval
 def _abstract(*leaves: Any, tree: Any, rank: int, backend: Backend) -> list[Any]:
-    results = jax.tree.leaves(_results(*tree.unflatten(leaves), rank))
+    problem, given = tree.unflatten(leaves)
+    results = jax.tree.leaves(_results(problem, given, rank))
     whole = NamedSharding(leaves[0].sharding.mesh, PartitionSpec())
     return [jax.core.ShapedArray(result.shape, result.dtype, sharding=whole) for result in results]
 
@@ -126,6 +129,13 @@ def _lower(device: str, *leaves: Array, tree: Any, rank: int, backend: Backend) 
     return jax.tree.leaves(batching.run(function, problem, given, rank, device))
 
 
+def _lowering(device: str, context: Any, *operands: Any, **params: Any) -> Any:
+    # An engine sees one device's data, so it is spared the types that shard_map gives that data.
+    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+    rule = mlir.lower_fun(functools.partial(_lower, device))
+    return rule(context.replace(avals_in=plain), *operands, **params)
+
+
 batching_rules.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, "cpu")), platform="cpu")
-mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, "accelerator")))
+mlir.register_lowering(_call, functools.partial(_lowering, "cpu"), platform="cpu")
+mlir.register_lowering(_call, functools.partial(_lowering, "accelerator"))

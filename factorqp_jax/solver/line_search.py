@@ -14,7 +14,7 @@ class _Bracket(NamedTuple):
     low: Array
     high: Array
     trial: Array
-    count: Array
+    trials: Array
     done: Array
 
 
@@ -35,14 +35,14 @@ def step_length(
         alpha, value = at.trial, slope(at.trial)
         low, high = jnp.where(value <= 0, alpha, at.low), jnp.where(value <= 0, at.high, alpha)
         # By convexity f(1) - f(0) ≤ (f'(½) + f'(1)) / 2, so this is Armijo's condition.
-        full = (at.count == 0) & (value + end <= 1e-3 * initial)
+        full = (at.trials == 0) & (value + end <= 1e-3 * initial)
         found = (value <= 0) & (value >= _WINDOW * initial)
         newton = alpha - (value - _WINDOW / 4 * initial) / curvature(alpha)
         shrunk = jnp.maximum(jnp.sqrt(low * high), high / 16)
         middle = jnp.where(high > 4 * low, shrunk, (low + high) / 2)
-        trial = jnp.where((newton > low) & (newton < high) & (at.count % 4 < 3), newton, middle)
-        done = full | found | (at.count >= _MAX_TRIALS)
-        return _Bracket(jnp.where(full, 1, low), high, trial, at.count + 1, done)
+        trial = jnp.where((newton > low) & (newton < high) & (at.trials % 4 < 3), newton, middle)
+        done = full | found | (at.trials >= _MAX_TRIALS)
+        return _Bracket(jnp.where(full, 1, low), high, trial, at.trials + 1, done)
 
     downhill = skip | ~(end > -(jnp.finfo(one.dtype).eps ** 0.5) * initial)
     start = _Bracket(downhill.astype(one.dtype), one, one / 2, jnp.int32(0), downhill)

@@ -105,8 +105,9 @@ def row_values(rows: tuple[Array, ...], v: Array) -> Array:
 
 def row_scores(rows: tuple[Array, ...], duals: Array) -> Array:
     """Cᵀλ."""
-    pieces = jnp.split(duals, np.cumsum([len(c) for c in rows[:-1]], dtype=int))
-    terms = [
-        w[0] * c[0] if len(c) == 1 else matmul(w, c) for w, c in zip(pieces, rows, strict=True)
-    ]
+    terms, first = [], 0
+    for c in rows:
+        part = duals[first : first + len(c)]
+        terms.append(part[0] * c[0] if len(c) == 1 else matmul(part, c))
+        first += len(c)
     return sum(terms[1:], terms[0])

@@ -2,9 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from factorqp_jax.status import Status
 
 
 class Problem(NamedTuple):
@@ -44,13 +47,18 @@ class Point(NamedTuple):
     prices: Array  # γ V y, (q,): the paper's θ up to a positive multiple
     duals: Array  # λ, (m,): positive at row_upper, negative at row_lower
 
+    @staticmethod
+    def zeros(problem: Problem) -> "Point":
+        parts = problem.gain, problem.offset, problem.offset, problem.row_lower
+        return Point(*map(jnp.zeros_like, parts))
+
     def packed(self) -> Array:
         return jnp.concatenate(self)
 
     @staticmethod
     def unpack(packed: Array, problem: Problem) -> "Point":
         n, q = problem.loadings.shape
-        return Point(*jnp.split(packed, [n, n + q, n + 2 * q]))
+        return Point(packed[:n], packed[n : n + q], packed[n + q : n + 2 * q], packed[n + 2 * q :])
 
 
 class Control(NamedTuple):
@@ -68,6 +76,12 @@ class Outcome(NamedTuple):
     iterations: Array
     residual: Array
     specific: Array  # Σ d v², which costs an engine less than it would its caller
+
+    def blanked(self) -> "Outcome":
+        """With NaN for the numbers, if the cause says that there is no solution."""
+        failed = self.cause // 10 >= Status.INFEASIBLE
+        numbers = {"point": self.point, "residual": self.residual, "specific": self.specific}
+        return self._replace(**jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), numbers))
 
 
 class Precision(NamedTuple):

@@ -18,7 +18,7 @@ from factorqp_jax.solver.certificate import Scales, first_cause
 from factorqp_jax.solver.matrix import Matrix, Table
 from factorqp_jax.solver.newton import Dual, minimise
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, precision
-from factorqp_jax.status import Cause, Status
+from factorqp_jax.status import Cause
 
 
 class _Round(NamedTuple):
@@ -36,8 +36,8 @@ class _Round(NamedTuple):
 
 
 def solve(problem: Problem, control: Control, table: Table | None) -> Outcome:
-    dtype, (n, q), m = problem.gain.dtype, problem.loadings.shape, len(problem.row_lower)
-    given = control.start or Point(*(jnp.zeros(size, dtype) for size in (n, q, q, m)))
+    dtype, q, m = problem.gain.dtype, len(problem.offset), len(problem.row_lower)
+    given = control.start or Point.zeros(problem)
     root, theta, valid_cov = square_root(problem.factor_cov, given.prices)
     matrix = Matrix(problem, root * jnp.sqrt(problem.aversion), table)
     scales = certificate.measure(problem)
@@ -63,12 +63,11 @@ def solve(problem: Problem, control: Control, table: Table | None) -> Outcome:
         lambda at: ~at.done, lambda at: _next(problem, control, matrix, scales, at), first
     )
 
-    failed = last.cause // 10 >= Status.INFEASIBLE
     point = Point(last.values, last.exposures, matrix.prices(last.z), last.z[q:])
-    point = Point(*(jnp.where(failed, jnp.nan, part) for part in point))
-    residual = jnp.where(failed, jnp.nan, last.residual)
-    specific = jnp.sum(problem.specific_var * point.values**2)
-    return Outcome(point, last.cause, detail, row, last.iterations, residual, specific)
+    specific = jnp.sum(problem.specific_var * last.values**2)
+    return Outcome(
+        point, last.cause, detail, row, last.iterations, last.residual, specific
+    ).blanked()
 
 
 def _slope(problem: Problem, matrix: Matrix, v: Array, z: Array) -> Array:

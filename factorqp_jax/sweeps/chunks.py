@@ -96,7 +96,7 @@ class Chunks:
         )
 
     def prepare(self, memory: int, chunk_size: int | None) -> None:
-        """Compiles for ``chunk_size`` scenarios, or else for as many as fit each device's memory."""
+        """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""
         share = math.ceil(self.count / len(self._devices))
         if chunk_size is not None:
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))

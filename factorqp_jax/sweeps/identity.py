@@ -83,7 +83,8 @@ def require_same(
             differences = ["scenarios or solve"]
     if differences:
         raise FileExistsError(
-            f"{folder} holds a different sweep (other {' and '.join(differences)}), and was left as it is. Choose another folder"
+            f"{folder} holds a different sweep (other {' and '.join(differences)}), and was "
+            "left as it is. Choose another folder"
         )
 
 

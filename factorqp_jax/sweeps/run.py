@@ -62,10 +62,7 @@ def sweep(
     count = _whole(
         "count", generator.count if count is None else count, generator.count or _MAX_COUNT
     )
-    if isinstance(key, int | np.integer):
-        key = jax.random.key(key)
-    elif not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
+    key = _as_key(key)
     chunks = Chunks(generator, solve, keep, key, count, devices or jax.devices())
     _require_room(sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values()))
     chunks.prepare(
@@ -93,6 +90,13 @@ def sweep(
             bar.update(part.stop - part.start)
             result.rate = (result.completed - resumed) / (time.perf_counter() - began)
     return result
+
+
+def _as_key(key: Any) -> Array:
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key if typed else jax.random.wrap_key_data(key)
 
 
 def _whole(name: str, value: Any, most: int) -> int:

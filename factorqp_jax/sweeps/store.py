@@ -57,7 +57,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged, or was not written by a sweep")
     if manifest.get("version") != VERSION:
         raise ValueError(
-            f"{path} has format version {manifest.get('version')}, but this release reads {VERSION}. Upgrade factorqp_jax"
+            f"{path} has format version {manifest.get('version')}, but this release reads "
+            f"{VERSION}. Upgrade factorqp_jax"
         )
     return manifest
 
@@ -110,7 +111,8 @@ def read_parts(folder: Path) -> Iterator[Part]:
         yield part
     if later := [other for other in folder.glob("part-*.npz") if other.name > path.name]:
         raise ValueError(
-            f"{path} is missing, though {min(later).name} is there. Delete the later parts, and resume"
+            f"{path} is missing, though {min(later).name} is there. Delete the later parts, and "
+            "resume"
         )
 
 

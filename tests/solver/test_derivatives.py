@@ -18,13 +18,25 @@ def inputs():
     loadings, v, d = market(0, (), P, 3)
     rows, previous = rng.standard_normal((3, P)), rng.dirichlet(np.ones(P))
     return dict(
-        loadings=loadings, root=np.diag(v**0.5) + 0.01 * rng.standard_normal((3, 3)), d=d,
-        mu=rng.normal(0.06, 0.12, P), lower=rng.uniform(-0.016, -0.008, P), upper=rng.uniform(0.2, 0.25, P),
-        budget=1.02, budget_weights=rng.uniform(0.9, 1.1, P), rows=rows, row_lower=rows @ previous - 0.05,
-        row_upper=rows @ previous + 0.05, max_leverage=1.06, previous=previous,
-        linear_cost=rng.uniform(0.001, 0.003, P), quadratic_cost=rng.uniform(0.01, 0.03, P),
-        max_turnover=0.8, benchmark=rng.dirichlet(np.ones(P)), scale=1.0,
-    )  # fmt: skip
+        loadings=loadings,
+        root=np.diag(v**0.5) + 0.01 * rng.standard_normal((3, 3)),
+        d=d,
+        mu=rng.normal(0.06, 0.12, P),
+        lower=rng.uniform(-0.008, -0.004, P),
+        upper=rng.uniform(0.2, 0.25, P),
+        budget=1.02,
+        budget_weights=rng.uniform(0.9, 1.1, P),
+        rows=rows,
+        row_lower=rows @ previous - 0.05,
+        row_upper=rows @ previous + 0.05,
+        max_leverage=1.05,
+        previous=previous,
+        linear_cost=rng.uniform(0.001, 0.003, P),
+        quadratic_cost=rng.uniform(0.01, 0.03, P),
+        max_turnover=0.8,
+        benchmark=rng.dirichlet(np.ones(P)),
+        scale=1.0,
+    )
 
 
 def outputs(objective, a, options):

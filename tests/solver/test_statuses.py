@@ -41,10 +41,20 @@ def test_each_fault_is_named(options, p):
     loadings, v, d = market(0, (), p, 2)
     half = np.arange(p) < p / 2
     good = dict(
-        loadings=loadings, cov=np.diag(v), d=d, mu=np.linspace(0, 0.1, p), gamma=2.0, lower=np.zeros(p),
-        upper=np.ones(p), budget=1.0, rows=np.array([half, ~half], float), row_upper=np.ones(2),
-        previous=np.ones(p) / p, cost=np.full(p, 0.001), benchmark=np.ones(p) / p,
-    )  # fmt: skip
+        loadings=loadings,
+        cov=np.diag(v),
+        d=d,
+        mu=np.linspace(0, 0.1, p),
+        gamma=2.0,
+        lower=np.zeros(p),
+        upper=np.ones(p),
+        budget=1.0,
+        rows=np.array([half, ~half], float),
+        row_upper=np.ones(2),
+        previous=np.ones(p) / p,
+        cost=np.full(p, 0.001),
+        benchmark=np.ones(p) / p,
+    )
     a = {name: np.array([value] * (len(FAULTS) + 1)) for name, value in good.items()}
 
     def solve():
@@ -71,7 +81,7 @@ def test_each_fault_is_named(options, p):
     assert solution.iterations[:-1].max() < 20
     assert_array_equal(solution.weights[-1], clean.weights[-1])
     assert repr(solution) == "Solution(batch (25,): 1 SOLVED, 6 INFEASIBLE, 18 INVALID_INPUT)"
-    with pytest.raises(fq.SolveError, match="24 of 25 scenarios failed. Scenario 0 is"):
+    with pytest.raises(fq.SolveError, match=r"24 of 25 scenarios failed. Scenario 0 is"):
         solution.check()
 
 

@@ -179,6 +179,7 @@ mapped = jax.shard_map(solve, mesh=mesh, in_specs=P("s"), out_specs=P("s"))
 x, pull = jax.jit(lambda *a: (lambda x, back: (x, back(x)))(*jax.vjp(mapped, *a)))(*placed)
 assert reference.optimality_error(loadings, v, d, x).max() < 1e-11
 # Scaling Q leaves the weights as they are.
-assert abs((np.asarray(pull[0]) * v).sum() + (np.asarray(pull[1]) * d).sum()) < 1e-10 < abs(np.asarray(pull[1])).max()
+by_v, by_d = map(np.asarray, pull)
+assert abs((by_v * v).sum() + (by_d * d).sum()) < 1e-10 < abs(by_d).max()
 """
     python(code, backend)
