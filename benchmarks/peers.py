@@ -189,6 +189,7 @@ def qpax_weights(matrix: Any) -> Any:
         -jnp.eye(p),
         jnp.zeros(p),
         solver_tol=1e-8,
+        target_kappa=1e-8,
     )
 
 
@@ -232,7 +233,7 @@ def cvxcla_frontier(
     return np.array([point.weights for point in path.turning_points])
 
 
-def cvxpylayer(loadings: np.ndarray) -> Any:
+def cvxpylayer(loadings: np.ndarray, solver: str) -> Any:
     """Weights as a differentiable function of batches of factor and specific variances."""
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
@@ -244,5 +245,5 @@ def cvxpylayer(loadings: np.ndarray) -> Any:
         cp.Minimize(v @ cp.square(y) + d @ cp.square(x)),
         [loadings.T @ x == y, cp.sum(x) == 1, x >= 0],
     )
-    layer = CvxpyLayer(problem, [v, d], [x], solver=os.environ.get("LS", "MOREAU"))
+    layer = CvxpyLayer(problem, [v, d], [x], solver=solver)
     return lambda v, d: layer(v, d)[0]

@@ -1,5 +1,6 @@
 """Time for a solve, a gradient and a frontier, beside the peers and against the targets."""
 
+import functools
 import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from benchmarks import baselines, families, peers, workloads
 from benchmarks.timing import Contender, micro, race, seconds, table, times
 from benchmarks.workloads import Workload
 
-ROUNDS = 9
+ROUNDS = 7
 
 
 def installed(module: str) -> bool:
@@ -176,22 +177,13 @@ def _gradients(count: int) -> Iterator[list[str]]:
             *race({"ours": entry, "qpax": other}, 3).values(),
             1000,
         )
-    if installed("cvxpylayers"):
-        layer = _value_and_grad(peers.cvxpylayer(work.arrays[0][0]), score)
-        entry, other = (
-            Contender(lambda: both(v, d, loadings[0]), count),
-            Contender(lambda: layer(v[:16], d[:16]), 16),
-        )
+    entry = Contender(lambda: both(v, d, loadings[0]), count)
+    for solver in ("MOREAU", "DIFFCP") if installed("cvxpylayers") else ():
+        layer = _value_and_grad(peers.cvxpylayer(work.arrays[0][0], solver), score)
+        other = Contender(functools.partial(layer, v[:8], d[:8]), 8)
         off = error(other.run()[1][1], entry.run()[1][1])
-        yield [
-            *_goal(
-                f"500×5, shared B, against cvxpylayers (off by {off:.0e})",
-                *race({"ours": entry, "layer": other}, 3).values(),
-                1,
-            )[:4],
-            "",
-            "",
-        ]
+        case = f"500×5, shared B, against cvxpylayers with {solver.lower()} (off by {off:.0e})"
+        yield [*_goal(case, *race({"ours": entry, "layer": other}, 3).values(), 1)[:4], "", ""]
 
 
 def gradients(count: int) -> None:

@@ -15,7 +15,7 @@ from factorqp_jax.solver.problem import Problem
 
 # Working memory of the scenarios in flight. A CPU wants them in cache; an accelerator wants as
 # many as fit.
-_CHUNK_BYTES = {"cpu": 2**23, "accelerator": 2**31}
+_CHUNK_BYTES = {"cpu": 6 * 2**20, "accelerator": 2**31}
 _TABLE_BYTES = 2**28
 _VECTORS = 12  # live arrays of n numbers in one scenario
 
@@ -68,7 +68,7 @@ def run(
     if shared[0] and count > tabled / 2 and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES:
         table = tabulate(common, shared)
     own = height - tabled if table else height
-    size = max(_CHUNK_BYTES[device] // (itemsize * (n * (2 * own + _VECTORS) + 4 * height**2)), 1)
+    size = max(_CHUNK_BYTES[device] // (itemsize * (n * (3 * own + _VECTORS) + 4 * height**2)), 1)
     if table:  # enough scenarios to pay for reading the table
         size = max(size, min(tabled, 64))
 

@@ -129,7 +129,7 @@ def balance(problem: Problem, matrix: Matrix, scales: Scales, v: Array, z: Array
     mismatch = theta - matrix.whiten(totals)[:q]
 
     size, ghost = jnp.abs(v), _GHOST * scales.size
-    risk = matmul(size, scales.factor_vol) + jnp.linalg.norm(theta)
+    risk = jnp.sum(size * scales.factor_vol) + jnp.linalg.norm(theta)
     risk += ghost * jnp.sqrt(scales.least_var)
     terms = row_values(tuple(map(jnp.abs, problem.rows)), size) + ghost * scales.row_size
     residual = jnp.maximum(jnp.linalg.norm(mismatch) / risk, jnp.max(divide(jnp.abs(gap), terms)))

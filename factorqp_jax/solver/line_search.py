@@ -23,10 +23,12 @@ def step_length(
     curvature: Callable[[Array], Array],
     initial: Array,
     skip: Array,
+    extend: Array | None,
 ) -> Array:
     """How much of a Newton step to take on a convex function, whose slope at 0 is ``initial``.
 
     It works with slopes because differences of values are lost to rounding near the minimum.
+    Where ``extend`` is true, the step may be longer than the full one.
     """
     one = jnp.ones_like(initial)
     end = slope(one)
@@ -45,5 +47,11 @@ def step_length(
         return _Bracket(jnp.where(full, 1, low), high, trial, at.trials + 1, done)
 
     downhill = skip | ~(end > -(jnp.finfo(one.dtype).eps ** 0.5) * initial)
-    start = _Bracket(downhill.astype(one.dtype), one, one / 2, jnp.int32(0), downhill)
+    length = downhill.astype(one.dtype)
+    if extend is not None:
+        longer = 1 - end / curvature(one)
+        length = jnp.where(
+            extend & ~skip & (end < 0.02 * initial) & (slope(longer) <= 0), longer, length
+        )
+    start = _Bracket(length, one, one / 2, jnp.int32(0), downhill)
     return lax.while_loop(lambda at: ~at.done, attempt, start).low

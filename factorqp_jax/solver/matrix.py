@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.arrays import matmul
 from factorqp_jax.solver.problem import Problem
@@ -43,6 +43,11 @@ class Matrix:
         own = [part for part, common in zip(parts, shared, strict=True) if not common]
         self.root, self.table, self.q = root, table, len(root)
         self.parts = ([table.block] if table else []) + ([jnp.concatenate(own)] if own else [])
+        # A copy in the other layout halves the time of a Gram product on a CPU. Without the
+        # barrier, the compiler would make the copy anew at every step.
+        if table is None:
+            last = self.parts[-1].T
+            self.transposed = lax.optimization_barrier(last.reshape(-1)).reshape(last.shape)
         # The stored rows are the shared ones, then the others.
         self.stored = np.argsort(
             np.repeat(np.logical_not(shared), [len(p) for p in parts]), stable=True
@@ -83,7 +88,7 @@ class Matrix:
         """diag(I, 0) + M diag(weights) Mᵀ: the paper's A of equation 7, bordered by the rows."""
         own = self.parts[-1]
         if self.table is None:
-            gram = matmul(own * weights[None, :], own.T)
+            gram = matmul(own * weights[None, :], self.transposed)
         else:
             size = len(self.table.block)
             entry = np.zeros((size, size), np.int32)
@@ -100,7 +105,7 @@ class Matrix:
 
 def row_values(rows: tuple[Array, ...], v: Array) -> Array:
     """C v."""
-    return jnp.concatenate([matmul(c, v) for c in rows])
+    return jnp.concatenate([jnp.sum(c[0] * v)[None] if len(c) == 1 else matmul(c, v) for c in rows])
 
 
 def row_scores(rows: tuple[Array, ...], duals: Array) -> Array:

@@ -55,6 +55,11 @@ def minimise(
     problem, matrix, scales, diagonal = dual
     q, eps, mobility = matrix.q, precision(z.dtype).eps, 1 / diagonal
 
+    # Many variables leave the free set in an early step, so going further along it pays. With
+    # inequality rows it could carry a multiplier past zero.
+    many = len(position) >= 64 and len(z) == q + 1
+    extend = problem.row_lower[0] == problem.row_upper[0] if many else None
+
     def balance(position: Array, z: Array) -> Balance:
         return certificate.balance(
             problem, matrix, scales, respond(problem, position, diagonal)[0], z
@@ -74,14 +79,14 @@ def minimise(
 
         def slope(alpha: Array) -> Array:
             moved = respond(problem, at.position - alpha * move, diagonal)[0]
-            return initial + alpha * stiffness + matmul(scores, v - moved)
+            return initial + alpha * stiffness + jnp.sum(scores * (v - moved))
 
         def curvature(alpha: Array) -> Array:
             free = respond(problem, at.position - alpha * move, diagonal)[1]
-            return stiffness + matmul(scores, free * move)
+            return stiffness + jnp.sum(scores * free * move)
 
         # Under vmap a finished scenario still takes steps, which are discarded. It must not search.
-        alpha = step_length(slope, curvature, initial, skip=~unfinished(at) | ~(initial < 0))
+        alpha = step_length(slope, curvature, initial, ~unfinished(at) | ~(initial < 0), extend)
         z, position = at.z + alpha * dz, at.position - alpha * move
         reached = balance(position, z)
         progress = reached.residual < at.best / 2
@@ -92,7 +97,7 @@ def minimise(
             z,
             position,
             reached,
-            damping=jnp.clip(jnp.where(alpha == 1, at.damping / 10, at.damping * 2), eps**2, 1e3),
+            damping=jnp.clip(jnp.where(alpha >= 1, at.damping / 10, at.damping * 2), eps**2, 1e3),
             best=jnp.where(progress, reached.residual, at.best),
             idle=jnp.where(progress, 0, at.idle + 1),
             iterations=at.iterations + 1,

@@ -5,6 +5,7 @@ moves the centre to the result and lowers ε. Where no variable needs the term, 
 problem, one round does it, and any further one refines rounding error.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from factorqp_jax.solver.matrix import Matrix, Table
 from factorqp_jax.solver.newton import Dual, minimise
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, precision
 from factorqp_jax.status import Cause
+
+_STRIDE = 6  # the widest spacing of the sample that gives the first z
+_ROUGH = 0.2  # the residual to which it is solved
 
 
 class _Round(NamedTuple):
@@ -92,7 +96,7 @@ def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
 def _estimate(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Array]:
     """A rough z from every few variables, each standing for its neighbours too."""
     problem, matrix, scales, diagonal = dual
-    stride = min(len(v) // (12 * len(z)), 8)
+    stride = min(len(v) // (12 * len(z)), _STRIDE)
     if stride < 3 or problem.barrier is not None:
         return z, jnp.int32(0)
     multiple = len(v) / len(v[::stride])
@@ -106,7 +110,7 @@ def _estimate(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Arra
     scales = scales._replace(factor_vol=scales.factor_vol[::stride])
     dual = Dual(sample, Matrix(sample, matrix.root, table), scales, diagonal[::stride] / multiple)
     position = (v + (problem.gain - problem.diagonal * v) / diagonal)[::stride] * multiple
-    end = minimise(dual, z, position, 0.05, jnp.zeros((), z.dtype), jnp.int32(0), steps)
+    end = minimise(dual, z, position, _ROUGH, jnp.zeros((), z.dtype), jnp.int32(0), steps)
     return jnp.where(end.infeasible, 0, finite(end.z)), end.iterations
 
 
@@ -149,12 +153,14 @@ def _next(
     lowest = exact | (last.proximal <= limits.least_proximal)
     idle = jnp.where(progress | ~lowest, 0, last.idle + 1)
     spent, certified = end.iterations >= control.max_iter, residual <= tol
-    feasible = end.balance.residual <= jnp.maximum(goal, tol)
+    doubtful = ~certified & ~last.done & (end.balance.residual <= jnp.maximum(goal, tol))
+    unbounded = _only_if(
+        doubtful, lambda: certificate.proves_unbounded(problem, matrix, scales, v - last.values)
+    )
     checks = {
         Cause.NONE: certified,
         Cause.CONFLICT: end.infeasible,
-        Cause.FREE_LUNCH: feasible
-        & certificate.proves_unbounded(problem, matrix, scales, v - last.values),
+        Cause.FREE_LUNCH: unbounded,
         Cause.OUT_OF_ITERATIONS: spent,
     }
     cause = first_cause(checks, otherwise=Cause.STALLED)
@@ -173,3 +179,8 @@ def _next(
         cause=cause,
         done=spent | jnp.where(cause == Cause.STALLED, hopeless, ~polishing),
     )
+
+
+def _only_if(wanted: Array, test: Callable[[], Array]) -> Array:
+    """``wanted & test()``. Under `vmap`, unlike `cond`, it costs nothing if none is wanted."""
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], test()), (wanted, jnp.bool_(False)))[1]

@@ -52,7 +52,7 @@ def sweep(
         devices: all of them by default.
         progress: whether to show a progress bar on standard error.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     generator = (
         scenario if isinstance(scenario, Generator) else Generator(lambda key, _: scenario(key))
