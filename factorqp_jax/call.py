@@ -17,7 +17,6 @@ from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.batching import broadcast_map
 
-_LONG_ONLY = Constraints()
 _DEFAULTS = Options()
 ABSENT: tuple[str, Data] = ("", None)
 
@@ -52,7 +51,7 @@ def call(
     mandate = Mandate(
         model.unlabelled(),
         aligned(*returns, "asset"),
-        (constraints or _LONG_ONLY)._aligned(aligner),
+        constraints and constraints._aligned(aligner),  # type: ignore[arg-type]
         trading and trading._aligned(aligner),
         None if benchmark is None else aligned("benchmark", benchmark, "asset"),
         options or _DEFAULTS,
@@ -89,6 +88,8 @@ def _compiled(
     function: Callable[..., Any], names: tuple[str, str], mandate: Mandate, number: Array | None
 ) -> Any:
     """Shapes are checked here, so only when they are new."""
+    # Made here, the default's numbers are constants, which an eager call need not transfer.
+    mandate = mandate._replace(constraints=mandate.constraints or Constraints())
     sizes = {**mandate.model._sizes, "row": mandate.constraints.num_rows}
     batches: dict[str, tuple[int, ...]] = {}
 

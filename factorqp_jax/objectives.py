@@ -114,7 +114,8 @@ def max_sharpe(
 
     The status is ``INFEASIBLE`` if no allowed portfolio beats the risk-free rate, and
     ``UNBOUNDED`` if the ratio has no maximum. A benchmark or trading costs raise; a turnover cap
-    is fine.
+    is fine. Where scaling a portfolio keeps its ratio, as with a zero budget or with cash at the
+    risk-free rate, the size returned is arbitrary: ``target_volatility`` chooses one.
     """
     if benchmark is not None:
         raise ValueError(

@@ -6,8 +6,8 @@ import pytest
 import factorqp_jax as fq
 from benchmarks import families
 
-# The tests' time is nearly all compilation, which these flags cut to a fraction. The docs'
-# examples and the notebooks run without them.
+# The tests' time is nearly all compilation, which these flags cut to a fraction. The notebooks
+# and benchmarks run without them.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"

@@ -18,5 +18,4 @@ def test_examples_run(name, tmp_path):
     python(
         f"import os, sys; sys.path.append(os.getcwd()); os.chdir(sys.argv[1])\n{PAGES[name]}",
         tmp_path,
-        XLA_FLAGS="",
     )

@@ -10,7 +10,6 @@ import factorqp_jax as fq
 from benchmarks.families import as_model, market
 from tests.helpers import dense
 
-pytestmark = pytest.mark.core
 CYCLE = fq.FactorModel(
     [[0, -1], [-2, -4], [5, 1], [5, 3]], factor_var=[1, 1], specific_var=[0.1, 1, 0.01, 0.01]
 )
@@ -26,6 +25,7 @@ def test_plain_psi_cycles():
     assert held == ["1111", "1101", "1000", "1011", "1101", "1000", "1011", "1101"]
 
 
+@pytest.mark.core
 def test_the_safeguard_ends_the_cycle(options):
     x = [Fraction(3701, 4111), 0, 0, Fraction(410, 4111)]
     loadings, d = (

@@ -209,7 +209,6 @@ def test_a_failed_search_has_zero_derivatives(objective):
     assert not found[2][1:].any()
 
 
-@pytest.mark.core
 def test_multipliers_are_minus_the_derivative_by_their_bound():
     model, mu = as_model(market(0, (), P, 2)), np.linspace(0.02, 0.1, P)
     rows = fq.group_rows(np.arange(P) < 6)

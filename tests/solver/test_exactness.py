@@ -96,6 +96,13 @@ def test_edges_in_one_batch(options, dtype):
     )
 
 
+def test_huge_bounds_act_as_infinite_ones():
+    model = as_model(market(0, (), 300, 3), np.float32)
+    bound = np.array([[1e30], [np.inf]], np.float32)
+    x = fq.min_variance(model, constraints=fq.Constraints(-bound, bound)).check().weights
+    assert relative_error(x[0], x[1]) < 2e-5
+
+
 def test_extreme_shapes(options):
     one = fq.FactorModel([[2]], factor_var=[3], specific_var=[1])
     assert fq.min_variance(one, options=options).variance == pytest.approx(13, rel=1e-14)

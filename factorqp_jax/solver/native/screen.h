@@ -23,15 +23,18 @@ class Screen {
  public:
   explicit Screen(int m) : reach_(m) {}
 
-  T forced = 0;   // the least Σ|v| within the bounds
-  T allowed = 0;  // the largest finite bound
+  T forced = 0;              // the least Σ|v| within the bounds
+  T allowed = 0;             // the largest finite bound
+  bool nonnegative = false;  // whether no bound and no coefficient of a row is negative
   T row_size(int j) const { return reach_[j].size; }
 
   void summarise(const Problem<T>& p) {
     const bool new_bounds = p.lower != lower_ || p.upper != upper_;
     if (new_bounds) summarise_bounds(p);
+    nonnegative = long_only_;
     for (int j = 0; j < p.m; ++j) {
       if (new_bounds || p.rows[j] != reach_[j].row) reach_[j] = reach_of(p, p.rows[j]);
+      nonnegative &= reach_[j].nonnegative;
     }
   }
 
@@ -67,7 +70,7 @@ class Screen {
   // The range of a row's value within the bounds, and the size of the terms at each end.
   struct Reach {
     const T* row = nullptr;
-    bool finite = false;
+    bool finite = false, nonnegative = false;
     T size = 0;
     double least = 0, most = 0, least_terms = 0, most_terms = 0;
   };
@@ -75,7 +78,7 @@ class Screen {
   static bool is_empty(T low, T high) { return low > high || low == kInf<T> || high == -kInf<T>; }
 
   void summarise_bounds(const Problem<T>& p) {
-    lower_ = p.lower, upper_ = p.upper;
+    lower_ = p.lower, upper_ = p.upper, long_only_ = all_within(p.lower, p.n, T(0));
     T sum = 0, largest = 0;
     int nans = 0, empty = 0;
 #pragma omp simd reduction(+ : sum, nans, empty) reduction(max : largest)
@@ -104,11 +107,13 @@ class Screen {
       most += high, most_terms += std::abs(high);
       size = larger(size, std::abs(c));
     }
-    return {row, all_within(row, p.n), size, least, most, least_terms, most_terms};
+    return {
+        row,       all_within(row, p.n), all_within(row, p.n, T(0)), size, least, most, least_terms,
+        most_terms};
   }
 
   const T *lower_ = nullptr, *upper_ = nullptr, *good_specific_ = nullptr, *good_gain_ = nullptr;
-  bool has_nan_ = false;
+  bool has_nan_ = false, long_only_ = false;
   Index crossed_ = -1;
   std::vector<Reach> reach_;
 };

@@ -161,13 +161,16 @@ template <class T, class Test>
 inline Index list_where(Index size, int32_t* list, Test test) {
   typedef int32_t Four __attribute__((vector_size(16), aligned(4)));
   Index used = 0;
+  Four base = {};
+#pragma GCC unroll 2
   for (Index i = 0; i < size; i += kLanes<T>) {
     const unsigned found = bits(test(i));
 #pragma GCC unroll 4
     for (int l = 0; l < kLanes<T>; l += 4) {
       const unsigned pattern = found >> l & 15;
       *reinterpret_cast<Four*>(list + used) =
-          *reinterpret_cast<const Four*>(kSetBits[pattern].data()) + int32_t(i + l);
+          *reinterpret_cast<const Four*>(kSetBits[pattern].data()) + base;
+      base += std::min(kLanes<T>, 4);
       used += __builtin_popcount(pattern);
     }
   }

@@ -86,9 +86,9 @@ class Solver {
       estimate(p, sample, control.max_iter / 2);
     set_.count = 0;
     if (!price<true>(p, values)) return kBadLoadings;
-    Index wanted = count_within(p.n, 0) * 3 / 2 + 4 * k;
+    Index eager = count_within(p.n, 0), wanted = eager * 3 / 2 + 4 * k;
     for (;;) {
-      admit(p, wanted, values, control.values);
+      admit(p, wanted, eager, values, control.values);
       std::copy_n(z, k, saved_.at());
       const Cause cause = newton_.solve(control.tol, control.max_iter);
       if (cause == kFreeLunch || set_.count == p.n) return cause;
@@ -99,9 +99,8 @@ class Solver {
         newton_.proximal = first_level;
       }
       if (!price<false>(p, values)) return cause == kNone ? kStalled : cause;
-      const Index eager = count_within(
-          p.n, conflict ? std::numeric_limits<T>::max() : -std::numeric_limits<T>::min());
-      if (!eager) return cause;
+      eager = count_within(p.n, -std::numeric_limits<T>::min());
+      if (!(conflict ? count_within(p.n, std::numeric_limits<T>::max()) : eager)) return cause;
       wanted = conflict ? 3 * set_.count + k : 3 * eager + k / 2;
     }
   }
@@ -169,14 +168,16 @@ class Solver {
 
   Index count_within(Index n, T limit) const {
     decltype(Vec<T>{} > 0) count = {};
-    for (Index i = 0; i < n; i += W) count -= load(margin_.at(i)) <= limit;
+    const T* margin = margin_;
+#pragma GCC unroll 8
+    for (Index i = 0; i < n; i += W) count -= load(margin + i) <= limit;
     return total(count);
   }
 
-  // A margin, not negative, that about `wanted` variables are within.
-  T threshold(Index n, Index wanted) const {
+  // A margin, not negative, that about `wanted` variables are within, given how many are below 0.
+  T threshold(Index n, Index wanted, Index below) const {
     T low = 0, high = firmest_;
-    Index below = count_within(n, low), above = n;
+    Index above = n;
     if (below >= wanted) return low;
     for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
       const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9),
@@ -191,8 +192,8 @@ class Solver {
   }
 
   // Adds about `wanted` variables to the set, those that are held least firmly.
-  void admit(const Problem<T>& p, Index wanted, T* values, const T* given) {
-    const T limit = threshold(p.n, wanted);
+  void admit(const Problem<T>& p, Index wanted, Index eager, T* values, const T* given) {
+    const T limit = threshold(p.n, wanted, eager);
     const Index first = set_.count;
     const T* margin = margin_;
     const Index last = first + list_where<T>(p.n, set_.source.at(first),
@@ -200,8 +201,9 @@ class Solver {
     set_.gather(first, last);
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
-      newton_.values[i] =
-          clip(or_zero(given ? given[from] : values[from]), set_.lower[i], set_.upper[i]);
+      // A free variable starts from zero, since its bound may be far away.
+      const T guess = given ? given[from] : first == 0 && margin[from] <= 0 ? 0 : values[from];
+      newton_.values[i] = clip(or_zero(guess), set_.lower[i], set_.upper[i]);
       values[from] = 0;
     }
     set_.sum_outside(values);

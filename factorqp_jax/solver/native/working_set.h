@@ -64,39 +64,28 @@ class WorkingSet {
   void gather(Index first, Index last, T multiple = 1) {
     constexpr int W = kLanes<T>;
     const Problem<T>& p = *problem;
-    const Index stride = this->stride, q = this->q;
-    const int32_t* __restrict from = source;
-    const T* __restrict loadings = p.loadings;
-    T* __restrict rows = matrix;
+    const int32_t* from = source;
     count = last;
-    const Index body = q / W * W,
-                whole = p.n - (body + W + q - 1) / q;  // rows with room to read past
-    const auto in_tail = lanes<T>() < T(q - body);
+    switch (stride / W) {
+      case 1:
+        copy_rows<1>(first, last);
+        break;
+      case 2:
+        copy_rows<2>(first, last);
+        break;
+      case 3:
+        copy_rows<3>(first, last);
+        break;
+      default:
+        copy_rows<0>(first, last);
+    }
+    const T *specific = p.specific_var, *gains = p.gain, *lows = p.lower, *highs = p.upper;
+    const T scale = p.aversion / multiple;
     for (Index i = first; i < last; ++i) {
-      const T* in = loadings + from[i] * q;
-      T* row = rows + i * stride;
-      if (from[i] >= whole) {
-        std::fill(std::copy_n(in, q, row), row + stride, 0);
-        continue;
-      }
-      for (Index j = stride - std::max(W, 4); j < stride; j += W) store(row + j, Vec<T>{});
-      // Adding zero stops the compiler from calling memcpy for a few numbers.
-      for (Index j = 0; j < body; j += W) store(row + j, load(in + j) + 0);
-      store(row + body, in_tail ? load(in + body) : Vec<T>{});
+      const Index j = from[i];
+      diagonal[i] = scale * specific[j], gain[i] = gains[j];
+      lower[i] = multiple * lows[j], upper[i] = multiple * highs[j];
     }
-    for (Index tile = first; tile < last;
-         tile += 32) {  // a transposition, in tiles that stay in cache
-      for (int j = 0; j < m; ++j) {
-        const T* __restrict row = p.rows[j];
-        for (Index i = tile; i < std::min(tile + 32, last); ++i)
-          rows[i * stride + q + j] = row[from[i]];
-      }
-    }
-    auto copy = [&](const T* __restrict in, T scale, T* __restrict out) {
-      for (Index i = first; i < last; ++i) out[i] = scale * in[from[i]];
-    };
-    copy(p.specific_var, p.aversion / multiple, diagonal), copy(p.gain, 1, gain);
-    copy(p.lower, multiple, lower), copy(p.upper, multiple, upper);
     for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[from[i]] / multiple;
     std::fill(matrix.at(count * stride), matrix.at(filled() * stride), 0);
     for (Index i = count; i < filled(); ++i) diagonal[i] = gain[i] = lower[i] = upper[i] = 0;
@@ -147,11 +136,15 @@ class WorkingSet {
     spread(padded_, z + q, out);
   }
 
-  // totals += (Bᵀv, C v), and the last m of terms += |C| |v|.
+  // totals += (Bᵀv, C v), and the last m of terms += |C| |v|. Each v is within its bounds or a ray
+  // of them.
   void add_totals(const T* v, T* totals, T* terms) {
     const Index used = list_nonzero(v);
     combine(matrix.at(), stride, 0, k, index_.at(), v, used, totals);
-    if (terms) combine<true>(matrix.at(), stride, q, k, index_.at(), v, used, terms);
+    if (terms && screen.nonnegative) {
+      std::copy_n(totals + q, m, terms + q);
+    } else if (terms)
+      combine<true>(matrix.at(), stride, q, k, index_.at(), v, used, terms);
   }
 
   // Puts diag(I, 0) + M diag(weights) Mᵀ in `factor`. Few weights change from one step to the
@@ -182,6 +175,38 @@ class WorkingSet {
   }
 
  private:
+  // `Vectors` is the number of vectors in a row, or 0 if that is known only at run time.
+  template <int Vectors>
+  void copy_rows(Index first, Index last) {
+    constexpr int W = kLanes<T>, kTile = 32;  // C is transposed in tiles that stay in cache
+    const Problem<T>& p = *problem;
+    const Index width = Vectors ? Vectors * W : stride, q = this->q;
+    const Index whole = p.n - (width + q - 1) / q;  // the rows with room to read past their end
+    const Index covered = Vectors ? width : padded<T>(q);
+    const int32_t* from = source;
+    const T* loadings = p.loadings;
+    for (Index tile = first; tile < last; tile += kTile) {
+      const Index end = std::min(tile + kTile, last);
+      T* const rows = matrix;
+      for (Index i = tile; i < end; ++i) {
+        const T* in = loadings + from[i] * q;
+        T* row = rows + i * width;
+        if (from[i] >= whole) {
+          std::fill(std::copy_n(in, q, row), row + width, 0);
+          continue;
+        }
+        for (Index j = width - padded<T>(1); !Vectors && j < width; j += W)
+          store(row + j, Vec<T>{});
+        for (Index j = 0; j < covered; j += W)
+          store(row + j, lanes<T>() < T(q - j) ? load(in + j) : Vec<T>{});
+      }
+      for (int j = 0; j < m; ++j) {
+        const T* row = p.rows[j];
+        for (Index i = tile; i < end; ++i) rows[i * width + q + j] = row[from[i]];
+      }
+    }
+  }
+
   Index list_nonzero(const T* x) {
     return list_where<T>(count, index_, [x](Index i) { return load(x + i) != 0; });
   }
