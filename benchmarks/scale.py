@@ -1,5 +1,6 @@
 """How time, iterations and memory grow."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -67,7 +68,12 @@ def _shocks() -> fq.scenarios.Generator:
 def _in_own_process(task: str, size: int, backend: str) -> list[str]:
     command = [sys.executable, "-m", "benchmarks.scale", task, str(size), backend]
     return subprocess.run(
-        command, check=True, capture_output=True, text=True, timeout=3000
+        command,
+        check=True,
+        env=os.environ | {"JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+        timeout=3000,
     ).stdout.split()
 
 
@@ -85,7 +91,7 @@ def memory(count: int) -> None:
         for task, size, backend in tasks
     )
     table(
-        "Peak memory of the whole process",
+        "Peak memory of the whole process, on the CPU",
         ["Task", "Backend", "Seconds, compiling included", "MB"],
         rows,
     )

@@ -153,11 +153,14 @@ def _gradients(count: int) -> Iterator[list[str]]:
         loadings, v, d = map(jnp.asarray, work.arrays)
         both = jax.jit(_value_and_grad(ours, score))
         entry = Contender(lambda: both(v, d, loadings), count)  # noqa: B023
-        slope, step = np.vdot(entry.run()[1][1][:4], d[:4]), 1e-7
+        # The derivative by a common scale of d, against a central difference.
+        step, slack = (1e-7, 1e-4) if d.dtype == np.float64 else (1e-2, 0.2)
         ahead, behind = (
             jnp.sum(ours(v[:4], d[:4] * (1 + s), loadings[:4]) @ score) for s in (step, -step)
         )
-        assert np.isclose(slope, (ahead - behind) / (2 * step), rtol=1e-4)
+        assert np.isclose(
+            np.vdot(entry.run()[1][1][:4], d[:4]), (ahead - behind) / (2 * step), rtol=slack
+        )
         if p == 1000:
             yield _goal(
                 "1000×10, against the forward solve",

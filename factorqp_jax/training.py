@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from factorqp_jax.arrays import Data, as_array, finite
 from factorqp_jax.constraints import Constraints
-from factorqp_jax.labels import is_pandas
+from factorqp_jax.labels import is_pandas, positions, unique
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
@@ -61,7 +61,8 @@ def fit(
             is solved for minimum variance; or expected returns, which are solved for
             mean-variance with ``model``; or a pair ``(model, expected_returns)``.
         params: the pytree to start from.
-        features: a pytree of arrays with a leading axis of n periods, or ``None``.
+        features: a pytree of arrays with a leading axis of n periods, or ``None``. A DataFrame
+            of periods × assets arrives in the order of ``model``, or else of ``returns``.
         returns: what happened after each period, ``(n, p)`` or ``(n, dates, p)``.
         optimizer: any optax optimiser.
         model: one risk model, or one for each period, where ``predict`` gives none.
@@ -70,8 +71,7 @@ def fit(
         batch_size: the periods drawn for each step, using ``key``. All of them by default.
     """
     labels = tuple(returns.columns.tolist()) if is_pandas(returns) and returns.ndim == 2 else None
-    if is_pandas(returns):
-        features = jax.tree.map(lambda a: _same_periods(a, returns), features)
+    features = jax.tree.map(lambda leaf: _aligned(leaf, returns, model), features)
     features = jax.tree.map(functools.partial(as_array, "features"), features)
     returns = as_array("returns", returns)
     if np.ndim(returns) not in (2, 3):
@@ -95,9 +95,19 @@ def fit(
     return _fit(predict, loss, optimizer, steps, batch_size, labels, params, data, key)
 
 
-def _same_periods(features: Any, returns: Any) -> Any:
-    if is_pandas(features) and not features.index.equals(returns.index):
-        raise ValueError("features and returns have different indexes. Give both the same periods")
+def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
+    """pandas features in the order of the periods and, if columns are assets, of those."""
+    if not is_pandas(features):
+        return features
+    if is_pandas(returns):
+        periods = unique("returns", "period", returns.index)
+        features = features.iloc[
+            positions("features", "period", unique("features", "period", features.index), periods)
+        ]
+    assets = model.assets if model is not None else None
+    assets = assets or tuple(getattr(returns, "columns", ()))
+    if features.ndim == 2 and set(features.columns) == set(assets):
+        features = features[list(assets)]
     return features
 
 

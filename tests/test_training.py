@@ -1,7 +1,10 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -74,3 +77,15 @@ def test_losses_and_minibatches():
     assert set(np.round(np.asarray(result.losses), 12)) == {0.0001, 0.0004}
     with pytest.raises(ValueError, match="expected a leading axis of 2 periods"):
         fq.fit(lambda mu, _: mu, np.zeros(2), np.ones(3), returns, optax.sgd(0.1))
+
+
+def test_pandas_inputs_are_aligned_by_label():
+    rng, names = np.random.default_rng(0), [f"s{i}" for i in range(20)]
+    model = fq.FactorModel(pd.DataFrame(B, names), factor_var=V, specific_var=np.full(20, 0.1))
+    signal, returns = (pd.DataFrame(rng.normal(0, 0.1, (6, 20)), columns=names) for _ in range(2))
+    run = functools.partial(
+        fq.fit, jnp.multiply, 1.0, optimizer=optax.sgd(1.0), steps=2, model=model
+    )
+    plain = run(signal.to_numpy(), returns.to_numpy())
+    shuffled = run(signal.iloc[::-1, ::-1], returns.sample(frac=1, axis=1, random_state=0))
+    assert_allclose(shuffled.losses, plain.losses, rtol=1e-12)
