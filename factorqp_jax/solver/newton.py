@@ -67,7 +67,10 @@ def minimise(
 
     def unfinished(at: Iterate) -> Array:
         residual = at.balance.residual
-        patience = jnp.where(residual <= tol, 1, jnp.where(residual <= eps**0.5, 5, 50))
+        # At a degenerate vertex a step can be spent on reaching a kink, so one that gains nothing
+        # is the last only at the level of rounding.
+        settled = residual <= jnp.minimum(tol, 64 * eps)
+        patience = jnp.where(settled, 1, jnp.where(residual <= jnp.maximum(tol, eps**0.5), 5, 50))
         return (residual > goal) & (at.idle < patience) & (at.iterations < last) & ~at.infeasible
 
     def step(at: Iterate) -> Iterate:

@@ -147,7 +147,8 @@ class Newton {
     T residual = certificate.balance(values, z), best = kInf<T>, damping = 1;
     infeasible_ = false;
     for (int idle = 0; residual > goal && iterations < max_iter && !infeasible_; ++iterations) {
-      if (idle >= (residual <= tol ? 1 : residual <= std::sqrt(Limits::eps) ? 5 : 50)) break;
+      const bool settled = residual <= smaller(tol, 64 * Limits::eps);
+      if (idle >= (settled ? 1 : residual <= larger(tol, std::sqrt(Limits::eps)) ? 5 : 50)) break;
       set_.hessian(weights_);
       direction(damping * smaller(residual, T(1)));
       set_.scores(dz_, scores_);
