@@ -27,6 +27,8 @@ function(add_kernel name vector_bytes)
   target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes} SOURCE_HASH="${source_hash}")
   # Not -ffast-math, which would delete the checks for NaN and infinity.
   target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
+  # GCC would turn short loops into calls of memset and memcpy.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
   install(TARGETS ${name} DESTINATION factorqp_jax/solver/native)
 endfunction()
 

@@ -12,12 +12,12 @@ class Certificate {
 
  public:
   Certificate(WorkingSet<T>& set, Index n)
-      : totals(set.stride),
+      : totals(set.stride, 0),
         side(set.m),
-        gradient(set.k),
+        gradient(set.k, 0),
         set_(set),
-        terms_(set.stride),
-        small_(set.stride),
+        terms_(set.stride, 0),
+        small_(set.stride, 0),
         first_(n),
         second_(n) {}
 
@@ -27,11 +27,11 @@ class Certificate {
   T balance(const T* v, const T* z) {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
-    std::copy_n(set_.outside.totals.at(), set_.stride, totals.at());
-    std::copy_n(set_.outside.terms.at(), set_.stride, terms_.at());
-    set_.add_totals(v, totals, terms_);
-    set_.root.transposed_times(totals, gradient);
-    for (int j = 0; j < q; ++j) gradient[j] = z[j] - gradient[j];
+    set_.matrix.totals(v, totals);
+    if (!set_.screen.nonnegative) set_.matrix.row_terms(v, terms_);
+    add_multiple<T>(1, set_.outside.totals, 0, set_.k, totals);
+    set_.matrix.root.transposed_times(totals, gradient);
+    for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
     const T ghost = kGhost * set_.size;
     T residual = norm(gradient.at(), q) /
                  (gross_risk(v) + outside_risk() + norm(z, q) + ghost * std::sqrt(set_.least_var));
@@ -41,9 +41,9 @@ class Certificate {
           dual != 0 ? (dual > 0 ? 1 : -1) : (value > p.row_upper[j]) - (value < p.row_lower[j]);
       const T gap = gradient[q + j] =
           side[j] == 0 ? 0 : (side[j] > 0 ? p.row_upper[j] : p.row_lower[j]) - value;
+      const T terms = set_.screen.nonnegative ? value : terms_[j] + set_.outside.terms[q + j];
       if (set_.screen.row_size(j) > 0)
-        residual =
-            worse(residual, std::abs(gap) / (terms_[q + j] + ghost * set_.screen.row_size(j)));
+        residual = worse(residual, std::abs(gap) / (terms + ghost * set_.screen.row_size(j)));
     }
     return residual;
   }
@@ -61,7 +61,7 @@ class Certificate {
     const T average =
         floor + or_zero((total(weighted) + set_.outside.gradient + outside_risk() * theta) /
                         (total(sizes) + set_.outside.size));
-    set_.template spread<true>(nullptr, z + set_.q, priced);
+    set_.matrix.template spread<true>(nullptr, z + set_.q, priced);
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> x = load(v + i), g = load(slope + i);
       const auto blocked = g > 0 ? x <= load(set_.lower.at(i)) : x >= load(set_.upper.at(i));
@@ -89,8 +89,8 @@ class Certificate {
       margin += ray[j] * (set_.outside.totals[set_.q + j] - limit);
       noise += std::abs(ray[j]) * (set_.outside.terms[set_.q + j] + std::abs(limit));
     }
-    set_.spread(nullptr, ray, combined);
-    set_.template spread<true>(nullptr, ray, terms);
+    set_.matrix.spread(nullptr, ray, combined);
+    set_.matrix.template spread<true>(nullptr, ray, terms);
     for (Index i = 0; i < set_.count; ++i) {
       T corner = combined[i] > 0 ? set_.lower[i] : set_.upper[i];
       if (std::isinf(corner)) {
@@ -114,15 +114,14 @@ class Certificate {
       profit += set_.gain[i] * ray[i], turnover += std::abs(set_.gain[i] * ray[i]);
     }
     if (!(profit > 10 * slack * turnover)) return false;
-    std::fill_n(moved, set_.stride, 0), std::fill_n(terms_.at(), set_.stride, 0);
-    set_.add_totals(ray, moved, terms_);
+    set_.matrix.totals(ray, moved), set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
       const T change = moved[set_.q + j];
       if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
-          std::abs(change) > slack * terms_[set_.q + j])
+          std::abs(change) > slack * terms_[j])
         return false;
     }
-    set_.root.transposed_times(moved, terms_);
+    set_.matrix.root.transposed_times(moved, terms_);
     return norm(terms_.at(), set_.q) <= slack * gross_risk(ray);
   }
 
@@ -133,7 +132,7 @@ class Certificate {
       sum += magnitude(load(v + i)) * load(set_.factor_vol.at(i));
     return total(sum);
   }
-  T outside_risk() const { return dot(set_.outside.terms.at(), set_.root.vols(), set_.q); }
+  T outside_risk() const { return dot(set_.outside.terms.at(), set_.matrix.root.vols(), set_.q); }
 
   WorkingSet<T>& set_;
   Buffer<T> terms_, small_, first_, second_;

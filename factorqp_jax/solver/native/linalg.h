@@ -31,18 +31,14 @@ class Root {
     return valid_;
   }
 
+  bool dense() const { return dense_; }
+
   // √diag(γV), padded with zeros.
   const T* vols() const { return vols_; }
 
-  void times(const T* theta, T* prices) const {
-    for (int i = 0; i < q_; ++i)
-      prices[i] = dense_ ? gain_ * dot(rows_.at(i * stride_), theta, q_) : vols_[i] * theta[i];
-  }
-
-  void transposed_times(const T* y, T* theta) const {
-    for (int i = 0; i < q_; ++i)
-      theta[i] = dense_ ? gain_ * dot(columns_.at(i * stride_), y, q_) : vols_[i] * y[i];
-  }
+  // prices = Lθ. This and the next write whole vectors, with zeros past q.
+  void times(const T* theta, T* prices) const { apply(columns_, theta, prices); }
+  void transposed_times(const T* y, T* theta) const { apply(rows_, y, theta); }
 
   void solve(const T* prices, T* theta) const {
     for (int j = 0; j < q_; ++j) {
@@ -55,34 +51,50 @@ class Root {
     }
   }
 
-  // hessian = diag(I, 0) + diag(L, I)ᵀ gram diag(L, I), on the upper triangles of k×k matrices.
-  void whiten(T* gram, int k, Index stride, T* hessian) {
-    std::copy(gram + q_ * stride, gram + k * stride, hessian + q_ * stride);
+  // hessian = diag(L, I)ᵀ gram diag(L, I), on the upper triangles of k×k matrices.
+  // A dense V needs both triangles of gram.
+  void whiten(const T* gram, int k, Index stride, T* hessian) {
+    constexpr int W = kLanes<T>;
+    const int q = q_;
     if (!dense_) {
-      for (int i = 0; i < q_; ++i) {
-        for (int j = i / kLanes<T> * kLanes<T>; j < k; j += kLanes<T>) {
-          const Vec<T> other =
-              lanes<T>() < T(q_ - j) ? load(vols_.at(std::min(j, q_))) : splat<T>(1);
-          store(hessian + i * stride + j, vols_[i] * other * load(gram + i * stride + j));
-        }
+      const T* vols = vols_;
+      for (int j = 0; j < k; j += W) {
+        const Vec<T> scale = lanes<T>() < T(q - j) ? load(vols + std::min(j, q)) : splat<T>(1);
+        for (int i = 0; i < std::min(j + W, k); ++i)
+          store(hessian + i * stride + j,
+                (i < q ? vols[i] : 1) * scale * load(gram + i * stride + j));
       }
     } else {
-      for (int i = 0; i < q_; ++i) {
-        for (int j = 0; j < i; ++j) gram[i * stride + j] = gram[j * stride + i];
-      }
-      for (int i = 0; i < q_; ++i) {
+      std::copy(gram + q * stride, gram + k * stride, hessian + q * stride);
+      for (int i = 0; i < q; ++i) {
         T *row = hessian + i * stride, *out = work_;
-        std::fill_n(row, stride, 0);
-        std::fill_n(out, stride_, 0);
-        combine(gram, stride, 0, k, pivots_.at(i), columns_.at(i * stride_), q_ - i, row);
-        combine(rows_.at(), stride_, i, q_, pivots_.at(i), row, q_ - i, out);
-        for (int j = i; j < k; ++j) row[j] = j < q_ ? gain_ * gain_ * out[j] : gain_ * row[j];
+        const T* column = columns_.at(i * stride_);
+        auto left = [&](int c) {
+          return std::pair(column[pivots_[c]], gram + pivots_[c] * stride);
+        };
+        auto right = [&](int c) {
+          return std::pair(row[pivots_[c]], rows_.at(pivots_[c] * stride_));
+        };
+        combine<T>(nullptr, i, q, left, 0, k, row);
+        combine<T>(nullptr, i, q, right, i, q, out);
+        for (int j = i & -W; j < k; j += W)
+          store(row + j, gain_ * (lanes<T>() < T(q - j) ? gain_ * load(out + std::min(j, q))
+                                                        : load(row + j)));
       }
     }
-    for (int i = 0; i < q_; ++i) hessian[i * stride + i] += 1;
   }
 
  private:
+  void apply(const T* lines, const T* x, T* out) const {
+    const int q = q_;
+    if (dense_) {
+      auto term = [&](int i) { return std::pair(gain_ * x[i], lines + i * stride_); };
+      return combine<T>(nullptr, 0, q, term, 0, q, out);
+    }
+    for (int j = 0; j < q; j += kLanes<T>)
+      store(out + j, head<T>(q - j, load(vols_.at(j)) * load(x + j)));
+  }
+
   bool factorise(const T* cov) {
     bool valid = true;
     for (int i = 0; i < q_; ++i) {
@@ -115,13 +127,8 @@ class Root {
       T* column = columns_.at(c * stride_);
       for (int i = 0; i < stride_; ++i) column[i] = work_[j * stride_ + i] * scale;
       for (int i = 0; i < c; ++i) column[pivots_[i]] = 0;
-      for (int i = c; i < q_; ++i) {
-        const T multiple = column[pivots_[i]];
-        for (int l = 0; l < q_; l += kLanes<T>) {
-          T* entries = work_.at(pivots_[i] * stride_ + l);
-          store(entries, load(entries) - multiple * load(column + l));
-        }
-      }
+      for (int i = c; i < q_; ++i)
+        add_multiple(-column[pivots_[i]], column, 0, q_, work_.at(pivots_[i] * stride_));
       for (int i = 0; i < q_; ++i) rows_[i * stride_ + c] = column[i] *= plain_[i];
     }
     for (int i = 0; i < q_; ++i) {
@@ -141,53 +148,75 @@ class Root {
   Buffer<T> columns_, rows_, work_;
 };
 
-// An LDLᵀ factorisation of a semidefinite matrix, in place on its upper triangle.
+// An LDLᵀ factorisation of diag(I, 0) + a semidefinite matrix, given by its upper triangle.
 template <class T>
 class Factor {
+  static constexpr int W = kLanes<T>;
+
  public:
-  explicit Factor(int k)
-      : k_(k),
+  Factor(int q, int k)
+      : q_(q),
+        k_(k),
         stride_(padded<T>(k)),
-        matrix_(k * stride_, 0),
-        inverse_(k),
+        upper_(k * stride_, 0),
+        lower_(k * stride_, 0),
+        inverse_(k, 0),
         floor(k, 1),
         drop(k, -kInf<T>) {}
 
-  T* matrix() { return matrix_; }
-  T diagonal(int j) const { return matrix_[j * (stride_ + 1)]; }
+  T* matrix() { return upper_; }
+  T diagonal(int j) const { return upper_[j * (stride_ + 1)]; }
 
   void factorise() {
-    constexpr int W = kLanes<T>;
-    for (int j = 0; j < k_; ++j) {
-      const T* row = matrix_.at(j * stride_);
-      const T inverse = inverse_[j] = row[j] > drop[j] ? 1 / larger(row[j], floor[j]) : 0;
-      if (inverse == 0) continue;
-      for (int i = j + 1; i < k_; ++i) {
-        if (floor[i] == kInf<T>) continue;
-        T* other = matrix_.at(i * stride_);
-        const T multiple = row[i] * inverse;
-        for (int l = i / W * W; l < k_; l += W)
-          store(other + l, load(other + l) - multiple * load(row + l));
-      }
-    }
+    with_constant<kSmall + 1>(k_, [this](auto k) { factorise<k <= kSmall ? k : 0>(); });
   }
 
-  void solve(T* __restrict b) const {
-    for (int j = 0; j < k_; ++j) {
-      const T* __restrict row = matrix_.at(j * stride_);
-      const T multiple = b[j] *= inverse_[j];
-      for (int i = j + 1; i < k_; ++i) b[i] -= multiple * row[i];
-    }
-    for (int j = k_ - 1; j > 0; --j) {
-      const T known = b[j];
-      for (int i = 0; i < j; ++i) b[i] -= inverse_[i] * matrix_[i * stride_ + j] * known;
-    }
+  // In place, on a b that is padded to whole vectors.
+  void solve(T* b) const {
+    with_constant<kSmall + 1>(k_, [this, b](auto k) { solve<k <= kSmall ? k : 0>(b); });
   }
 
  private:
-  const int k_;
+  // Up to this size, mispredicted loops would cost more than the arithmetic. So K is the size,
+  // and the loops unroll. Above it, K is 0.
+  static constexpr int kSmall = 12;
+
+  template <int K>
+  __attribute__((flatten, noinline)) void factorise() {
+    const int k = K ? K : k_, stride = padded<T>(k);
+    T* __restrict upper = upper_, * __restrict lower = lower_, * __restrict inverse = inverse_;
+#pragma GCC unroll 12
+    for (int j = 0; j < k; ++j) {
+      T *row = upper + j * stride, *multiples = lower + j * stride;
+      auto term = [=](int i) {
+        return std::pair(multiples[i] = -upper[i * stride + j] * inverse[i], upper + i * stride);
+      };
+      if (K || floor[j] < kInf<T>) combine<T>(row, 0, j, term, j, k, row);
+      const T pivot = row[j] + (j < q_);
+      inverse[j] = pivot > drop[j] ? 1 / larger(pivot, floor[j]) : 0;
+      store(row + (j & -W), lanes<T>() > T(j % W) ? load(row + (j & -W)) : Vec<T>{});
+    }
+  }
+
+  template <int K>
+  __attribute__((flatten, noinline)) void solve(T* __restrict b) const {
+    const int k = K ? K : k_, stride = padded<T>(k);
+    const T *upper = upper_, *lower = lower_, *inverse = inverse_;
+#pragma GCC unroll 12
+    for (int j = 1; j < k; ++j) {
+      const T* row = upper + (j - 1) * stride;
+      if (K || inverse[j - 1] != 0) add_multiple(-b[j - 1] * inverse[j - 1], row, j, k, b);
+    }
+    for (int j = 0; j < k; j += W) store(b + j, head<T>(k - j, load(b + j) * load(inverse + j)));
+#pragma GCC unroll 12
+    for (int j = k - 1; j > 0; --j) {
+      if (K || inverse[j] != 0) add_multiple(b[j], lower + j * stride, 0, j, b);
+    }
+  }
+
+  const int q_, k_;
   const Index stride_;
-  Buffer<T> matrix_, inverse_;
+  Buffer<T> upper_, lower_, inverse_;  // D Lᵀ and -L without their diagonals, and 1/D
 
  public:
   // A pivot below its floor is raised to it. An infinite floor, or a pivot not above `drop`,

@@ -15,7 +15,7 @@ class Newton {
  public:
   Newton(WorkingSet<T>& set, Index n)
       : values(n),
-        z(set.k),
+        z(set.k, 0),
         certificate(set, n),
         set_(set),
         inverse_(n),
@@ -24,10 +24,10 @@ class Newton {
         slope_(n),
         weights_(n),
         scores_(n),
-        dz_(set.k),
+        dz_(set.k, 0),
         here_(set.k),
         sign_(set.k),
-        columns_(set.m * set.k),
+        columns_(set.m * set.stride),
         pinned_(set.m) {}
 
   // The start, and then the result.
@@ -84,7 +84,7 @@ class Newton {
 
   void find_slope() {
     std::fill(values.at(set_.count), values.at(set_.filled()), 0);
-    set_.scores(z, slope_);
+    set_.matrix.scores(z, slope_);
     for (Index i = 0; i < set_.count; i += W) {
       store(slope_.at(i), (load(slope_.at(i)) - load(set_.gain.at(i))) +
                               load(set_.diagonal.at(i)) * load(values.at(i)));
@@ -149,9 +149,9 @@ class Newton {
     for (int idle = 0; residual > goal && iterations < max_iter && !infeasible_; ++iterations) {
       const bool settled = residual <= smaller(tol, 64 * Limits::eps);
       if (idle >= (settled ? 1 : residual <= larger(tol, std::sqrt(Limits::eps)) ? 5 : 50)) break;
-      set_.hessian(weights_);
+      set_.matrix.hessian(weights_, set_.factor.matrix());
       direction(damping * smaller(residual, T(1)));
-      set_.scores(dz_, scores_);
+      set_.matrix.scores(dz_, scores_);
       const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
               stiffness = dot(dz_.at(), dz_.at(), q);
       auto along = [&](T alpha) {
@@ -166,7 +166,7 @@ class Newton {
         return Slope<T>{initial + alpha * stiffness + total(slope), stiffness + total(curvature)};
       };
       const T alpha = initial < 0 ? step_length(along, initial) : 1;
-      for (int j = 0; j < set_.k; ++j) z[j] += alpha * dz_[j];
+      add_multiple<T>(alpha, dz_, 0, set_.k, z);
       advance(scores_, alpha);
 
       residual = certificate.balance(values, z);
@@ -192,7 +192,7 @@ class Newton {
       here_[q + j] = 0;
     }
     factor.factorise();
-    for (int j = 0; j < k; ++j) dz_[j] = -certificate.gradient[j];
+    for (int j = 0; j < k; j += W) store(dz_.at(j), -load(certificate.gradient.at(j)));
     factor.solve(dz_);
 
     for (int pins = 0;; ++pins) {
@@ -206,18 +206,16 @@ class Newton {
       if (first < 0) return;
       for (int j = q; j < k; ++j) here_[j] += clip(share, T(0), T(1)) * (dz_[j] - here_[j]);
       // The inverse Hessian's column, with the multipliers pinned so far held still.
-      T* column = columns_.at(pins * k);
-      std::fill_n(column, k, 0);
+      T* column = columns_.at(pins * set_.stride);
+      std::fill_n(column, set_.stride, 0);
       column[first] = 1;
       factor.solve(column);
-      for (int e = 0; e < pins; ++e) {
-        const T multiple = column[pinned_[e]];
-        for (int j = 0; j < k; ++j) column[j] -= multiple * columns_[e * k + j];
-      }
+      for (int e = 0; e < pins; ++e)
+        add_multiple(-column[pinned_[e]], columns_.at(e * set_.stride), 0, k, column);
       const T pivot = column[first], excess = dz_[first] + z[first];
       for (int j = 0; j < k; ++j) column[j] = pivot > 0 ? column[j] / pivot : 0;
       column[first] = 1;
-      for (int j = 0; j < k; ++j) dz_[j] -= excess * column[j];
+      add_multiple<T>(-excess, column, 0, k, dz_);
       dz_[first] = -z[first], sign_[first] = 0, pinned_[pins] = first;
     }
   }

@@ -17,6 +17,37 @@ bool all_within(const T* x, Index size, T least = -std::numeric_limits<T>::max()
   return count == size;
 }
 
+template <class T>
+bool is_uniform(const T* x, Index size) {
+  return std::all_of(x, x + size, [x](T entry) { return entry == *x; });
+}
+
+// One number for each variable. Where they are all the same, only the first few are read.
+template <class T>
+struct Stream {
+  const T* data = nullptr;
+  Index mask = -1;  // 0 if they are the same
+
+  static Stream of(const T* x, Index size) { return {x, is_uniform(x, size) ? 0 : -1}; }
+  bool is(T value) const { return !mask && *data == value; }
+  Vec<T> from(Index i) const { return load(data + (i & mask)); }
+
+  // Stores scale × the entries source[first, last) in vectors `step` apart, ending in zeros.
+  void gather(const int32_t* source, Index first, Index last, T scale, T* to,
+              Index step = kLanes<T>) const {
+    const T* entries = data;
+    auto copy = [=](auto vector) mutable {
+      Index i = first;
+      for (; i + kLanes<T> <= last; i += kLanes<T>, to += step) store(to, vector(i));
+      if (i < last) store(to, head<T>(last - i, vector(i)));
+    };
+    if (mask)
+      copy([=](Index i) { return scale * pick(entries, source + i); });
+    else
+      copy([same = splat(scale * *entries)](Index) { return same; });
+  }
+};
+
 // What the bounds and rows imply. Whatever the batch shares is worked out once.
 template <class T>
 class Screen {
@@ -26,26 +57,30 @@ class Screen {
   T forced = 0;              // the least Σ|v| within the bounds
   T allowed = 0;             // the largest finite bound
   bool nonnegative = false;  // whether no bound and no coefficient of a row is negative
+  Stream<T> gain, lower, upper;
+  Stream<T> row(int j) const { return reach_[j].row; }
   T row_size(int j) const { return reach_[j].size; }
+  // Whether the bounds are those of the paper, v ≥ 0.
+  bool plain() const { return lower.is(0) && upper.is(kInf<T>); }
 
   void summarise(const Problem<T>& p) {
-    const bool new_bounds = p.lower != lower_ || p.upper != upper_;
+    const bool new_bounds = p.lower != lower.data || p.upper != upper.data;
+    if (p.gain != gain.data) gain = Stream<T>::of(p.gain, p.n);
     if (new_bounds) summarise_bounds(p);
     nonnegative = long_only_;
     for (int j = 0; j < p.m; ++j) {
-      if (new_bounds || p.rows[j] != reach_[j].row) reach_[j] = reach_of(p, p.rows[j]);
+      if (new_bounds || p.rows[j] != reach_[j].row.data) reach_[j] = reach_of(p, p.rows[j]);
       nonnegative &= reach_[j].nonnegative;
     }
   }
 
-  // Every check but those of V and B, which the solver makes as it reads them.
+  // After `summarise`, every check but those of V and B, which the solver makes as it reads them.
   Verdict<T> check(const Problem<T>& p, T tol) {
     if (p.specific_var != good_specific_ && !all_within(p.specific_var, p.n, T(0)))
       return {kBadSpecificVar};
     good_specific_ = p.specific_var;
     if (p.gain != good_gain_ && !all_within(p.gain, p.n)) return {kBadReturns};
     good_gain_ = p.gain;
-    summarise(p);
     for (int j = 0; j < p.m; ++j) {
       if (has_nan_ || !reach_[j].finite || std::isnan(p.row_lower[j]) || std::isnan(p.row_upper[j]))
         return {kBadConstraints};
@@ -69,7 +104,7 @@ class Screen {
  private:
   // The range of a row's value within the bounds, and the size of the terms at each end.
   struct Reach {
-    const T* row = nullptr;
+    Stream<T> row;
     bool finite = false, nonnegative = false;
     T size = 0;
     double least = 0, most = 0, least_terms = 0, most_terms = 0;
@@ -78,7 +113,8 @@ class Screen {
   static bool is_empty(T low, T high) { return low > high || low == kInf<T> || high == -kInf<T>; }
 
   void summarise_bounds(const Problem<T>& p) {
-    lower_ = p.lower, upper_ = p.upper, long_only_ = all_within(p.lower, p.n, T(0));
+    lower = Stream<T>::of(p.lower, p.n), upper = Stream<T>::of(p.upper, p.n);
+    long_only_ = all_within(p.lower, p.n, T(0));
     T sum = 0, largest = 0;
     int nans = 0, empty = 0;
 #pragma omp simd reduction(+ : sum, nans, empty) reduction(max : largest)
@@ -107,12 +143,17 @@ class Screen {
       most += high, most_terms += std::abs(high);
       size = larger(size, std::abs(c));
     }
-    return {
-        row,       all_within(row, p.n), all_within(row, p.n, T(0)), size, least, most, least_terms,
-        most_terms};
+    return {Stream<T>::of(row, p.n),
+            all_within(row, p.n),
+            all_within(row, p.n, T(0)),
+            size,
+            least,
+            most,
+            least_terms,
+            most_terms};
   }
 
-  const T *lower_ = nullptr, *upper_ = nullptr, *good_specific_ = nullptr, *good_gain_ = nullptr;
+  const T *good_specific_ = nullptr, *good_gain_ = nullptr;
   bool has_nan_ = false, long_only_ = false;
   Index crossed_ = -1;
   std::vector<Reach> reach_;

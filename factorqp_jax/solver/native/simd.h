@@ -17,21 +17,29 @@
 
 namespace factorqp {
 
-template <class T>
+template <class T, int Bytes = VECTOR_BYTES>
 struct Simd {
-  typedef T type __attribute__((vector_size(VECTOR_BYTES)));
-  typedef T unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+  typedef T type __attribute__((vector_size(Bytes)));
+  typedef T unaligned __attribute__((vector_size(Bytes), aligned(sizeof(T))));
 };
 template <class T>
 using Vec = typename Simd<T>::type;
 template <class T>
 constexpr int kLanes = VECTOR_BYTES / sizeof(T);
 
-// Rounds up to whole vectors, and to the four rows that the Gram kernel takes at once.
+// Rounds up to whole vectors.
 template <class T>
 constexpr Index padded(Index size) {
-  constexpr Index unit = std::max(kLanes<T>, 4);
-  return (size + unit - 1) / unit * unit;
+  return (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
+}
+
+// Calls f with `size`, from 1 to `Most`, as a constant, so that loops of that length unroll.
+template <int Most, class F>
+inline void with_constant(int size, F&& f) {
+  if constexpr (Most > 1) {
+    if (size < Most) return with_constant<Most - 1>(size, f);
+  }
+  f(std::integral_constant<int, Most>{});
 }
 
 template <class T>
@@ -47,12 +55,26 @@ inline Vec<T> splat(T x) {
   return x - Vec<T>{};
 }
 
+template <class T>
+inline Vec<T> pick(const T* from, const int32_t* index) {
+  Vec<T> v;
+#pragma GCC unroll 16
+  for (int l = 0; l < kLanes<T>; ++l) v[l] = from[index[l]];
+  return v;
+}
+
 // 0, 1, 2, ...
 template <class T>
 inline Vec<T> lanes() {
   Vec<T> index;
   for (int l = 0; l < kLanes<T>; ++l) index[l] = l;
   return index;
+}
+
+// v with zeros after its first `count` lanes.
+template <class T>
+inline Vec<T> head(Index count, Vec<T> v) {
+  return lanes<T>() < T(count) ? v : Vec<T>{};
 }
 
 // These take a vector or a scalar.
@@ -85,46 +107,70 @@ inline T or_zero(T x) {
   return std::isfinite(x) ? x : 0;
 }
 
+namespace detail {
+template <int Step, bool Second, class V, size_t... I>
+inline V interleave(V a, V b, std::index_sequence<I...>) {
+  constexpr size_t W = sizeof...(I), kShift = Second ? Step : 0;
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, ((I & Step ? W + I - Step : I) + kShift)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a > b){((I & Step ? W + I - Step : I) + kShift)...});
+#endif
+}
+
+// Of each pair of runs of `Step` lanes, a's first (or second) run, and then b's.
+template <int Step, bool Second, class V>
+inline V interleave(V a, V b) {
+  return interleave<Step, Second>(a, b, std::make_index_sequence<sizeof(a) / sizeof(a[0])>{});
+}
+
+template <int Step = 1, class V, class Join>
+inline auto reduce(V v, Join join) {
+  if constexpr (Step == sizeof(v) / sizeof(v[0])) {
+    return v[0];
+  } else {
+    return reduce<2 * Step>(join(v, interleave<Step, true>(v, v)), join);
+  }
+}
+}  // namespace detail
+
 template <class V>
 inline auto total(V v) {
-  auto sum = v[0];
-  for (size_t i = 1; i < sizeof(V) / sizeof(sum); ++i) sum += v[i];
-  return sum;
+  return detail::reduce(v, [](V a, V b) { return a + b; });
 }
 
 template <class V>
 inline auto greatest(V v) {
-  auto most = v[0];
-  for (size_t i = 1; i < sizeof(V) / sizeof(most); ++i) most = larger(v[i], most);
-  return most;
+  return detail::reduce(v, [](V a, V b) { return larger(a, b); });
 }
 
-namespace detail {
-// Adds lanes that are `Step` apart. In each such pair of the result, a's sum comes before b's.
-template <int Step, class V, size_t... I>
-inline V pair_sums(V a, V b, std::index_sequence<I...>) {
-  constexpr size_t W = sizeof...(I);
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (I & Step ? W + I - Step : I)...) +
-         __builtin_shufflevector(a, b, (I & Step ? W + I : I + Step)...);
-#else
-  using Lanes = decltype(a > b);
-  return __builtin_shuffle(a, b, Lanes{(I & Step ? W + I - Step : I)...}) +
-         __builtin_shuffle(a, b, Lanes{(I & Step ? W + I : I + Step)...});
-#endif
-}
-}  // namespace detail
-
-// Lane i of the result is the total of v[i].
-template <class T, int Step = 1>
-inline Vec<T> totals(Vec<T> (&v)[kLanes<T>]) {
+// Lane i of the result is the total of v[i], for i below `Count`. Overwrites v.
+template <class T, int Count = kLanes<T>, int Step = 1>
+inline Vec<T> totals(Vec<T>* v) {
   if constexpr (Step == kLanes<T>) {
     return v[0];
   } else {
+    constexpr int kUsed = std::min(Count, kLanes<T>);
 #pragma GCC unroll 8
-    for (int i = 0; i < kLanes<T>; i += 2 * Step)
-      v[i] = detail::pair_sums<Step>(v[i], v[i + Step], std::make_index_sequence<kLanes<T>>{});
-    return totals<T, 2 * Step>(v);
+    for (int i = 0; i < kUsed; i += 2 * Step) {
+      const Vec<T> a = v[i], b = i + Step < Count ? v[i + Step] : a;
+      v[i] = detail::interleave<Step, false>(a, b) + detail::interleave<Step, true>(a, b);
+    }
+    return totals<T, Count, 2 * Step>(v);
+  }
+}
+
+template <class T, int Step = 1>
+inline void transpose(Vec<T> (&v)[kLanes<T>]) {
+  if constexpr (Step < kLanes<T>) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes<T>; ++i) {
+      if (i & Step) continue;
+      const Vec<T> a = v[i], b = v[i + Step];
+      v[i] = detail::interleave<Step, false>(a, b);
+      v[i + Step] = detail::interleave<Step, true>(a, b);
+    }
+    transpose<T, 2 * Step>(v);
   }
 }
 
@@ -145,11 +191,11 @@ inline unsigned bits(Mask mask) {
   return result;
 }
 
-// For each pattern of four bits, the positions of those that are set.
-constexpr auto kSetBits = [] {
-  std::array<std::array<int32_t, 4>, 16> table{};
-  for (int pattern = 0; pattern < 16; ++pattern) {
-    for (int bit = 0, used = 0; bit < 4; ++bit) {
+// For each pattern of eight bits, the positions of those that are set.
+alignas(32) constexpr auto kSetBits = [] {
+  std::array<std::array<int32_t, 8>, 256> table{};
+  for (int pattern = 0; pattern < 256; ++pattern) {
+    for (int bit = 0, used = 0; bit < 8; ++bit) {
       if (pattern >> bit & 1) table[pattern][used++] = bit;
     }
   }
@@ -159,18 +205,19 @@ constexpr auto kSetBits = [] {
 // Lists, without a branch, each i for which test(i) is true in its lane, and returns how many.
 template <class T, class Test>
 inline Index list_where(Index size, int32_t* list, Test test) {
-  typedef int32_t Four __attribute__((vector_size(16), aligned(4)));
+  constexpr int kRun = std::min(kLanes<T>, 8);
+  using Run = typename Simd<int32_t, 4 * kRun>::unaligned;
   Index used = 0;
-  Four base = {};
+  Run base = {};
 #pragma GCC unroll 2
   for (Index i = 0; i < size; i += kLanes<T>) {
     const unsigned found = bits(test(i));
-#pragma GCC unroll 4
-    for (int l = 0; l < kLanes<T>; l += 4) {
-      const unsigned pattern = found >> l & 15;
-      *reinterpret_cast<Four*>(list + used) =
-          *reinterpret_cast<const Four*>(kSetBits[pattern].data()) + base;
-      base += std::min(kLanes<T>, 4);
+#pragma GCC unroll 2
+    for (int l = 0; l < kLanes<T>; l += kRun) {
+      const unsigned pattern = found >> l & 255;
+      *reinterpret_cast<Run*>(list + used) =
+          *reinterpret_cast<const Run*>(kSetBits[pattern].data()) + base;
+      base += kRun;
       used += __builtin_popcount(pattern);
     }
   }

@@ -26,15 +26,15 @@ class Solver {
   // `next` is the loadings of the scenario that this thread will solve next, or null.
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out,
                    const T* next) {
-    set_.problem = &p;
-    set_.ahead = {};
+    const bool valid_cov = set_.open(p);
+    set_.matrix.ahead() = {};
     if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {
-      set_.ahead = {reinterpret_cast<const char*>(next),
-                    reinterpret_cast<const char*>(next + p.n * p.q)};
+      set_.matrix.ahead() = {reinterpret_cast<const char*>(next),
+                             reinterpret_cast<const char*>(next + p.n * p.q)};
     }
     Verdict<T> verdict = set_.screen.check(p, control.tol);
     if (verdict.cause && !all_within(p.loadings, p.n * p.q)) verdict = {kBadLoadings};
-    if (!set_.root.set(p.factor_cov, p.aversion)) verdict = {kBadFactorCov};
+    if (!valid_cov) verdict = {kBadFactorCov};
     if (control.fault) verdict.cause = control.fault;
     if (!verdict.cause) {
       verdict.cause = iterate(p, control, out.values);
@@ -54,7 +54,7 @@ class Solver {
     }
     verdict.specific = specific;
     std::copy_n(newton_.certificate.totals.at(), p.q, out.exposures);
-    set_.root.times(newton_.z, out.prices);
+    std::copy_n(set_.matrix.prices(newton_.z), p.q, out.prices);
     std::copy_n(newton_.z.at(p.q), p.m, out.duals);
     verdict.residual = newton_.residual;
     return verdict;
@@ -106,7 +106,7 @@ class Solver {
   }
 
   void warm_start(const Problem<T>& p, const Control<T>& control) {
-    set_.root.solve(control.prices, newton_.z);
+    set_.matrix.root.solve(control.prices, newton_.z);
     for (int j = 0; j < p.m; ++j) {
       const T dual = or_zero(control.duals[j]);
       newton_.z[p.q + j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
@@ -129,37 +129,55 @@ class Solver {
   template <bool Place>
   bool price(const Problem<T>& p, T* __restrict values) {
     T* __restrict scores = scores_, * __restrict margin = margin_;
-    set_.root.times(newton_.z, prices_);
-    const Index whole = std::max<Index>(p.n - (W + p.q - 1) / p.q, 0) / W * W;
+    const Layout<T>& layout = set_.matrix.layout;
+    const T* coefficients =
+        set_.matrix.coefficients(set_.matrix.prices(newton_.z), newton_.z.at(p.q));
+    for (int j = 0; j < layout.dense; j += W)
+      store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
     Prefetch none;
-    multiply(p.loadings, p.q, p.q, whole, prices_.at(), scores, Place ? none : set_.ahead);
-    for (Index i = whole; i < p.n; ++i) scores[i] = dot(p.loadings + i * p.q, prices_.at(), p.q);
-    // The first row, usually the budget, is added in the loop below.
-    for (int j = 1; j < p.m; ++j) {
-      const T dual = newton_.z[p.q + j], *__restrict row = p.rows[j];
+    multiply_rows<T>(layout.loadings, layout.dense, p.n, prices_, scores,
+                     Place ? none : set_.matrix.ahead());
+    layout.slots.template add_product<false>(0, p.n, coefficients, scores);
+    // The first row of its own, usually the budget, is added in the loop below.
+    const std::vector<int>& own = layout.own;
+    for (size_t j = 1; j < own.size(); ++j) {
+      const T dual = coefficients[layout.dense + j], *__restrict row = p.rows[own[j]];
       if (dual == 0) continue;
       for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
     }
-    const T aversion = p.aversion, dual = newton_.z[p.q];
-    const T *gain = p.gain, *specific = p.specific_var, *ridge = p.ridge, *lower = p.lower,
-            *upper = p.upper, *row = p.rows[0];
+    const T aversion = p.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
+    const T *specific = p.specific_var, *ridge = p.ridge;
+    const Screen<T>& screen = set_.screen;
+    const Stream<T> gain = screen.gain, lower = screen.lower, upper = screen.upper,
+                    row = screen.row(own.empty() ? 0 : own[0]);
     const Vec<T> inf = splat(kInf<T>);
     Vec<T> check = {}, largest = {};
-    auto at = [&](Index i) {
-      const Vec<T> slope = load(scores + i) + dual * load(row + i) - load(gain + i);
-      const Vec<T> diagonal = aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
-      const Vec<T> low = load(lower + i), high = load(upper + i);
-      // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
-      const Vec<T> at_low = larger(slope + diagonal * low, -inf),
-                   at_high = larger(-slope - diagonal * high, -inf);
-      const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
-      if (Place) store(values + i, is_low ? low : high);
-      const Vec<T> firmness = is_low ? at_low : at_high;
-      store(margin + i, low == high ? inf : firmness);
-      check += slope * 0, largest = larger(firmness, largest);
+    auto each_slope = [&, n = p.n](auto firmness) {
+      auto at = [&](Index i) {
+        const Vec<T> slope = load(scores + i) + dual * row.from(i) - gain.from(i);
+        check += slope * 0, largest = larger(firmness(i, slope), largest);
+      };
+      for (Index i = 0; i + W < n; i += W) at(i);
+      at(n - W);
     };
-    for (Index i = 0; i + W < p.n; i += W) at(i);
-    at(p.n - W);
+    if (screen.plain()) {
+      if (Place) std::fill_n(values, p.n, 0);
+      each_slope([=](Index i, Vec<T> slope) { return store(margin + i, slope), slope; });
+    } else {
+      each_slope([=](Index i, Vec<T> slope) {
+        const Vec<T> diagonal =
+            aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
+        const Vec<T> low = lower.from(i), high = upper.from(i);
+        // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
+        const Vec<T> at_low = larger(slope + diagonal * low, -inf),
+                     at_high = larger(-slope - diagonal * high, -inf);
+        const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
+        if (Place) store(values + i, is_low ? low : high);
+        const Vec<T> firmness = is_low ? at_low : at_high;
+        store(margin + i, low == high ? inf : firmness);
+        return firmness;
+      });
+    }
     firmest_ = greatest(largest);
     for (Index i = 0; i < set_.count; ++i) margin[set_.source[i]] = kInf<T>;
     std::fill_n(margin + p.n, W, kInf<T>);
@@ -199,6 +217,10 @@ class Solver {
     const Index last = first + list_where<T>(p.n, set_.source.at(first),
                                              [=](Index i) { return load(margin + i) <= limit; });
     set_.gather(first, last);
+    if (set_.screen.plain() && !given) {
+      std::fill(newton_.values.at(first), newton_.values.at(last), 0);
+      return set_.sum_outside(nullptr);
+    }
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
       // A free variable starts from zero, since its bound may be far away.

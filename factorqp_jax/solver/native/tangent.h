@@ -15,9 +15,9 @@ class Tangent {
         v_(p.n),
         dv_(p.n),
         scores_(p.n),
-        z_(set_.k),
-        dz_(set_.stride),
-        totals_(set_.stride) {}
+        z_(set_.k, 0),
+        dz_(set_.stride, 0),
+        totals_(set_.stride, 0) {}
 
   // `rhs` and `out` are packed points: values, exposures, prices and duals.
   void solve(const Problem<T>& p, bool solved, const bool* free, const bool* active, const T* rhs,
@@ -31,20 +31,20 @@ class Tangent {
     factorise(p, free, active);
     const Index count = set_.count;
 
-    set_.spread(rhs_exposures, nullptr, force_);
+    set_.matrix.spread(rhs_exposures, nullptr, force_);
     for (Index i = 0; i < count; ++i) force_[i] += rhs[set_.source[i]];
     std::fill_n(v_.at(), set_.filled(), 0);
     std::fill_n(z_.at(), k, 0);
     T last = kInf<T>;
     for (int step = 0; step <= kMaxRefinements; ++step) {
-      set_.scores(z_, scores_);
+      set_.matrix.scores(z_, scores_);
       for (Index i = 0; i < count; ++i)
         v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
       mismatch(wanted, totals_);
-      set_.root.transposed_times(totals_, dz_);
+      set_.matrix.root.transposed_times(totals_, dz_);
       for (int j = 0; j < k; ++j) dz_[j] = j < q ? dz_[j] - z_[j] : totals_[j];
       set_.factor.solve(dz_);
-      set_.scores(dz_, scores_);
+      set_.matrix.scores(dz_, scores_);
       for (int j = 0; j < k; ++j) z_[j] += dz_[j];
       T change = 0, size = 0;
       for (Index i = 0; i < count; ++i) {
@@ -59,16 +59,15 @@ class Tangent {
     for (Index i = 0; i < count; ++i) out[set_.source[i]] = v_[i];
     mismatch(wanted, totals_);
     std::copy_n(totals_.at(), q, out + p.n);
-    set_.root.times(z_, out + p.n + q);
-    for (int j = 0; j < q; ++j) out[p.n + q + j] -= rhs_exposures[j];
+    const T* prices = set_.matrix.prices(z_);
+    for (int j = 0; j < q; ++j) out[p.n + q + j] = prices[j] - rhs_exposures[j];
     std::copy_n(z_.at(q), p.m, out + p.n + 2 * q);
   }
 
  private:
   void factorise(const Problem<T>& p, const bool* free, const bool* active) {
     constexpr T eps = Precision<T>::eps;
-    set_.problem = &p;
-    set_.root.set(p.factor_cov, p.aversion);
+    set_.open(p);
     Index count = 0;
     for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += free[i];
     // The rows are scattered, so ask for all of them before reading the first.
@@ -85,7 +84,7 @@ class Tangent {
                      level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.least_var));
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
-    set_.hessian(weights_);
+    set_.matrix.hessian(weights_, set_.factor.matrix());
     for (int j = 0; j < p.m; ++j) {
       set_.factor.floor[p.q + j] = active[j] ? 0 : kInf<T>;
       set_.factor.drop[p.q + j] = 64 * eps * set_.factor.diagonal(p.q + j);
@@ -95,8 +94,8 @@ class Tangent {
 
   // out = (Bᵀv, C v) - wanted.
   void mismatch(const T* wanted, T* out) {
-    for (int j = 0; j < set_.stride; ++j) out[j] = j < set_.k ? -wanted[j] : 0;
-    set_.add_totals(v_, out, nullptr);
+    set_.matrix.totals(v_, out);
+    for (int j = 0; j < set_.k; ++j) out[j] -= wanted[j];
   }
 
   WorkingSet<T> set_;

@@ -1,8 +1,7 @@
-// A packed copy of the variables that may move, and the matrix M on them (see ../matrix.py).
+// A packed copy of the variables that may move.
 #pragma once
 
-#include "linalg.h"
-#include "screen.h"
+#include "matrix.h"
 
 namespace factorqp {
 
@@ -18,82 +17,63 @@ struct Outside {
 
 template <class T>
 class WorkingSet {
+  static constexpr int W = kLanes<T>;
+
  public:
   WorkingSet(Index n, int q, int m, bool dense)
       : q(q),
         m(m),
         k(q + m),
         stride(padded<T>(k)),
-        root(q, dense),
+        matrix(n, q, m, dense),
         screen(m),
-        factor(k),
+        factor(q, k),
         outside(k),
         source(n),
-        matrix((n + kLanes<T>)*stride),
         diagonal(n),
         gain(n),
         lower(n),
         upper(n),
         factor_vol(n),
-        weight_(n),
-        index_(n),
-        change_(n),
-        gram_(stride * stride),
-        peak_(k),
-        padded_(stride, 0) {}
+        index_(n) {}
 
   const int q, m, k;
   const Index stride;
   const Problem<T>* problem = nullptr;
-  Root<T> root;
+  Matrix<T> matrix;
   Screen<T> screen;
   Factor<T> factor;
   Outside<T> outside;
-  Prefetch ahead;
 
   // The arrays are filled to a whole number of vectors with variables that are fixed at zero.
   Index count = 0;
   Buffer<int32_t> source;  // each variable's position in the problem
-  Buffer<T> matrix;        // rows (Bᵢ, Cᵢ)
   Buffer<T> diagonal, gain, lower, upper, factor_vol;
   T size = 0, least_var = 0, typical_gain = 0, gradient = 0;  // the Scales of ../certificate.py
 
-  Index filled() const { return (count + kLanes<T> - 1) / kLanes<T> * kLanes<T>; }
+  Index filled() const { return padded<T>(count); }
+
+  // Turns to a scenario. Returns whether its V is positive semidefinite.
+  bool open(const Problem<T>& p) {
+    problem = &p;
+    screen.summarise(p), matrix.layout.arrange(p);
+    return matrix.root.set(p.factor_cov, p.aversion);
+  }
 
   // Copies the variables source[first, last). One in a sample stands for `multiple` of its kind.
   void gather(Index first, Index last, T multiple = 1) {
-    constexpr int W = kLanes<T>;
     const Problem<T>& p = *problem;
-    const int32_t* from = source;
     count = last;
-    switch (stride / W) {
-      case 1:
-        copy_rows<1>(first, last);
-        break;
-      case 2:
-        copy_rows<2>(first, last);
-        break;
-      case 3:
-        copy_rows<3>(first, last);
-        break;
-      default:
-        copy_rows<0>(first, last);
-    }
-    const T *specific = p.specific_var, *gains = p.gain, *lows = p.lower, *highs = p.upper;
-    const T scale = p.aversion / multiple;
-    for (Index i = first; i < last; ++i) {
-      const Index j = from[i];
-      diagonal[i] = scale * specific[j], gain[i] = gains[j];
-      lower[i] = multiple * lows[j], upper[i] = multiple * highs[j];
-    }
-    for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[from[i]] / multiple;
-    std::fill(matrix.at(count * stride), matrix.at(filled() * stride), 0);
-    for (Index i = count; i < filled(); ++i) diagonal[i] = gain[i] = lower[i] = upper[i] = 0;
-    if (first == 0) std::fill_n(gram_.at(), stride * stride, 0), std::fill_n(peak_.at(), k, 0);
-    std::fill(weight_.at(first), weight_.at(filled()), 0);
-    first = first / W * W;
-    multiply<true>(matrix.at(first * stride), stride, q, filled() - first, root.vols(),
-                   factor_vol.at(first), ahead);
+    std::fill_n(source.at(last), W, 0);
+    matrix.gather(p, screen, source, first, last);
+    first &= -W;
+    Stream<T>{p.specific_var}.gather(source, first, last, p.aversion / multiple,
+                                     diagonal.at(first));
+    screen.gain.gather(source, first, last, 1, gain.at(first));
+    screen.lower.gather(source, first, last, multiple, lower.at(first));
+    screen.upper.gather(source, first, last, multiple, upper.at(first));
+    for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
+    matrix.template spread<true>(matrix.root.vols(), nullptr, factor_vol, first);
     measure();
   }
 
@@ -101,7 +81,7 @@ class WorkingSet {
   void sum_outside(const T* values) {
     const Problem<T>& p = *problem;
     T* __restrict totals = outside.totals, * __restrict terms = outside.terms;
-    std::fill_n(totals, stride, 0), std::fill_n(terms, stride, 0);
+    for (int j = 0; j < k; j += W) store(totals + j, Vec<T>{}), store(terms + j, Vec<T>{});
     outside.size = outside.largest = outside.gradient = outside.specific = 0;
     const Index body = values ? p.n / kLanes<T> * kLanes<T> : 0;
     Index used = list_where<T>(body, index_, [values](Index i) { return load(values + i) != 0; });
@@ -120,97 +100,7 @@ class WorkingSet {
     for (int j = 0; j < q; ++j) totals[j] -= p.offset[j];
   }
 
-  // out = B prices + Cᵀ duals, where a null part is zero. `Absolute` takes |B| and |C|.
-  template <bool Absolute = false>
-  void spread(const T* prices, const T* duals, T* out) {
-    for (int j = 0; j < q; ++j) padded_[j] = prices ? prices[j] : 0;
-    for (int j = 0; j < m; ++j)
-      padded_[q + j] = !duals ? 0 : Absolute ? std::abs(duals[j]) : duals[j];
-    const int skip = prices ? 0 : q / kLanes<T> * kLanes<T>;
-    multiply<Absolute>(matrix.at(skip), stride, k - skip, filled(), padded_.at(skip), out, ahead);
-  }
-
-  // out = Mᵀz.
-  void scores(const T* z, T* out) {
-    root.times(z, padded_);
-    spread(padded_, z + q, out);
-  }
-
-  // totals += (Bᵀv, C v), and the last m of terms += |C| |v|. Each v is within its bounds or a ray
-  // of them.
-  void add_totals(const T* v, T* totals, T* terms) {
-    const Index used = list_nonzero(v);
-    combine(matrix.at(), stride, 0, k, index_.at(), v, used, totals);
-    if (terms && screen.nonnegative) {
-      std::copy_n(totals + q, m, terms + q);
-    } else if (terms)
-      combine<true>(matrix.at(), stride, q, k, index_.at(), v, used, terms);
-  }
-
-  // Puts diag(I, 0) + M diag(weights) Mᵀ in `factor`. Few weights change from one step to the
-  // next, so the Gram matrix is updated, unless that would be slower or cancel too many digits.
-  void hessian(const T* weights) {
-    T *held = weight_, *change = change_;
-    decltype(Vec<T>{} > 0) used = {};
-    const Index changed = list_where<T>(count, index_, [&](Index i) {
-      const Vec<T> now = load(weights + i), difference = now - load(held + i);
-      store(change + i, difference), store(held + i, now);
-      used -= now != 0;
-      return difference != 0;
-    });
-    bool rebuild = changed > total(used);
-    if (!rebuild) {
-      add_gram(matrix.at(), stride, k, index_.at(), change_.at(), changed, gram_.at());
-      for (int j = 0; j < k; ++j) {
-        peak_[j] = larger(peak_[j], gram_[j * (stride + 1)]);
-        rebuild |= peak_[j] > 8 * gram_[j * (stride + 1)];
-      }
-    }
-    if (rebuild) {
-      std::fill_n(gram_.at(), stride * stride, 0);
-      add_gram(matrix.at(), stride, k, index_.at(), weights, list_nonzero(weights), gram_.at());
-      for (int j = 0; j < k; ++j) peak_[j] = gram_[j * (stride + 1)];
-    }
-    root.whiten(gram_, k, stride, factor.matrix());
-  }
-
  private:
-  // `Vectors` is the number of vectors in a row, or 0 if that is known only at run time.
-  template <int Vectors>
-  void copy_rows(Index first, Index last) {
-    constexpr int W = kLanes<T>, kTile = 32;  // C is transposed in tiles that stay in cache
-    const Problem<T>& p = *problem;
-    const Index width = Vectors ? Vectors * W : stride, q = this->q;
-    const Index whole = p.n - (width + q - 1) / q;  // the rows with room to read past their end
-    const Index covered = Vectors ? width : padded<T>(q);
-    const int32_t* from = source;
-    const T* loadings = p.loadings;
-    for (Index tile = first; tile < last; tile += kTile) {
-      const Index end = std::min(tile + kTile, last);
-      T* const rows = matrix;
-      for (Index i = tile; i < end; ++i) {
-        const T* in = loadings + from[i] * q;
-        T* row = rows + i * width;
-        if (from[i] >= whole) {
-          std::fill(std::copy_n(in, q, row), row + width, 0);
-          continue;
-        }
-        for (Index j = width - padded<T>(1); !Vectors && j < width; j += W)
-          store(row + j, Vec<T>{});
-        for (Index j = 0; j < covered; j += W)
-          store(row + j, lanes<T>() < T(q - j) ? load(in + j) : Vec<T>{});
-      }
-      for (int j = 0; j < m; ++j) {
-        const T* row = p.rows[j];
-        for (Index i = tile; i < end; ++i) rows[i * width + q + j] = row[from[i]];
-      }
-    }
-  }
-
-  Index list_nonzero(const T* x) {
-    return list_where<T>(count, index_, [x](Index i) { return load(x + i) != 0; });
-  }
-
   void measure() {
     Vec<T> gains = {}, variances = {}, least = splat(kInf<T>);
     for (Index i = 0; i < count; i += kLanes<T>) {
@@ -235,9 +125,7 @@ class WorkingSet {
     least_var = smaller(gradient / size, -greatest(-least));
   }
 
-  Buffer<T> weight_;  // the weights that gram_ holds
   Buffer<int32_t> index_;
-  Buffer<T> change_, gram_, peak_, padded_;
 };
 
 }  // namespace factorqp

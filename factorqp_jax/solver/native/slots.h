@@ -1,0 +1,89 @@
+// The sparse columns of a tall matrix. Each row has `depth` slots of a column and a value.
+#pragma once
+
+#include "panels.h"
+
+namespace factorqp {
+
+template <class T>
+class Slots {
+  static constexpr int W = kLanes<T>;
+
+ public:
+  int depth = 0;
+
+  // Makes room. Every slot then holds a zero in the column `unused`.
+  void reset(Index rows, int new_depth, int unused) {
+    depth = new_depth, rows_ = padded<T>(rows);
+    columns_.assign(rows_ * depth, unused), values_.assign(rows_ * depth, 0);
+  }
+
+  void set(Index i, int slot, int column, T value) {
+    columns_[slot * rows_ + i] = column, values_[slot * rows_ + i] = value;
+  }
+
+  // Rows [first, last) become the rows of `all` that `source` lists, and the vector ends in zeros.
+  void gather(const Slots& all, const int32_t* source, Index first, Index last) {
+    depth = all.depth, rows_ = all.rows_;
+    if (!depth) return;
+    columns_.resize(rows_ * depth), values_.resize(rows_ * depth);
+    for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
+      for (Index i = first; i < padded<T>(last); ++i) {
+        columns_[slot + i] = all.columns_[slot + source[i]];
+        values_[slot + i] = i < last ? all.values_[slot + source[i]] : 0;
+      }
+    }
+  }
+
+  // out += M z on the whole vectors that cover rows [first, last). `Absolute` takes |M|.
+  template <bool Absolute>
+  void add_product(Index first, Index last, const T* z, T* out) const {
+    for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
+      const T* values = &values_[slot];
+      const int32_t* columns = &columns_[slot];
+      for (Index i = first; i < last; i += W) {
+        const Vec<T> value = Absolute ? magnitude(load(values + i)) : load(values + i);
+        store(out + i, load(out + i) + value * pick(z, columns + i));
+      }
+    }
+  }
+
+  // out = Mᵀv on the first `count` rows and columns [left, right). `Absolute` takes |M| and |v|.
+  template <bool Absolute>
+  void total(Index count, int left, int right, const T* v, int32_t* scratch, T* out) {
+    if (!depth) return;
+    sums_.assign(right, 0);
+    const Index used = list_where<T>(count, scratch, [v](Index i) { return load(v + i) != 0; });
+    for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
+      for (const int32_t* i = scratch; i < scratch + used; ++i) {
+        const T term = values_[slot + *i] * v[*i];
+        sums_[columns_[slot + *i]] += Absolute ? std::abs(term) : term;
+      }
+    }
+    std::copy(sums_.begin() + left, sums_.end(), out + left);
+  }
+
+  // Adds these columns' rows of Σ weights[i] Mᵢ Mᵢᵀ, for i in index, where M = (dense, these).
+  void add_gram(const Panels<T>& dense, const T* weights, const int32_t* index, Index used, T* gram,
+                Index stride) const {
+    const int width = dense.width;
+    for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
+      for (const int32_t* i = index; i < index + used; ++i) {
+        const T weight = weights[*i] * values_[slot + *i], *entries = dense.row(*i);
+        T* row = gram + columns_[slot + *i] * stride;
+#pragma GCC unroll 4
+        for (int j = 0; j < width; ++j) row[j] += weight * entries[j * W];
+        for (Index other = *i; other < rows_ * depth; other += rows_)
+          row[columns_[other]] += weight * values_[other];
+      }
+    }
+  }
+
+ private:
+  Index rows_ = 0;
+  std::vector<int32_t> columns_;
+  std::vector<T> values_;
+  std::vector<double> sums_;
+};
+
+}  // namespace factorqp
