@@ -16,14 +16,20 @@ def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
     """
     index = jnp.arange(len(floor))
 
-    def eliminate(j: Array, a: Array) -> Array:
-        row, here = a[j], index == j
+    def pivot_row(a: Array, j: Array | int) -> tuple[Array, Array]:
+        row = a[j]
         pivot = jnp.maximum(row[j], floor[j])
         scale = 1 / (pivot if drop is None else jnp.where(row[j] > drop[j], pivot, jnp.inf))
-        row = jnp.where(here, -1, row)
-        return jnp.where(here[:, None] | here[None, :], 0, a) - jnp.outer(row * scale, row)
+        row = jnp.where(index == j, -1, row)
+        return row * scale, row
 
-    return -lax.fori_loop(0, len(floor), eliminate, matrix)
+    # The loop carries the next pivot row, or the compiler would compute it anew for every entry.
+    def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (a, scaled, row), here = state, index == j
+        a = jnp.where(here[:, None] | here[None, :], 0, a) - jnp.outer(scaled, row)
+        return a, *pivot_row(a, jnp.minimum(j + 1, len(floor) - 1))
+
+    return -lax.fori_loop(0, len(floor), eliminate, (matrix, *pivot_row(matrix, 0)))[0]
 
 
 def square_root(cov: Array, vector: Array) -> tuple[Array, Array, Array]:

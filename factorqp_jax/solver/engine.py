@@ -125,7 +125,8 @@ def _lower(device: str, *leaves: Array, tree: Any, rank: int, backend: Backend) 
         raise RuntimeError(
             "backend='native' cannot serve: it runs on CPUs only. Use backend='auto'"
         )
-    function: Any = rounds.solve if isinstance(given, Control) else tangent.solve
+    solving = isinstance(given, Control)
+    function: Any = rounds.for_batch(problem, given, rank) if solving else tangent.solve
     return jax.tree.leaves(batching.run(function, problem, given, rank, device))
 
 

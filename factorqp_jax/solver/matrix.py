@@ -20,8 +20,8 @@ class Table(NamedTuple):
     block: Array  # the shared blocks, stacked
     products: Array  # (n, entries of the upper triangle)
 
-    def sample(self, stride: int) -> "Table":
-        return Table(self.shared, self.block[:, ::stride], self.products[::stride])
+    def part(self, index: slice | Array) -> "Table":
+        return Table(self.shared, self.block[:, index], self.products[index])
 
 
 def blocks(problem: Problem) -> tuple[Array, ...]:

@@ -5,15 +5,18 @@ moves the centre to the result and lowers ε. Where no variable needs the term, 
 problem, one round does it, and any further one refines rounding error.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.arrays import finite
 from factorqp_jax.linalg import square_root
-from factorqp_jax.solver import certificate
+from factorqp_jax.solver import certificate, start
 from factorqp_jax.solver.bounds import respond
 from factorqp_jax.solver.certificate import Scales, first_cause
 from factorqp_jax.solver.matrix import Matrix, Table
@@ -21,8 +24,7 @@ from factorqp_jax.solver.newton import Dual, minimise
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, precision
 from factorqp_jax.status import Cause
 
-_STRIDE = 6  # the widest spacing of the sample that gives the first z
-_ROUGH = 0.2  # the residual to which it is solved
+_FOLLOWERS = 64  # the fewest scenarios that pay for a pilot
 
 
 class _Round(NamedTuple):
@@ -39,29 +41,43 @@ class _Round(NamedTuple):
     done: Array
 
 
-def solve(problem: Problem, control: Control, table: Table | None) -> Outcome:
-    dtype, q, m = problem.gain.dtype, len(problem.offset), len(problem.row_lower)
+def for_batch(problem: Problem, control: Control, rank: int) -> Callable[..., Outcome]:
+    """``solve``, led by the first scenario if the batch is large and only its variances vary."""
+    (n, q), m = problem.loadings.shape[rank:], problem.row_lower.shape[-1]
+
+    def count(tree: Any) -> int:
+        return max(math.prod(leaf.shape[:rank]) for leaf in jax.tree.leaves(tree))
+
+    alike = count(problem._replace(factor_cov=None, specific_var=None)) == 1  # type: ignore[arg-type]
+    cold = control.start is None and problem.barrier is None
+    if not (cold and alike and count(problem) >= _FOLLOWERS and start.worthwhile(n, q + m)):
+        return solve
+    first = jax.tree.map(lambda leaf: leaf[(0,) * rank], problem)
+    pilot = start.scout(*_begin(first, Point.zeros(first), None)[:3])
+    return functools.partial(solve, pilot=pilot)
+
+
+def solve(
+    problem: Problem, control: Control, table: Table | None, pilot: start.Pilot | None = None
+) -> Outcome:
+    q, m = len(problem.offset), len(problem.row_lower)
     given = control.start or Point.zeros(problem)
-    root, theta, valid_cov = square_root(problem.factor_cov, given.prices)
-    matrix = Matrix(problem, root * jnp.sqrt(problem.aversion), table)
-    scales = certificate.measure(problem)
+    if pilot is not None:
+        given = given._replace(prices=pilot.prices, duals=pilot.duals)
+    dual, v, z, valid_cov = _begin(problem, given, table)
+    _, matrix, scales, _ = dual
     cause, detail, row = certificate.screen(problem, scales, valid_cov, control.tol)
     cause = jnp.where(control.fault != Cause.NONE, control.fault, cause)
-    skipped = cause != Cause.NONE
+    skipped, count = cause != Cause.NONE, jnp.int32(0)
 
-    # A multiplier may only push against a finite bound.
-    pushed = jnp.where(given.duals > 0, problem.row_upper, problem.row_lower)
-    duals = jnp.where(jnp.isfinite(pushed), given.duals, 0)
-    z, count = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals])), jnp.int32(0)
-    v = jnp.clip(finite(given.values), problem.lower, problem.upper)
-    level = jnp.full((), precision(dtype).first_proximal if m == 1 else 0.1, dtype)
-    if control.start is None:
-        dual = Dual(problem, matrix, scales, _proximal_diagonal(problem, scales, level))
-        z, count = _estimate(
-            dual, v, z, jnp.where(skipped, 0, jnp.minimum(control.max_iter // 2, 6 + m // 3))
-        )
+    steps = jnp.where(skipped, 0, jnp.minimum(control.max_iter // 2, 6 + m // 3))
+    if pilot is not None:
+        z, count = start.from_shortlist(dual, v, z, steps, pilot, _aim(control.tol))
+    elif control.start is None and problem.barrier is None and start.worthwhile(len(v), len(z)):
+        z, count = start.from_sample(dual, v, z, steps)
 
-    unknown, slope = jnp.full((), jnp.inf, dtype), _slope(problem, matrix, v, z)
+    level = _first_level(problem)
+    unknown, slope = jnp.full((), jnp.inf, z.dtype), _slope(problem, matrix, v, z)
     first = _Round(v, z, slope, z[:q], level, unknown, unknown, jnp.int32(0), count, cause, skipped)
     last = lax.while_loop(
         lambda at: ~at.done, lambda at: _next(problem, control, matrix, scales, at), first
@@ -72,6 +88,32 @@ def solve(problem: Problem, control: Control, table: Table | None) -> Outcome:
     return Outcome(
         point, last.cause, detail, row, last.iterations, last.residual, specific
     ).blanked()
+
+
+def _begin(problem: Problem, given: Point, table: Table | None) -> tuple[Dual, Array, Array, Array]:
+    """The first round's dual, the v and z of ``given``, and whether V is valid."""
+    root, theta, valid_cov = square_root(problem.factor_cov, given.prices)
+    matrix = Matrix(problem, root * jnp.sqrt(problem.aversion), table)
+    scales = certificate.measure(problem)
+    diagonal = _proximal_diagonal(problem, scales, _first_level(problem))
+    # A multiplier may only push against a finite bound.
+    pushed = jnp.where(given.duals > 0, problem.row_upper, problem.row_lower)
+    duals = jnp.where(jnp.isfinite(pushed), given.duals, 0)
+    z = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals]))
+    v = jnp.clip(finite(given.values), problem.lower, problem.upper)
+    return Dual(problem, matrix, scales, diagonal), v, z, valid_cov
+
+
+def _first_level(problem: Problem) -> Array:
+    dtype = problem.gain.dtype
+    return jnp.full(
+        (), precision(dtype).first_proximal if len(problem.row_lower) == 1 else 0.1, dtype
+    )
+
+
+def _aim(tol: Array) -> Array:
+    limits = precision(tol.dtype)
+    return jnp.maximum(tol * limits.polish, limits.eps)
 
 
 def _slope(problem: Problem, matrix: Matrix, v: Array, z: Array) -> Array:
@@ -93,34 +135,13 @@ def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
     return jnp.maximum(problem.diagonal, least + level * scales.gain / width)
 
 
-def _estimate(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Array]:
-    """A rough z from every few variables, each standing for its neighbours too."""
-    problem, matrix, scales, diagonal = dual
-    stride = min(len(v) // (12 * len(z)), _STRIDE)
-    if stride < 3 or problem.barrier is not None:
-        return z, jnp.int32(0)
-    multiple = len(v) / len(v[::stride])
-    sample = problem._replace(
-        loadings=problem.loadings[::stride],
-        lower=problem.lower[::stride] * multiple,
-        upper=problem.upper[::stride] * multiple,
-        rows=tuple(block[:, ::stride] for block in problem.rows),
-    )
-    table = matrix.table and matrix.table.sample(stride)
-    scales = scales._replace(factor_vol=scales.factor_vol[::stride])
-    dual = Dual(sample, Matrix(sample, matrix.root, table), scales, diagonal[::stride] / multiple)
-    position = (v + (problem.gain - problem.diagonal * v) / diagonal)[::stride] * multiple
-    end = minimise(dual, z, position, _ROUGH, jnp.zeros((), z.dtype), jnp.int32(0), steps)
-    return jnp.where(end.infeasible, 0, finite(end.z)), end.iterations
-
-
 def _next(
     problem: Problem, control: Control, matrix: Matrix, scales: Scales, last: _Round
 ) -> _Round:
     limits, tol = precision(last.z.dtype), control.tol
     diagonal = _proximal_diagonal(problem, scales, last.proximal)
     exact = jnp.all((diagonal == problem.diagonal) | (problem.lower == problem.upper))
-    aim = jnp.maximum(tol * limits.polish, limits.eps)
+    aim = _aim(tol)
     goal = jnp.where(
         exact, aim, jnp.maximum(aim, jnp.minimum(1e-2 * last.proximal, 1e-3 * last.residual))
     )
