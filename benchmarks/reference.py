@@ -35,11 +35,11 @@ def mandate_error(
     budget: Any,
     prices: Any,
 ) -> np.ndarray:
-    """How far x and its multipliers are from optimal for long-only mean-variance, in a batch.
+    """How far x and its multipliers are from optimal for mean-variance, in a batch.
 
-    ``limits`` may have ``upper``, and ``rows`` with ``row_lower`` and ``row_upper``.
+    ``limits`` may have ``lower``, ``upper``, and ``rows`` with ``row_lower`` and ``row_upper``.
     """
-    x, cap = np.asarray(x, np.float64), limits.get("upper", np.inf)
+    x, floor, cap = np.asarray(x, np.float64), limits.get("lower", 0), limits.get("upper", np.inf)
     own = np.reshape(aversion, (-1, 1)) * gradient(*arrays, x) - returns
     slope, errors = own + np.asarray(budget)[:, None], [np.abs(x.sum(axis=1, keepdims=True) - 1)]
     if "rows" in limits:
@@ -50,10 +50,10 @@ def mandate_error(
             np.where(prices < 0, np.abs(below), below),
         ]
         slope += prices @ limits["rows"]
-    unbalanced = np.where(x == 0, -slope, np.where(x == cap, slope, np.abs(slope)))
+    unbalanced = np.where(x == floor, -slope, np.where(x == cap, slope, np.abs(slope)))
     errors += [
         unbalanced / np.abs(own).max(axis=1, keepdims=True),
-        np.where((x < 0) | (x > cap), np.inf, 0),
+        np.where((x < floor) | (x > cap), np.inf, 0),
     ]
     return np.max([error.max(axis=1) for error in errors], axis=0)
 

@@ -70,9 +70,11 @@ def solve(
     cause = jnp.where(control.fault != Cause.NONE, control.fault, cause)
     skipped, count = cause != Cause.NONE, jnp.int32(0)
 
-    steps = jnp.where(skipped, 0, jnp.minimum(control.max_iter // 2, 6 + m // 3))
+    steps = jnp.where(
+        skipped, 0, jnp.minimum(control.max_iter // 2, (6 if pilot is None else 10) + m // 3)
+    )
     if pilot is not None:
-        z, count = start.from_shortlist(dual, v, z, steps, pilot, _aim(control.tol))
+        z, count = start.from_pilot(dual, v, z, steps, pilot, _aim(control.tol))
     elif control.start is None and problem.barrier is None and start.worthwhile(len(v), len(z)):
         z, count = start.from_sample(dual, v, z, steps)
 

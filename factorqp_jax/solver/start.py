@@ -21,7 +21,9 @@ class Pilot(NamedTuple):
     duals: Array
     shortlist: Array  # the variables that are free or nearest to it
     rest: Array  # (Bᵀv, C v) of the others, which are on their bounds
-    roomy: Array  # whether the shortlist goes well beyond the free variables
+    gradient: Array  # the scale of its problem, without which its z would mislead
+    # False if it failed or too many variables are free. The shortlist is then a plain sample.
+    useful: Array
 
 
 def worthwhile(n: int, unknowns: int) -> bool:
@@ -34,7 +36,9 @@ def _position(dual: Dual, v: Array) -> Array:
     return v + (dual.problem.gain - dual.problem.diagonal * v) / dual.diagonal
 
 
-def _part(dual: Dual, index: slice | Array, multiple: float, rest: Array | None = None) -> Dual:
+def _part(
+    dual: Dual, index: slice | Array, multiple: Array | float, rest: Array | None = None
+) -> Dual:
     """The dual of some variables, each standing for ``multiple``, beside fixed totals ``rest``."""
     problem, matrix, scales, diagonal = dual
     problem = problem._replace(
@@ -70,23 +74,26 @@ def from_sample(dual: Dual, v: Array, z: Array, steps: Array) -> tuple[Array, Ar
 
 
 def scout(dual: Dual, v: Array, z: Array) -> Pilot:
-    """Solves a scenario nearly, from a ``z`` of zero. If that fails, the pilot suggests nothing."""
-    problem, matrix, _, diagonal = dual
-    goal, steps = 1e-3, jnp.int32(20 + len(problem.row_lower))
+    """Solves a scenario nearly, from a ``z`` of zero."""
+    problem, matrix, scales, diagonal = dual
+    goal, steps, size = 1e-3, jnp.int32(20 + len(problem.row_lower)), len(v) // _SHORTLIST
     end = minimise(dual, z, _position(dual, v), goal, jnp.zeros((), z.dtype), jnp.int32(0), steps)
-    found = end.balance.residual <= goal
-    z = jnp.where(found, end.z, 0)
     distance = jnp.maximum(problem.lower - end.position, end.position - problem.upper) * diagonal
-    shortlist = jnp.sort(jnp.argsort(distance)[: len(v) // _SHORTLIST])
-    rest = matrix.totals(jnp.clip(end.position, problem.lower, problem.upper).at[shortlist].set(0))
-    roomy = found & (3 * jnp.sum(distance <= 0) <= 2 * len(shortlist))
-    return Pilot(finite(matrix.prices(z)), z[matrix.q :], shortlist, rest, roomy)
+    nearest = jnp.sort(jnp.argsort(distance)[:size])
+    rest = matrix.totals(jnp.clip(end.position, problem.lower, problem.upper).at[nearest].set(0))
+    useful = (end.balance.residual <= goal) & (3 * jnp.sum(distance <= 0) <= 2 * size)
+    shortlist = jnp.where(useful, nearest, _SHORTLIST * jnp.arange(size, dtype=nearest.dtype))
+    z, rest = jnp.where(useful, end.z, 0), jnp.where(useful, rest, 0)
+    return Pilot(finite(matrix.prices(z)), z[matrix.q :], shortlist, rest, scales.gradient, useful)
 
 
-def from_shortlist(
+def from_pilot(
     dual: Dual, v: Array, z: Array, steps: Array, pilot: Pilot, goal: Array
 ) -> tuple[Array, Array]:
     """The z that is exact if no variable off the shortlist moves, and the steps taken."""
-    part = _part(dual, pilot.shortlist, 1, pilot.rest)
-    position = _position(dual, v)[pilot.shortlist] - part.matrix.scores(z) / part.diagonal
-    return _descend(part, z, position, goal, jnp.where(pilot.roomy, steps, 0))
+    z = jnp.where(jnp.abs(jnp.log10(dual.scales.gradient / pilot.gradient)) < 1, z, 0)
+    multiple = jnp.where(pilot.useful, 1, _SHORTLIST).astype(z.dtype)
+    part = _part(dual, pilot.shortlist, multiple, pilot.rest)
+    position = _position(dual, v)[pilot.shortlist] * multiple
+    position -= part.matrix.scores(z) / part.diagonal
+    return _descend(part, z, position, jnp.where(pilot.useful, goal, _ROUGH), steps)
