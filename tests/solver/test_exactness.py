@@ -68,7 +68,9 @@ def test_shared_loadings_and_warm_starts(options):
     assert optimality_error(*arrays, cold.weights).max() < 1e-11
     warm = fq.min_variance(as_model(arrays), init=fq.min_variance(as_model(base)), options=options)
     assert_allclose(warm.check().weights, cold.weights, atol=1e-13)
-    assert warm.iterations.mean() < 0.7 * cold.iterations.mean()
+    few = arrays[0], arrays[1][:20], arrays[2][:20]  # too few to be led by a pilot
+    alone = fq.min_variance(as_model(few), options=options)
+    assert warm.iterations[:20].mean() < 0.7 * alone.iterations.mean()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
