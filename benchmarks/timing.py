@@ -20,10 +20,13 @@ def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def race(contenders: Mapping[str, Contender], rounds: int) -> dict[str, float]:
-    """The best time for one solve. Contenders take turns, so a slow spell costs them alike."""
+    """The best time for one solve. Contenders take turns, so a slow spell costs them alike.
+
+    The order is reversed in every other round, because a call that used much memory slows the next.
+    """
     best = dict.fromkeys(contenders, float("inf"))
-    for _ in range(rounds):
-        for name, (run, count, cores) in contenders.items():
+    for turn in range(rounds):
+        for name, (run, count, cores) in list(contenders.items())[:: (-1) ** turn]:
             best[name] = min(best[name], seconds(run)[0] / count / cores)
     return best
 
