@@ -104,8 +104,7 @@ class Matrix {
     });
     if (changed > total(used) || !add_gram(change, changed)) {
       clear_gram();
-      add_gram(weights,
-               list_where<T>(count_, index_, [=](Index i) { return load(weights + i) != 0; }));
+      add_gram(weights, list_nonzero(count_, index_, weights));
     }
     root.whiten(layout.natural && !root.dense() ? gram_.at() : expand(), k_, stride_, out);
   }

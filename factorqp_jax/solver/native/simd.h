@@ -224,6 +224,11 @@ inline Index list_where(Index size, int32_t* list, Test test) {
   return used;
 }
 
+template <class T>
+inline Index list_nonzero(Index size, int32_t* list, const T* x) {
+  return list_where<T>(size, list, [x](Index i) { return load(x + i) != 0; });
+}
+
 // Aligned storage with room for a vector past its end. Pages are touched only when used.
 template <class T>
 class Buffer {

@@ -53,7 +53,7 @@ class Slots {
   void total(Index count, int left, int right, const T* v, int32_t* scratch, T* out) {
     if (!depth) return;
     sums_.assign(right, 0);
-    const Index used = list_where<T>(count, scratch, [v](Index i) { return load(v + i) != 0; });
+    const Index used = list_nonzero(count, scratch, v);
     for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
       for (const int32_t* i = scratch; i < scratch + used; ++i) {
         const T term = values_[slot + *i] * v[*i];

@@ -84,7 +84,7 @@ class WorkingSet {
     for (int j = 0; j < k; j += W) store(totals + j, Vec<T>{}), store(terms + j, Vec<T>{});
     outside.size = outside.largest = outside.gradient = outside.specific = 0;
     const Index body = values ? p.n / kLanes<T> * kLanes<T> : 0;
-    Index used = list_where<T>(body, index_, [values](Index i) { return load(values + i) != 0; });
+    Index used = list_nonzero(body, index_, values);
     for (Index i = body; values && i < p.n; ++i) index_[used] = i, used += values[i] != 0;
     for (Index entry = 0; entry < used; ++entry) {
       const Index i = index_[entry];
