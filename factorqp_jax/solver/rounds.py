@@ -43,14 +43,12 @@ class _Round(NamedTuple):
 
 def for_batch(problem: Problem, control: Control, rank: int) -> Callable[..., Outcome]:
     """``solve``, led by the first scenario if the batch is large and only its variances vary."""
-    (n, q), m = problem.loadings.shape[rank:], problem.row_lower.shape[-1]
 
     def count(tree: Any) -> int:
         return max(math.prod(leaf.shape[:rank]) for leaf in jax.tree.leaves(tree))
 
     alike = count(problem._replace(factor_cov=None, specific_var=None)) == 1  # type: ignore[arg-type]
-    cold = control.start is None and problem.barrier is None
-    if not (cold and alike and count(problem) >= _FOLLOWERS and start.worthwhile(n, q + m)):
+    if not (alike and count(problem) >= _FOLLOWERS and start.worthwhile(problem, control)):
         return solve
     first = jax.tree.map(lambda leaf: leaf[(0,) * rank], problem)
     pilot = start.scout(*_begin(first, Point.zeros(first), None)[:3])
@@ -75,7 +73,7 @@ def solve(
     )
     if pilot is not None:
         z, count = start.from_pilot(dual, v, z, steps, pilot, _aim(control.tol))
-    elif control.start is None and problem.barrier is None and start.worthwhile(len(v), len(z)):
+    elif start.worthwhile(problem, control):
         z, count = start.from_sample(dual, v, z, steps)
 
     level = _first_level(problem)

@@ -8,6 +8,7 @@ from jax import Array
 from factorqp_jax.arrays import finite
 from factorqp_jax.solver.matrix import Matrix
 from factorqp_jax.solver.newton import Dual, minimise
+from factorqp_jax.solver.problem import Control, Problem
 
 _STRIDE = 6  # the widest spacing of a sample
 _ROUGH = 0.2  # the residual to which a sample is solved
@@ -26,9 +27,10 @@ class Pilot(NamedTuple):
     useful: Array
 
 
-def worthwhile(n: int, unknowns: int) -> bool:
-    """Whether a part of ``n`` variables is enough to estimate the ``unknowns`` of z."""
-    return n >= 36 * unknowns
+def worthwhile(problem: Problem, control: Control) -> bool:
+    """Whether a scenario or batch starts cold, with so many variables that a part estimates z."""
+    (n, q), m = problem.loadings.shape[-2:], problem.row_lower.shape[-1]
+    return control.start is None and problem.barrier is None and n >= 36 * (q + m)
 
 
 def _position(dual: Dual, v: Array) -> Array:
