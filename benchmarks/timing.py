@@ -25,9 +25,11 @@ def race(contenders: Mapping[str, Contender], rounds: int) -> dict[str, float]:
     The order is reversed in every other round, because a call that used much memory slows the next.
     """
     best = dict.fromkeys(contenders, float("inf"))
-    for turn in range(rounds):
-        for name, (run, count, cores) in list(contenders.items())[:: (-1) ** turn]:
+    order = list(contenders.items())
+    for _ in range(rounds):
+        for name, (run, count, cores) in order:
             best[name] = min(best[name], seconds(run)[0] / count / cores)
+        order.reverse()
     return best
 
 
