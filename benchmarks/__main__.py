@@ -6,12 +6,16 @@ import platform
 import jax
 
 import factorqp_jax as fq
-from benchmarks import chart, families, out_of_sample, peers, scale, speed
+from benchmarks import chart, families, mandates, out_of_sample, peers, pipeline, scale, speed
 
 SECTIONS = {
-    "targets": speed.targets,
-    "gradients": speed.gradients,
     "peers": speed.comparison,
+    "mandates": mandates.mandates,
+    "models": speed.other_models,
+    "gradients": speed.gradients,
+    "estimators": pipeline.estimators,
+    "backtests": pipeline.backtests,
+    "files": pipeline.files,
     "frontiers": speed.frontiers,
     "compilation": speed.compilation,
     "scaling": scale.scaling,

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1 as anyone would write it, and the cost of touching the data."""
+"""The paper's Algorithm 1 as anyone would write it."""
 
 from typing import Any
 
@@ -11,8 +11,10 @@ from benchmarks.workloads import Workload
 
 
 def _psi(xp: Any, loadings: Any, v: Any, d: Any, theta: Any) -> Any:
+    """``v`` is the factors' variances, or the inverse of their covariance."""
     held = (loadings @ theta <= 1) / d
-    return xp.linalg.solve(xp.diag(1 / v) + (loadings.T * held[None]) @ loadings, held @ loadings)
+    precision = xp.diag(1 / v) if v.ndim == 1 else v
+    return xp.linalg.solve(precision + (loadings.T * held[None]) @ loadings, held @ loadings)
 
 
 def _weights(xp: Any, loadings: Any, d: Any, theta: Any) -> Any:
@@ -21,6 +23,8 @@ def _weights(xp: Any, loadings: Any, d: Any, theta: Any) -> Any:
 
 
 def algorithm_1(loadings: Any, v: Any, d: Any) -> Any:
+    zero, v = jnp.zeros_like(loadings[0]), v if v.ndim == 1 else jnp.linalg.inv(v)
+
     def step(state: Any) -> Any:
         return _psi(jnp, loadings, v, d, state[0]), state[0], state[2] + 1
 
@@ -28,7 +32,7 @@ def algorithm_1(loadings: Any, v: Any, d: Any) -> Any:
         return jnp.any(state[0] != state[1]) & (state[2] < 100)
 
     with jax.default_matmul_precision("highest"):
-        theta = jax.lax.while_loop(moving, step, (jnp.zeros_like(v), jnp.ones_like(v), 0))[0]
+        theta = jax.lax.while_loop(moving, step, (zero, zero + 1, 0))[0]
         return _weights(jnp, loadings, d, theta)
 
 
@@ -52,10 +56,3 @@ def plain_vmap(work: Workload, dtype: Any = np.float64) -> Contender:
     arrays = [jnp.asarray(a, dtype) for a in work.arrays]
     solve = jax.jit(jax.vmap(algorithm_1, (0 if arrays[0].ndim == 3 else None, 0, 0)))
     return Contender(lambda: solve(*arrays), work.count)
-
-
-def one_pass(work: Workload) -> Contender:
-    """Reads every input and writes an output of the weights' size."""
-    arrays = [jnp.asarray(a) for a in work.arrays]
-    touch = jax.jit(lambda loadings, v, d: jnp.einsum("npq,nq->np", loadings, v) / d)
-    return Contender(lambda: touch(*arrays), work.count)

@@ -14,7 +14,7 @@ import numpy as np
 
 import factorqp_jax as fq
 from benchmarks import families
-from benchmarks.reference import Case, clarabel
+from benchmarks.reference import Case, clarabel, parity_error
 
 OBJECTIVES = (
     "min_variance",
@@ -23,6 +23,7 @@ OBJECTIVES = (
     "max_sharpe",
     "target_return",
     "target_volatility",
+    "risk_parity",
 )
 # The largest relative breach of a constraint, and loss in the objective, that count as right.
 TOLERANCES = {"float64": (1e-8, 1e-6), "float32": (1e-4, 1e-3)}
@@ -35,6 +36,15 @@ def cases(seed: int, count: int) -> list[Case]:
     p, q, m = rng.choice([3, 8, 20, 50]), rng.choice([1, 3, 8]), rng.choice([0, 0, 2, 6])
     names = "dense", "weighted", "leverage", "trading", "turnover", "benchmark", "unbudgeted"
     has = dict(zip(names, rng.random(7) < [0.5, 0.2, 0.4, 0.5, 0.6, 0.3, 0.12], strict=True))
+    has |= dict(
+        zip(
+            ("sell", "impact", "short", "tracked"),
+            rng.random(4) < [0.4, 0.5, 0.4, 0.25],
+            strict=True,
+        )
+    )
+    if objective == "risk_parity":
+        p, has = min(p, 20), has | dict.fromkeys(("trading", "benchmark", "unbudgeted"), False)
     return [random_case(rng, objective, p, q, m, has) for _ in range(count)]
 
 
@@ -108,10 +118,23 @@ def random_case(
         case.number = returns @ inside + reward * rng.normal(0, 0.2)
     elif objective == "target_volatility":
         case.number = np.sqrt(case.risk(inside) or variance / p) * decades(-0.3, 0.5)
+    elif objective == "risk_parity":
+        case.returns = decades(-2 * chance(0.5), 0, p) * ~chance(0.1, p) * (specific > 0)
+        case.returns[-2] = 1
+    if has.get("tracked"):
+        case.tracked = inside if chance(0.3) else rng.dirichlet(np.ones(p))
+        apart = case.risk(inside, case.tracked) or variance / p
+        case.max_tracking_error = np.inf if chance(0.05) else np.sqrt(apart) * decades(-0.2, 0.4)
     if has["trading"]:
         case.previous = rng.dirichlet(np.ones(p)) * chance(0.7, p) if chance(0.7) else inside
         case.linear_cost = cost * decades(-3, 0) * rng.random(p) * chance(0.7)
         case.quadratic_cost = cost * decades(-2, 1) * rng.random(p) * chance(0.5)
+        if has.get("sell"):
+            case.sell_cost = cost * decades(-3, 0) * rng.random(p) * chance(0.8)
+        if has.get("impact"):
+            case.impact = cost * decades(-3, 1) * rng.random(p) * ~chance(0.1, p) * chance(0.9)
+        if has.get("short"):
+            case.short_cost = cost * decades(-3, 0) * rng.random(p) * chance(0.9)
         if has["turnover"]:
             slack = rng.choice([0.7, 1, 1, 2]) * np.abs(inside - case.previous).sum()
             case.max_turnover = slack + rng.choice([0, 0.05, 0.3, np.inf])
@@ -129,13 +152,13 @@ def solve(batch: list[Case], dtype: Any = np.float64, **options: Any) -> fq.Solu
     loadings, cov, specific = stacked("loadings", "cov", "specific").values()
     limits = stacked(*fields[fields.index("lower") : fields.index("previous")])
     trading = stacked(*fields[fields.index("previous") : fields.index("benchmark")])
-    arguments = {"min_variance": (), "solve_qp": ("returns",)}.get(objective, ("returns", "number"))
+    arguments = {"min_variance": (), "solve_qp": ("returns",), "risk_parity": ("returns",)}
     return getattr(fq, objective)(
         families.as_model((loadings, cov, specific)),
-        *stacked(*arguments).values(),
+        *stacked(*arguments.get(objective, ("returns", "number"))).values(),
         constraints=fq.Constraints(**{"budget": None, **limits}),
-        trading=fq.Trading(**trading) if trading else None,
         options=fq.Options(**options),
+        **({"trading": fq.Trading(**trading)} if trading else {}),
         **stacked("benchmark"),
     )
 
@@ -147,6 +170,8 @@ def judge(case: Case, reference: tuple[str, np.ndarray], status: int, x: np.ndar
     if status == fq.Status.SOLVED:
         value, size = case.value(x.astype(np.float64))
         worse = feasible and value > case.value(best)[0] + loss * size
+        if case.objective == "risk_parity":  # more than one λ may meet the budget
+            worse = not parity_error(case, x) <= loss
         outside = np.any(x < case.lower.astype(x.dtype)) or np.any(x > case.upper.astype(x.dtype))
         endless = verdict == "unbounded" and case.objective != "max_sharpe"
         bad = worse or outside or endless or not case.violation(x.astype(np.float64)) <= breach
@@ -183,7 +208,10 @@ def main() -> int:
             count.update(found)
             for i, verdict in enumerate(found):
                 if verdict == "WRONG" or (verdict == "unsolved" and dtype == "float64"):
-                    print(f"{verdict}: {dtype}, seed {seed}, case {i}, {batch[i].objective}")
+                    print(
+                        f"{verdict}: {dtype}, seed {seed}, case {i}, {batch[i].objective}",
+                        flush=True,
+                    )
         jax.clear_caches()
     share = {name: c["solved"] / (c["solved"] + c["unsolved"]) for name, c in counts.items()}
     for dtype, count in counts.items():

@@ -1,6 +1,8 @@
 """Independent answers, in NumPy and from Clarabel. Nothing here uses the library."""
 
 import dataclasses
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -58,6 +60,84 @@ def mandate_error(
     return np.max([error.max(axis=1) for error in errors], axis=0)
 
 
+def fund_error(
+    arrays: Any, aversion: Any, returns: Any, terms: dict[str, Any], solution: Any
+) -> np.ndarray:
+    """`mandate_error` with leverage, turnover, and linear, impact and shorting costs."""
+    x, prices = np.atleast_2d(np.asarray(solution.weights)), solution.multipliers
+    ulps = 8 * np.finfo(x.dtype).eps * np.abs(x).max()
+    at_lower, at_upper, x = x <= terms["lower"], x >= terms["upper"], x.astype(float)
+    trade = x - terms["previous"]
+    leverage, turnover = (
+        np.reshape(price, (-1, 1)) for price in (prices.leverage, prices.turnover)
+    )
+    own = np.reshape(aversion, (-1, 1)) * gradient(*arrays, x) - returns
+    slope = own + np.reshape(prices.budget, (-1, 1))
+    limits = [(x.sum(1, keepdims=True), 1, 1, 0 * leverage)]
+    limits += [(np.abs(x).sum(1, keepdims=True), -np.inf, terms["max_leverage"], leverage)]
+    limits += [(np.abs(trade).sum(1, keepdims=True), -np.inf, terms["max_turnover"], turnover)]
+    if "rows" in terms:
+        slope += np.atleast_2d(prices.rows) @ terms["rows"]
+        limits += [
+            (
+                x @ terms["rows"].T,
+                terms["row_lower"],
+                terms["row_upper"],
+                np.atleast_2d(prices.rows),
+            )
+        ]
+
+    def marginal(step: float) -> np.ndarray:
+        impact = 1.5 * terms.get("impact", 0) * np.abs(trade + step) ** 0.5
+        trading = np.sign(trade + step) * (terms["linear_cost"] + turnover + impact)
+        return (
+            slope
+            + trading
+            + np.where(x + step < 0, -leverage - terms.get("short_cost", 0), leverage)
+        )
+
+    moves = np.maximum(
+        np.where(at_lower, 0, marginal(-ulps)), np.where(at_upper, 0, -marginal(ulps))
+    )
+    errors = [
+        moves / np.abs(own).max(axis=1, keepdims=True),
+        terms["lower"] - x,
+        x - terms["upper"],
+    ]
+    for value, low, high, price in limits:
+        errors += [
+            np.where(price > 0, np.abs(value - high), value - high),
+            np.where(price < 0, np.abs(low - value), low - value),
+        ]
+    return np.max([error.max(axis=1) for error in errors], axis=0)
+
+
+def backtest_loop(
+    policy: Callable[[Any], np.ndarray],
+    returns: np.ndarray,
+    window: int,
+    every: int,
+    **rates: float,
+) -> np.ndarray:
+    """Each date's return, by the definition in docs/backtests.md."""
+    weights, found = np.zeros(returns.shape[1]), []
+    for t in range(window, len(returns)):
+        now, today = (
+            SimpleNamespace(history=returns[t - window : t], weights=weights),
+            np.nan_to_num(returns[t]),
+        )
+        held = weights if (t - window) % every else policy(now)
+        trade = np.abs(held - weights)
+        costs = (
+            rates["linear_cost"] * trade
+            + rates["impact"] * trade**1.5
+            + rates["short_cost"] * (-held).clip(0)
+        )
+        found.append(held @ today + (1 - held.sum()) * rates["cash_return"] - costs.sum())
+        weights = held * (1 + today) / (1 + found[-1])
+    return np.array(found)
+
+
 @dataclasses.dataclass
 class Case:
     """One small problem, in the terms of the public interface. Absent parts are ``None``."""
@@ -66,7 +146,7 @@ class Case:
     loadings: np.ndarray
     cov: np.ndarray  # a matrix, or its diagonal
     specific: np.ndarray
-    returns: np.ndarray  # `linear` for solve_qp
+    returns: np.ndarray  # `linear` for solve_qp, and the budgets for risk_parity
     number: Any  # the risk aversion, risk-free rate or target
     lower: np.ndarray
     upper: np.ndarray
@@ -76,10 +156,15 @@ class Case:
     row_lower: Any = None
     row_upper: Any = None
     max_leverage: Any = None
+    tracked: Any = None
+    max_tracking_error: Any = None
     previous: Any = None
     linear_cost: Any = None
     quadratic_cost: Any = None
     max_turnover: Any = None
+    sell_cost: Any = None
+    impact: Any = None
+    short_cost: Any = None
     benchmark: Any = None
 
     @property
@@ -96,7 +181,7 @@ class Case:
             return self.number / 2, -self.returns
         if self.objective == "target_volatility":
             return 0.0, -self.returns
-        return 1.0, 0 * self.returns
+        return 0.5 if self.objective == "risk_parity" else 1.0, 0 * self.returns
 
     def linear_limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The budget, rows and target return as lower ≤ A x ≤ upper, each row of unit size."""
@@ -114,8 +199,25 @@ class Case:
         size[size == 0] = 1
         return rows / size[:, None], lower / size, upper / size
 
-    def risk(self, x: np.ndarray) -> float:
-        active = x if self.benchmark is None else x - self.benchmark
+    def rates(self) -> list[np.ndarray]:
+        """The costs of buying, selling, impact and shorting."""
+        zero = 0 * self.specific
+        selling = self.linear_cost if self.sell_cost is None else self.sell_cost
+        rates = self.linear_cost, selling, self.impact, self.short_cost
+        return [zero if rate is None else zero + rate for rate in rates]
+
+    def costs(self, x: np.ndarray) -> float:
+        if self.previous is None:
+            return 0.0
+        trade, (buying, selling, impact, shorting) = x - self.previous, self.rates()
+        linear = buying @ trade.clip(0) + selling @ (-trade).clip(0) + shorting @ (-x).clip(0)
+        return float(
+            linear + np.sum(self.quadratic_cost * trade**2) / 2 + impact @ abs(trade) ** 1.5
+        )
+
+    def risk(self, x: np.ndarray, against: Any = None) -> float:
+        against = self.benchmark if against is None else against
+        active = x if against is None else x - against
         return max(float(active @ self.matrix @ active), 0.0)
 
     def value(self, x: np.ndarray) -> tuple[float, float]:
@@ -125,10 +227,7 @@ class Case:
             excess, vol = self.returns - self.number, np.sqrt(self.risk(x) + 1e-30 * typical)
             return -float(excess @ x) / vol, float(np.abs(excess) @ np.abs(x)) / vol
         a, c = self.weighting
-        costs = 0.0
-        if self.previous is not None:
-            trade = np.abs(x - self.previous)
-            costs = self.linear_cost @ trade + self.quadratic_cost @ trade**2 / 2
+        costs = self.costs(x)
         size = a * self.risk(x) + np.abs(c) @ np.abs(x) + costs
         floor = 1e-3 * (a * typical + np.median(np.abs(c)))
         return float(a * self.risk(x) + c @ x + costs), float(size + floor)
@@ -144,20 +243,54 @@ class Case:
         worst = max(found) / max(np.abs(x).sum(), 1)
         if self.objective == "target_volatility":
             worst = max(worst, np.sqrt(self.risk(x)) / self.number - 1)
+        if self.tracked is not None:
+            worst = max(worst, np.sqrt(self.risk(x, self.tracked)) / self.max_tracking_error - 1)
         return float(worst)
 
 
 def clarabel(case: Case) -> tuple[str, np.ndarray]:
-    """Clarabel's verdict (solved, infeasible, unbounded or unsure) and weights.
+    """Clarabel's verdict (solved, infeasible, unbounded or unsure) and weights."""
+    if case.objective != "risk_parity":
+        return _conic(case)
+    from scipy.optimize import brentq
 
-    The variables are x, bounds on |x| and on |x - previous|, and a scale that multiplies every
-    constant. It is 1, except for the Sharpe ratio, where the excess return is fixed instead.
+    verdict, x = _conic(
+        dataclasses.replace(case, objective="min_variance", lower=_parity_floor(case))
+    )
+    if verdict != "solved":
+        return verdict, x
+    a = np.ones(len(x)) if case.budget_weights is None else case.budget_weights
+    free, typical = dataclasses.replace(case, budget=None), np.median(np.diag(case.matrix))
+
+    def excess(root: float) -> float:
+        verdict, x[:] = _conic(free, typical * root**2)
+        if verdict != "solved":
+            raise ValueError(verdict)
+        return float(a @ x - case.budget)
+
+    try:
+        excess(brentq(excess, 1e-3, 30, xtol=1e-11, maxiter=25))
+    except (ValueError, RuntimeError):
+        return "unsure", x
+    return "solved", x
+
+
+def _parity_floor(case: Case) -> np.ndarray:
+    return np.where((case.returns > 0) & (case.upper > 0), case.lower.clip(0), case.lower)
+
+
+def _conic(case: Case, level: float = 0.0) -> tuple[str, np.ndarray]:
+    """One call of Clarabel. For risk parity, ``level`` is λ.
+
+    The variables are x; bounds on |x|, on |x - previous| and on each weight's power or logarithm;
+    and a scale that multiplies every constant. That is 1, except for the Sharpe ratio, where the
+    excess return is fixed instead.
     """
     import clarabel as solver
     from scipy import sparse
 
     p, q_matrix = len(case.specific), case.matrix
-    x, size, trade, (one,) = np.split(np.eye(3 * p + 1), [p, 2 * p, 3 * p])
+    x, size, trade, curve, (one,) = np.split(np.eye(4 * p + 1), [p, 2 * p, 3 * p, 4 * p])
     centre = x - np.outer(0 * case.specific if case.benchmark is None else case.benchmark, one)
     rows, lower, upper = case.linear_limits()
     rows, lower, upper = np.r_[rows @ x, x], np.r_[lower, case.lower], np.r_[upper, case.upper]
@@ -170,11 +303,11 @@ def clarabel(case: Case) -> tuple[str, np.ndarray]:
 
     a, c = case.weighting
     quadratic, linear = 2 * a * centre.T @ q_matrix @ centre, c @ x
-    moved = x
+    moved, (buying, selling, impact, shorting) = x, case.rates()
     if case.previous is not None:
         moved = x - np.outer(case.previous, one)
         quadratic += moved.T @ (case.quadratic_cost[:, None] * moved)
-        linear += case.linear_cost @ trade
+        linear += (buying @ (trade + moved) + selling @ (trade - moved) + shorting @ (size - x)) / 2
     for bound, inner, cap in ((size, x, case.max_leverage), (trade, moved, case.max_turnover)):
         capped = cap is not None and bool(np.isfinite(cap))
         if capped or (linear @ bound.T).any():
@@ -182,17 +315,30 @@ def clarabel(case: Case) -> tuple[str, np.ndarray]:
             below += [bound.sum(0) - cap * one] if capped else []
         else:
             equal += list(bound)
+    shares = np.where(case.upper > 0, case.returns, 0) if level else 0 * case.returns
+    linear += (impact - level * shares / (shares.sum() or 1)) @ curve
+    equal += list(curve[(impact == 0) & (shares == 0)])
     anchor = one
     if case.objective == "max_sharpe":
         anchor = (case.returns - case.number) @ x / np.abs(case.returns - case.number).mean()
 
     blocks = [anchor, *equal, *below]
     cones = [solver.ZeroConeT(1 + len(equal)), solver.NonnegativeConeT(len(below))]
+    values, vectors = np.linalg.eigh(q_matrix)
+    root = (vectors * np.sqrt(values.clip(0))).T
     if case.objective == "target_volatility":
-        values, vectors = np.linalg.eigh(q_matrix)
-        blocks += [-one, *((vectors * np.sqrt(values.clip(0))).T @ centre / case.number)]
+        blocks += [-one, *(root @ centre / case.number)]
         cones.append(solver.SecondOrderConeT(p + 1))
-    scale = np.median(np.diag(quadratic)[:p]) + np.median(np.abs(linear[:p])) or 1.0
+    if case.tracked is not None and np.isfinite(case.max_tracking_error):
+        blocks += [-one, *(root @ (x - np.outer(case.tracked, one)) / case.max_tracking_error)]
+        cones.append(solver.SecondOrderConeT(p + 1))
+    for i in np.flatnonzero(impact):
+        blocks += [-curve[i], -one, -moved[i]]
+        cones.append(solver.PowerConeT(2 / 3))
+    for i in np.flatnonzero(shares):
+        blocks += [-curve[i], -one, -x[i]]
+        cones.append(solver.ExponentialConeT())
+    scale = np.median(np.diag(quadratic)[:p]) + np.median(np.abs(linear[:p])) + level or 1.0
     settings = solver.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
@@ -214,3 +360,39 @@ def clarabel(case: Case) -> tuple[str, np.ndarray]:
         if riskless or point[-1] < 1e-3 * np.abs(point[:p]).sum():
             verdict = "unbounded"
     return verdict, point[:p] / (point[-1] or 1)
+
+
+def parity_error(case: Case, x: np.ndarray) -> float:
+    """How far x is from constrained risk parity, by a linear program for its multipliers.
+
+    That is the least relative residual of Qx - λb/x + multipliers = 0, over all λ ≥ 0 and all
+    multipliers of the right sign for the limits that bind.
+    """
+    from scipy.optimize import linprog
+
+    shares = np.where(case.upper > 0, case.returns, 0)
+    if np.any(x[shares > 0] <= 0):
+        return np.inf
+    near = 1e-8 if x.dtype == np.float64 else 1e-4
+    at_lower, at_upper, x = (
+        x <= case.lower.astype(x.dtype),
+        x >= case.upper.astype(x.dtype),
+        x.astype(float),
+    )
+    rows, lower, upper = dataclasses.replace(case, budget=None).linear_limits()
+    pushes = [*rows[rows @ x >= upper - near], *-rows[rows @ x <= lower + near]]
+    pushes += [*np.eye(len(x))[at_upper], *-np.eye(len(x))[at_lower]]
+    pushes.append(-shares / np.where(shares > 0, x, 1))
+    if case.tracked is not None and np.sqrt(
+        case.risk(x, case.tracked)
+    ) >= case.max_tracking_error * (1 - near):
+        pushes.append(case.matrix @ (x - case.tracked))
+    if case.max_leverage is not None and np.abs(x).sum() >= case.max_leverage - near:
+        pushes += [np.sign(x), *np.eye(len(x))[x == 0], *-np.eye(len(x))[x == 0]]
+    size = np.abs(case.matrix) @ np.abs(x)
+    size += size.mean() * 1e-3 or 1
+    columns = np.array(pushes).T / size[:, None]
+    columns /= np.abs(columns).max(axis=0).clip(1e-300)
+    slope, ones = case.matrix @ x / size, np.ones((len(x), 1))
+    both = np.block([[columns, -ones], [-columns, -ones]])
+    return float(linprog(np.eye(both.shape[1])[-1], both, np.r_[-slope, slope]).fun)

@@ -20,11 +20,9 @@ Series = dict[str, list[tuple[int, float]]]
 def scaling(count: int) -> Series:
     """Returns the seconds for a solve along each axis."""
     shapes = {
-        "assets": [
-            (p, 10, max(count * 1000 // p, 2)) for p in (100, 1000, 10_000, 100_000, 1_000_000)
-        ],
-        "factors": [(3000, q, max(count // 16, 2)) for q in (1, 10, 50, 100)],
-        "scenarios": [(1000, 10, n) for n in (1, 32, 1024, 4 * count)],
+        "assets": [(p, 10, max(count * 1000 // p, 2)) for p in (100, 10_000, 100_000, 1_000_000)],
+        "factors": [(3000, q, max(count // 16, 2)) for q in (1, 10, 100)],
+        "scenarios": [(1000, 10, n) for n in (4, 32, 256)],
     }
     series: Series = {axis: [] for axis in shapes}
 
@@ -78,9 +76,9 @@ def _in_own_process(task: str, size: int, backend: str) -> list[str]:
 
 
 def memory(count: int) -> None:
-    tasks = [("assets", p, backend) for backend in ("auto", "jax") for p in (100_000, 1_000_000)]
-    tasks += [("scenarios", n, "auto") for n in (count, 4 * count)]
-    tasks += [("sweep", n, "auto") for n in (100_000, 1_000_000)]
+    tasks = [("assets", 1_000_000, backend) for backend in ("auto", "jax")]
+    tasks += [("scenarios", n, "auto") for n in (count,)]
+    tasks += [("sweep", n, "auto") for n in (50_000, 500_000)]
     names = {
         "assets": "one solve, p = {:,}, q = 10",
         "scenarios": "a batch of {:,} at 1000×10, own B",

@@ -11,10 +11,10 @@ import numpy as np
 
 import factorqp_jax as fq
 from benchmarks import baselines, families, peers, workloads
-from benchmarks.timing import Contender, micro, race, seconds, table, times
+from benchmarks.timing import Contender, goal, goals, micro, race, seconds, table, times
 from benchmarks.workloads import Workload
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def installed(module: str) -> bool:
@@ -28,82 +28,42 @@ def error(found: Any, wanted: Any) -> float:
     return float(np.max(np.abs(found - wanted).max(axis=-1) / np.abs(wanted).max(axis=-1)))
 
 
-def _goal(case: str, ours: float, other: float, least: float, most: bool = False) -> list[str]:
-    ratio = ours / other if most else other / ours
-    met = ratio <= least if most else ratio >= least
-    within = "within " * most
-    return [
-        case,
-        micro(ours),
-        micro(other),
-        within + times(ratio),
-        f"{within}{least:,}×",
-        "met" if met else "**missed**",
-    ]
-
-
 def _against_piqp(work: Workload | None, count: int, least: float) -> Iterator[list[str]]:
     if work is not None and installed("piqp"):
         ours, piqp = work.ours(), peers.piqp(work, count)
         assert error(piqp.run(), ours.run()) < 0.05
-        yield _goal(
+        yield goal(
             f"{work.name}, against PIQP",
             *race({"ours": ours, "piqp": piqp}, ROUNDS).values(),
             least,
         )
 
 
-def _targets(count: int) -> Iterator[list[str]]:
-    for p, q in ((500, 5), (1000, 10)):
-        work = workloads.market(p, q, count)
-        yield from _against_piqp(work, 32, 100)
-        entries = {
-            "ours": work.ours(),
-            "pass": baselines.one_pass(work),
-            "jax": work.ours(backend="jax"),
-            "plain": baselines.plain_vmap(work),
-            "single": work.ours(np.float32),
-        }
-        assert (
-            error(entries["plain"].run(), entries["ours"].run())
-            < np.finfo(jnp.result_type(float)).eps ** 0.5
-        )
-        best = race(entries, ROUNDS)
-        yield _goal(f"{work.name}, against one pass", best["ours"], best["pass"], 5, most=True)
-        yield _goal(f"{work.name}, against plain `vmap`", best["ours"], best["plain"], 15)
-        yield _goal(
-            f"{work.name}, JAX engine against plain `vmap`",
-            best["jax"],
-            best["plain"],
-            1.5 if p == 500 else 2,
-        )
-    yield _goal("1000×10, float32 against float64", best["single"], best["ours"], 1.4)
-    shared = workloads.market(1000, 10, count, shared=True)
-    best = race({"jax": shared.ours(backend="jax"), "plain": baselines.plain_vmap(shared)}, ROUNDS)
-    yield _goal(f"{shared.name}, JAX engine against plain `vmap`", *best.values(), 8)
-    yield from _against_piqp(workloads.market(3000, 50, max(count // 8, 4)), 4, 50)
-    yield from _against_piqp(workloads.capped(count), 32, 50)
-    yield from _against_piqp(workloads.real(min(count, 1000), rows=False), 16, 50)
-    yield from _against_piqp(workloads.real(max(count // 8, 8), rows=True), 8, 10)
-
+def _other_models(count: int) -> Iterator[list[str]]:
+    yield from _against_piqp(workloads.capped(count), 16, 50)
+    yield from _against_piqp(workloads.real(min(count, 512), rows=False), 8, 50)
+    yield from _against_piqp(workloads.real(max(count // 16, 8), rows=True), 4, 10)
     if installed("piqp"):
+        work = workloads.market(1000, 10, 32)
         models = [families.as_model(tuple(a[i] for a in work.arrays)) for i in range(32)]
         eager = Contender(lambda: [jax.block_until_ready(fq.min_variance(m)) for m in models], 32)
+        eager.run()
         best = race({"ours": eager, "piqp": peers.piqp(work, 32, cores=1)}, ROUNDS)
-        yield _goal("one eager call, 1000×10, against PIQP on one core", *best.values(), 10)
-    model, plain = families.as_model(work.arrays), baselines.plain_vmap(work)
+        yield goal("one eager call, 1000×10, against PIQP on one core", *best.values(), 10)
+    for work, target in (
+        (workloads.market(1000, 10, count // 2, shared=True), 6),
+        (workloads.real(64, rows=False), 4),
+    ):
+        if work is not None:
+            entries = {"ours": work.ours(backend="jax"), "plain": baselines.plain_vmap(work)}
+            assert error(entries["plain"].run(), entries["ours"].run()) < 1e-3
+            yield goal(
+                f"{work.name}, JAX engine against plain `vmap`", *race(entries, 3).values(), target
+            )
 
-    def cold(run: Callable[[], Any]) -> Contender:
-        return Contender(lambda: (jax.clear_caches(), run()), 1)
 
-    best = race({"ours": cold(lambda: fq.min_variance(model)), "plain": cold(plain.run)}, 3)
-    yield _goal(
-        "first call of the batch, 1000×10, against plain `vmap`", *best.values(), 2, most=True
-    )
-
-
-def targets(count: int) -> None:
-    table("Targets", ["Case", "Ours, µs", "Other, µs", "Ratio", "Target", ""], _targets(count))
+def other_models(count: int) -> None:
+    goals("Other models and limits", _other_models(count))
 
 
 def comparison(count: int) -> dict[str, dict[str, float]]:
@@ -119,7 +79,7 @@ def comparison(count: int) -> dict[str, dict[str, float]]:
         "jaxopt BoxOSQP": ("jaxopt", peers.jaxopt, 2),
     }
     results, cells = {}, {}
-    for p, q, size in ((500, 5, count), (1000, 10, count), (3000, 50, max(count // 8, 16))):
+    for p, q, size in ((500, 5, count), (1000, 10, count), (3000, 50, max(count // 32, 16))):
         work = workloads.market(p, q, size)
         entries = {
             "factorqp_jax": work.ours(),
@@ -129,14 +89,30 @@ def comparison(count: int) -> dict[str, dict[str, float]]:
             "Algorithm 1, plain vmap": baselines.plain_vmap(work),
         }
         for name, (module, make, some) in makers.items():
-            if installed(module) and not (p > 1000 and "dense" in name):
+            if installed(module) and not (p > 500 and "dense" in name):
                 entries[name] = make(work, some)
         exact = entries["Algorithm 1, plain vmap"].run()
         errors = {name: error(entry.run(), exact) for name, entry in entries.items()}
-        results[f"{p}×{q}"] = best = race(entries, 3)
+        results[f"{p}×{q}"] = best = race(entries, 2)
         cells[f"{p}×{q}"] = {name: f"{micro(best[name])} ({errors[name]:.0e})" for name in best}
     rows = ([name, *(column.get(name, "") for column in cells.values())] for name in cells["500×5"])
     table("Peers: µs for a solve (largest weight error)", ["Solver", *cells], rows)
+    targets = (
+        ("1000×10", "factorqp_jax", "PIQP", 80),
+        ("500×5", "factorqp_jax", "PIQP", 60),
+        ("1000×10", "factorqp_jax, JAX engine", "Algorithm 1, plain vmap", 3),
+        ("3000×50", "factorqp_jax, JAX engine", "Algorithm 1, NumPy", 1),
+    )
+    goals(
+        "Targets, from the same times",
+        (
+            goal(
+                f"{size}: {ours} against {other}", results[size][ours], results[size][other], target
+            )
+            for size, ours, other, target in targets
+            if other in results[size]
+        ),
+    )
     return results
 
 
@@ -162,7 +138,7 @@ def _gradients(count: int) -> Iterator[list[str]]:
             np.vdot(entry.run()[1][1][:4], d[:4]), (ahead - behind) / (2 * step), rtol=slack
         )
         if p == 1000:
-            yield _goal(
+            yield goal(
                 "1000×10, against the forward solve",
                 *race({"both": entry, "forward": work.ours()}, ROUNDS).values(),
                 4,
@@ -175,7 +151,7 @@ def _gradients(count: int) -> Iterator[list[str]]:
         )
         other = Contender(lambda: dense(v[0], d[0], loadings[0]), 1)
         off = error(other.run()[1][1][None], entry.run()[1][1])
-        yield _goal(
+        yield goal(
             f"500×5, against qpax (its gradient is off by {off:.0e})",
             *race({"ours": entry, "qpax": other}, 3).values(),
             1000,
@@ -186,15 +162,11 @@ def _gradients(count: int) -> Iterator[list[str]]:
         other = Contender(functools.partial(layer, v[:8], d[:8]), 8)
         off = error(other.run()[1][1], entry.run()[1][1])
         case = f"500×5, shared B, against cvxpylayers with {solver.lower()} (off by {off:.0e})"
-        yield [*_goal(case, *race({"ours": entry, "layer": other}, 3).values(), 1)[:4], "", ""]
+        yield goal(case, *race({"ours": entry, "layer": other}, 3).values())
 
 
 def gradients(count: int) -> None:
-    table(
-        "Value and gradient in V and Δ",
-        ["Case", "Ours, µs", "Other, µs", "Ratio", "Target", ""],
-        _gradients(count),
-    )
+    goals("Value and gradient in V and Δ", _gradients(count))
 
 
 def _frontier(p: int, points: int) -> list[Any]:

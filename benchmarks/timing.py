@@ -45,3 +45,19 @@ def table(title: str, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def goal(
+    case: str, ours: float, other: float, target: float | None = None, most: bool = False
+) -> list[str]:
+    """A row of `goals`. With ``most``, the target caps our time over the other's."""
+    ratio, within = ours / other if most else other / ours, "within " * most
+    row = [case, micro(ours), micro(other), within + times(ratio)]
+    if target is None:
+        return [*row, "", ""]
+    met = ratio <= target if most else ratio >= target
+    return [*row, f"{within}{target:,}×", "met" if met else "**missed**"]
+
+
+def goals(title: str, rows: Iterable[list[str]]) -> None:
+    table(title, ["Case", "Ours, µs", "Other, µs", "Ratio", "Target", ""], rows)

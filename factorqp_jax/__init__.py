@@ -1,34 +1,11 @@
 """Quadratic programs with a factor-model matrix: batched, certified and differentiable."""
 
-from factorqp_jax import plots, scenarios
-from factorqp_jax.constraints import Constraints, Trading
-from factorqp_jax.engines import EngineInfo, engine_info
-from factorqp_jax.estimators import estimate_pca, estimate_regression
-from factorqp_jax.explanation import Explanation, explain
-from factorqp_jax.files.grid import FileWarning
-from factorqp_jax.files.read import read_returns, read_risk_model
-from factorqp_jax.model import FactorModel
-from factorqp_jax.objectives import (
-    efficient_frontier,
-    max_sharpe,
-    mean_variance,
-    min_variance,
-    solve_qp,
-    target_return,
-    target_volatility,
-)
-from factorqp_jax.options import Options
-from factorqp_jax.paper import fixed_point, phi, psi
-from factorqp_jax.rows import factor_rows, group_rows
-from factorqp_jax.sensitivity import Sensitivities, sensitivities
-from factorqp_jax.solution import FixedPoint, Multipliers, Solution
-from factorqp_jax.status import SolveError, Status
-from factorqp_jax.sweeps.run import sweep
-from factorqp_jax.sweeps.store import load_sweep
-from factorqp_jax.sweeps.summary import Sweep
-from factorqp_jax.training import Fit, fit, utility_loss, variance_loss
+import os
+import sys
+from typing import TYPE_CHECKING
 
 __all__ = [
+    "Backtest",
     "Constraints",
     "EngineInfo",
     "Explanation",
@@ -44,6 +21,7 @@ __all__ = [
     "Status",
     "Sweep",
     "Trading",
+    "backtest",
     "efficient_frontier",
     "engine_info",
     "estimate_pca",
@@ -62,6 +40,7 @@ __all__ = [
     "psi",
     "read_returns",
     "read_risk_model",
+    "risk_parity",
     "scenarios",
     "sensitivities",
     "solve_qp",
@@ -71,3 +50,41 @@ __all__ = [
     "utility_loss",
     "variance_loss",
 ]
+
+# The command imports this package before it has read its flags, and --help should not wait for JAX.
+# It then imports what it needs from the modules themselves.
+_program = os.path.basename(sys.argv[0]) if getattr(sys, "argv", None) else ""
+_is_command = _program in ("factorqp", "factorqp.exe") or (
+    _program == "-m" and sys.orig_argv[-len(sys.argv)] == "factorqp_jax"
+)
+if TYPE_CHECKING or not _is_command:
+    from factorqp_jax import plots, scenarios
+    from factorqp_jax.backtests.result import Backtest
+    from factorqp_jax.backtests.run import backtest
+    from factorqp_jax.constraints import Constraints, Trading
+    from factorqp_jax.engines import EngineInfo, engine_info
+    from factorqp_jax.estimators import estimate_pca, estimate_regression
+    from factorqp_jax.explanation import Explanation, explain
+    from factorqp_jax.files.grid import FileWarning
+    from factorqp_jax.files.read import read_returns, read_risk_model
+    from factorqp_jax.model import FactorModel
+    from factorqp_jax.objectives import (
+        efficient_frontier,
+        max_sharpe,
+        mean_variance,
+        min_variance,
+        risk_parity,
+        solve_qp,
+        target_return,
+        target_volatility,
+    )
+    from factorqp_jax.options import Options
+    from factorqp_jax.paper import fixed_point, phi, psi
+    from factorqp_jax.rows import factor_rows, group_rows
+    from factorqp_jax.sensitivity import Sensitivities, sensitivities
+    from factorqp_jax.solution import FixedPoint, Multipliers, Solution
+    from factorqp_jax.status import SolveError, Status
+    from factorqp_jax.sweeps.run import sweep
+    from factorqp_jax.sweeps.store import load_sweep
+    from factorqp_jax.sweeps.summary import Sweep
+    from factorqp_jax.training import Fit, fit, utility_loss, variance_loss

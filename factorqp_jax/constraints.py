@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from factorqp_jax.arrays import Arguments, Data
+from factorqp_jax.support.conversion import Data
+from factorqp_jax.support.records import Arguments, Spec
 
 
 class Constraints(Arguments):
@@ -22,20 +23,28 @@ class Constraints(Arguments):
         row_lower, row_upper: bounds on ``C x``: a number or ``(..., m)``. Equal bounds make
             an equality.
         max_leverage: a cap on ``Σ|xᵢ|``.
+        tracked, max_tracking_error: a portfolio ``(..., p)``, and a cap on
+            ``√((x - tracked)ᵀQ(x - tracked))``, beside the objective's own risk.
+
+    Labelled bounds may name only some assets or rows, and the others keep the default. Assets
+    that ``tracked`` does not name have a weight of zero in it.
+
+    >>> Constraints(upper=0.05, lower=-0.02, max_leverage=1.6).num_rows
+    0
     """
 
     _leaves: ClassVar = {
-        "lower": ("asset",),
-        "upper": ("asset",),
-        "budget": (),
-        "budget_weights": ("asset",),
-        "rows": ("row", "asset"),
-        "row_lower": ("row",),
-        "row_upper": ("row",),
-        "max_leverage": (),
+        "lower": Spec(("asset",), stretch=True, unnamed=0.0),
+        "upper": Spec(("asset",), stretch=True, unnamed=inf),
+        "budget": Spec(optional=True),
+        "budget_weights": Spec(("asset",), optional=True),
+        "rows": Spec(("row", "asset"), optional=True),
+        "row_lower": Spec(("row",), stretch=True, unnamed=-inf),
+        "row_upper": Spec(("row",), stretch=True, unnamed=inf),
+        "max_leverage": Spec(optional=True),
+        "tracked": Spec(("asset",), optional=True, unnamed=0.0),
+        "max_tracking_error": Spec(optional=True),
     }
-    _optional = ("budget", "budget_weights", "rows", "max_leverage")
-    _stretch = ("lower", "upper", "row_lower", "row_upper")
     lower: Array
     upper: Array
     budget: Array | None
@@ -44,6 +53,8 @@ class Constraints(Arguments):
     row_lower: Array
     row_upper: Array
     max_leverage: Array | None
+    tracked: Array | None
+    max_tracking_error: Array | None
 
     def __init__(
         self,
@@ -55,6 +66,8 @@ class Constraints(Arguments):
         row_lower: Data = -inf,
         row_upper: Data = inf,
         max_leverage: Data = None,
+        tracked: Data = None,
+        max_tracking_error: Data = None,
     ) -> None:
         self._fill(
             lower=lower,
@@ -65,7 +78,14 @@ class Constraints(Arguments):
             row_lower=row_lower,
             row_upper=row_upper,
             max_leverage=max_leverage,
+            tracked=tracked,
+            max_tracking_error=max_tracking_error,
         )
+        if (tracked is None) != (max_tracking_error is None):
+            raise ValueError(
+                "tracked and max_tracking_error go together: the portfolio to follow, and how "
+                "closely. To measure the objective's own risk against a portfolio, use benchmark"
+            )
         if budget is None and budget_weights is not None:
             raise ValueError("budget_weights has no meaning with budget=None. Give a budget")
         if self.rows is None:
@@ -84,30 +104,51 @@ class Constraints(Arguments):
         return 0 if self.rows is None else self.rows.shape[-2]
 
 
+class Omitted(float):
+    """A default of zero that, unlike a zero that is passed, leaves its term out."""
+
+
+OMITTED = Omitted()
+
+
 class Trading(Arguments):
     """The cost of moving from ``previous`` to x, and a cap on the move.
 
-    ``Σ linear_cost·|x - previous| + ½ Σ quadratic_cost·(x - previous)²`` is added to the
-    minimised form of the objective.
+    With t = x - previous, this is added to the minimised form of the objective::
+
+        Σ linear_cost·t₊ + sell_cost·(-t)₊ + ½ quadratic_cost·t² + impact·|t|^1.5 + short_cost·(-x)₊
+
+    Each cost is a number or ``(..., p)``, and is not negative.
 
     Args:
-        previous: the current weights, ``(..., p)``.
-        linear_cost, quadratic_cost: a number or ``(..., p)``, not negative.
-        max_turnover: a cap on ``Σ|x - previous|``, which counts purchases and sales.
+        previous: the current weights, ``(..., p)``. Assets that it does not name hold zero.
+        linear_cost: the cost of buying one unit, and by default of selling it.
+        quadratic_cost: a cost that grows with the square of the trade.
+        max_turnover: a cap on ``Σ|t|``, which counts purchases and sales.
+        sell_cost: the cost of selling one unit.
+        impact: market impact, which grows with the 3/2 power of the trade.
+        short_cost: the cost of borrowing one unit for the period.
+
+    >>> Trading([0.5, 0.5], linear_cost=0.001, impact=0.01)
+    Trading(previous=float..., linear_cost=0.001, quadratic_cost=0.0, impact=0.01)
     """
 
     _leaves: ClassVar = {
-        "previous": ("asset",),
-        "linear_cost": ("asset",),
-        "quadratic_cost": ("asset",),
-        "max_turnover": (),
+        "previous": Spec(("asset",), stretch=True, unnamed=0.0),
+        "linear_cost": Spec(("asset",), stretch=True),
+        "quadratic_cost": Spec(("asset",), stretch=True),
+        "max_turnover": Spec(optional=True),
+        "sell_cost": Spec(("asset",), optional=True, stretch=True),
+        "impact": Spec(("asset",), optional=True, stretch=True),
+        "short_cost": Spec(("asset",), optional=True, stretch=True),
     }
-    _optional = ("max_turnover",)
-    _stretch = ("previous", "linear_cost", "quadratic_cost")
     previous: Array
     linear_cost: Array
     quadratic_cost: Array
     max_turnover: Array | None
+    sell_cost: Array | None
+    impact: Array | None
+    short_cost: Array | None
 
     def __init__(
         self,
@@ -115,10 +156,23 @@ class Trading(Arguments):
         linear_cost: Data = 0.0,
         quadratic_cost: Data = 0.0,
         max_turnover: Data = None,
+        *,
+        sell_cost: Data = None,
+        impact: Data = OMITTED,
+        short_cost: Data = OMITTED,
     ) -> None:
         self._fill(
             previous=previous,
             linear_cost=linear_cost,
             quadratic_cost=quadratic_cost,
             max_turnover=max_turnover,
+            sell_cost=sell_cost,
+            impact=None if impact is OMITTED else impact,
+            short_cost=None if short_cost is OMITTED else short_cost,
         )
+
+
+def costs_of(trading: Trading) -> list[Array]:
+    """The costs that are present."""
+    names = "linear_cost", "quadratic_cost", "sell_cost", "impact", "short_cost"
+    return [cost for name in names if (cost := getattr(trading, name)) is not None]

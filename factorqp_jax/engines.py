@@ -25,5 +25,5 @@ def engine_info(options: Options | None = None) -> EngineInfo:
     platform = getattr(device, "platform", device)
     if platform != "cpu":
         return EngineInfo("jax", f"the device is a {platform}, and the kernel is for CPUs")
-    obstacle = native.obstacle(smoothed=options.smoothing is not None)
+    obstacle = native.obstacle()
     return EngineInfo("jax", obstacle) if obstacle else EngineInfo("native", native.load().reason)

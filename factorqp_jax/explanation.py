@@ -6,14 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.arrays import Data, divide, is_traced, matmul
-from factorqp_jax.call import ABSENT, call
 from factorqp_jax.constraints import Constraints, Trading
-from factorqp_jax.frames import labelled_field
-from factorqp_jax.mandate import Mandate
-from factorqp_jax.model import FactorModel
+from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variance
+from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.statement import terms_of
 from factorqp_jax.options import Options
-from factorqp_jax.solution import Certified, Multipliers, Solution
+from factorqp_jax.solution import LIMITS, Certified, Multipliers, Solution, require_one, verdict_of
+from factorqp_jax.solver.terms import Barrier
+from factorqp_jax.support.arrays import divide, is_traced, matmul, root
+from factorqp_jax.support.conversion import Data
+from factorqp_jax.support.frames import labelled_field
+from factorqp_jax.support.records import fields, order_of
 
 
 class Explanation(Certified):
@@ -25,7 +29,8 @@ class Explanation(Certified):
     Attributes:
         factor_scores: Bᵢₖθₖ, ``(..., p, q)``. Each row adds up to ``score``.
         threshold: the sum of ``return_part``, ``budget_part``, ``rows_part`` and ``cost_part``,
-            the last for trading costs and the turnover and leverage caps.
+            the last for trading costs and the turnover, leverage and tracking caps. In risk
+            parity, ``return_part`` is the pull of the asset's risk budget.
         gap: how far the score of an asset at its lower bound must fall for its weight to rise.
             It is negative at an upper bound and zero in between.
         bound_prices: the multipliers of the bounds, signed like ``multipliers``.
@@ -58,14 +63,13 @@ class Explanation(Certified):
     specific_risk: Array
     variance: Array
     multipliers: Multipliers
-    _mismatch: Array
 
     def _table(self, kind: str, **columns: str) -> Any:
         import pandas as pd
 
-        self._require_one()
+        require_one(self)
         data = {name: np.asarray(self.__dict__["_" + field]) for name, field in columns.items()}
-        return pd.DataFrame(data, index=dict(self._order).get(kind)).rename_axis(kind)
+        return pd.DataFrame(data, index=order_of(self).get(kind)).rename_axis(kind)
 
     @property
     def assets(self) -> Any:
@@ -84,15 +88,12 @@ class Explanation(Certified):
         """A DataFrame of the constraints that bind, other than bounds, and their prices."""
         import pandas as pd
 
-        prices = {
-            name: getattr(self.multipliers, name)
-            for name in ("budget", "target", "leverage", "turnover")
-        }
-        self._require_one()
+        prices = {name: getattr(self.multipliers, name) for name in LIMITS}
+        require_one(self)
         found = [(name, float(price)) for name, price in prices.items() if price is not None]
-        if self.multipliers._rows is not None:
-            rows = np.asarray(self.multipliers._rows).tolist()
-            names = dict(self._order).get("row") or [f"row {j}" for j in range(len(rows))]
+        if fields(self.multipliers).rows is not None:
+            rows = np.asarray(fields(self.multipliers).rows).tolist()
+            names = order_of(self).get("row") or [f"row {j}" for j in range(len(rows))]
             found += zip(map(str, names), rows, strict=True)
         table = pd.DataFrame(found, columns=["limit", "price"]).set_index("limit")
         return table[table.price != 0]
@@ -124,13 +125,19 @@ def explain(
         raise TypeError(f"solution must be a Solution, but got {type(solution).__name__}")
     if expected_returns is not None and linear is not None:
         raise TypeError("Give expected_returns or linear, not both")
-    returns = ("expected_returns", expected_returns) if linear is None else ("linear", linear)
-    if returns[1] is None:
-        returns = ABSENT
-    result = call(
-        _explain, model, returns, ABSENT, constraints, trading, benchmark, solution, options
+    vectors = {"expected_returns": expected_returns, "linear": linear}
+    result = for_each_scenario(
+        _explain,
+        model,
+        **{name: value for name, value in vectors.items() if value is not None},
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=solution,
+        options=options,
     )
-    if not is_traced(result._mismatch) and np.any(np.asarray(result._mismatch) > 1):
+    mismatch = fields(result).mismatch
+    if not is_traced(mismatch) and np.any(np.asarray(mismatch) > 1):
         raise ValueError(
             "The solution is not optimal for these arguments. Pass explain the same model, "
             "expected_returns or linear, constraints, trading, benchmark and options as the solver"
@@ -138,45 +145,29 @@ def explain(
     return result
 
 
-def _explain(mandate: Mandate, _: None) -> Explanation:
-    model, limits, solution = mandate.model, mandate.constraints, mandate.init
-    assert solution is not None
-    x, prices, unit = solution._weights, solution.multipliers, solution._unit
-    zero = jnp.zeros_like(x)
+def _explain(mandate: Mandate, **vectors: Array) -> Explanation:
+    assert mandate.init is not None and mandate.init.solution is not None
+    model, limits, solution = mandate.model, mandate.constraints, fields(mandate.init.solution)
+    x, prices, unit = solution.weights, fields(solution.multipliers), solution.unit
+    zero, (lower, upper) = jnp.zeros_like(x), mandate.bounds
     active = x if mandate.benchmark is None else x - mandate.benchmark
     exposures = matmul(active, model.loadings)
-    factor_slope = model._cov_times(exposures)
+    factor_slope = cov_times(factor_covariance(model), exposures)
     specific_slope = model.specific_var * active
     risk_slope = matmul(model.loadings, factor_slope) + specific_slope
 
     # What one more unit of each asset earns, in the units of the solver's objective.
-    earned = (
-        zero if mandate.returns is None else solution._reward * (mandate.returns - solution._rate)
-    )
-    budget = rows = zero
-    if prices.budget is not None:
-        budget = (
-            -prices.budget
-            / unit
-            * (zero + 1 if limits.budget_weights is None else limits.budget_weights)
-        )
-    if (
-        limits.rows is not None
-        and prices._rows is not None
-        and len(prices._rows) == len(limits.rows)
-    ):
-        rows = -matmul(prices._rows, limits.rows) / unit
-    smooth, kinks = zero, [(zero, 0 if prices.leverage is None else prices.leverage / unit)]
-    if (trading := mandate.trading) is not None:
-        smooth = trading.quadratic_cost * (x - trading.previous)
-        cap = 0 if prices.turnover is None else prices.turnover / unit
-        kinks.append((trading.previous, trading.linear_cost + cap))
-    # At a kink the marginal cost is any value between those of selling and of buying.
-    selling = smooth + sum(jnp.where(x > point, rate, -rate) for point, rate in kinks)
-    buying = smooth + sum(jnp.where(x >= point, rate, -rate) for point, rate in kinks)
-    wish = earned + budget + rows - solution._aversion * risk_slope
+    earned = sum((solution.reward * (v - solution.rate) for v in vectors.values()), zero)
+    if solution.log_weights is not None:
+        earned += divide(solution.log_weights, x)
+    budget = zero if prices.budget is None else -prices.budget / unit * mandate.budget_weights
+    rows = zero
+    if limits.rows is not None and prices.rows is not None and len(prices.rows) == len(limits.rows):
+        rows = -matmul(prices.rows, limits.rows) / unit
+    selling, buying = _marginal_costs(mandate, x, prices, unit)
+    wish = earned + budget + rows - solution.aversion * risk_slope
     pressure = wish - jnp.clip(wish, selling, buying)
-    at_lower, at_upper = x <= limits.lower, x >= limits.upper
+    at_lower, at_upper = x <= lower, x >= upper
     cost = jnp.where(at_lower, buying, jnp.where(at_upper, selling, wish - pressure))
 
     mismatch = jnp.zeros_like(unit)
@@ -188,9 +179,9 @@ def _explain(mandate: Mandate, _: None) -> Explanation:
             + jnp.abs(budget)
             + jnp.abs(rows)
             + jnp.abs(cost)
-            + solution._aversion * gross
+            + solution.aversion * gross
         )
-        floor = 1e-3 * solution._aversion * model._typical_var() * jnp.sum(jnp.abs(x))
+        floor = 1e-3 * solution.aversion * typical_variance(model) * jnp.sum(jnp.abs(x))
         error = jnp.max(
             divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor)
         )
@@ -199,9 +190,9 @@ def _explain(mandate: Mandate, _: None) -> Explanation:
         pressure = jnp.where(blocked | jnp.isnan(x), pressure, 0)
 
     # Scores are in units of risk aversion times variance, which makes the paper's threshold 1.
-    scale = solution._aversion * solution.variance
+    scale = solution.aversion * solution.variance
     scale = jnp.where(scale == 0, 1, scale)
-    factor_scores = model.loadings * (solution._aversion * factor_slope / scale)[None, :]
+    factor_scores = model.loadings * (solution.aversion * factor_slope / scale)[None, :]
     parts = {"return_part": earned, "budget_part": budget, "rows_part": rows, "cost_part": -cost}
     return Explanation(
         weights=x,
@@ -213,12 +204,31 @@ def _explain(mandate: Mandate, _: None) -> Explanation:
         bound_prices=pressure * unit,
         asset_risk=active * risk_slope,
         exposures=exposures,
-        theta=solution._theta,
+        theta=solution.theta,
         factor_risk=exposures * factor_slope,
         specific_risk=jnp.sum(active * specific_slope),
         variance=solution.variance,
         row_values=None if limits.rows is None else matmul(limits.rows, x),
-        multipliers=prices,
+        multipliers=solution.multipliers,
         mismatch=mismatch,
-        **solution._verdict(),
+        **verdict_of(mandate.init.solution),
     )
+
+
+def _marginal_costs(mandate: Mandate, x: Array, prices: Any, unit: Array) -> tuple[Array, Array]:
+    """The slopes of the costs and caps just below x and just above, which differ at a kink."""
+    model, tracked = mandate.model, mandate.constraints.tracked
+    kinks, curves = terms_of(mandate, Goal(0.0))
+    smooth = sum((c.slope(x, *mandate.bounds) for c in curves if not isinstance(c, Barrier)), 0 * x)
+    if mandate.trading is not None:
+        smooth += mandate.trading.quadratic_cost * (x - mandate.trading.previous)
+    if tracked is not None and prices.tracking is not None:
+        factor = cov_times(factor_covariance(model), matmul(x - tracked, model.loadings))
+        slope = matmul(model.loadings, factor) + model.specific_var * (x - tracked)
+        smooth += divide(prices.tracking / unit, root(jnp.sum(slope * (x - tracked)))) * slope
+    selling = buying = smooth
+    for name, kink in kinks.items():
+        cap = 0 if getattr(prices, name) is None else getattr(prices, name) / unit
+        selling += jnp.where(x > kink.at, kink.above + cap, -kink.below - cap)
+        buying += jnp.where(x >= kink.at, kink.above + cap, -kink.below - cap)
+    return selling, buying

@@ -1,6 +1,7 @@
 """The factor model Q = B V Bᵀ + diag(d)."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.arrays import (
+from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul
+from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
+from factorqp_jax.support.conversion import Data, check_shape, convert
+from factorqp_jax.support.labels import ASSETS_IN_FORCE, Aligner, Labels
+from factorqp_jax.support.linalg import ROUNDING, eigh, square_root
+from factorqp_jax.support.records import (
     Arguments,
-    Data,
-    broadcast_batches,
-    check_shape,
-    common_dtype,
-    convert,
-    is_traced,
+    Spec,
+    aligned,
+    assembled,
+    batches_of,
+    order_of,
+    relabelled,
+    replaced,
 )
-from factorqp_jax.eigen import eigh
-from factorqp_jax.labels import Aligner, Labels
-from factorqp_jax.linalg import square_root
 
 
 class FactorModel(Arguments):
@@ -32,6 +36,8 @@ class FactorModel(Arguments):
         factor_var: the diagonal of V, ``(..., q)``. Give this or ``factor_cov``.
         factor_cov: V, ``(..., q, q)``, positive semidefinite.
         specific_var: d, ``(..., p)``: variances, not volatilities. Zero is valid.
+        investable: 1 or 0 for each asset, ``(..., p)``. One with 0 is held at the value nearest
+            zero that its bounds allow. Its risk still counts, in a benchmark or a forced holding.
 
     >>> model = FactorModel([[1.0], [2.0]], factor_var=[0.25], specific_var=[1.0, 1.0])
     >>> float(model.variance([0.5, 0.5]))
@@ -39,18 +45,18 @@ class FactorModel(Arguments):
     """
 
     _leaves: ClassVar = {
-        "loadings": ("asset", "factor"),
-        "factor_var": ("factor",),
-        "factor_cov": ("factor", "factor"),
-        "specific_var": ("asset",),
+        "loadings": Spec(("asset", "factor")),
+        "factor_var": Spec(("factor",), optional=True),
+        "factor_cov": Spec(("factor", "factor"), optional=True),
+        "specific_var": Spec(("asset",)),
+        "investable": Spec(("asset",), optional=True, unnamed=1.0),
     }
-    _optional = ("factor_var", "factor_cov")
     _static = ("_order",)
-    _order: tuple[tuple[str, Labels], ...]
     loadings: Array
     factor_var: Array | None
     factor_cov: Array | None
     specific_var: Array
+    investable: Array | None
 
     def __init__(
         self,
@@ -59,49 +65,56 @@ class FactorModel(Arguments):
         factor_var: Data = None,
         factor_cov: Data = None,
         specific_var: Data,
+        investable: Data = None,
     ) -> None:
-        if (factor_var is None) == (factor_cov is None):
-            raise TypeError("Give exactly one of factor_var (..., q) and factor_cov (..., q, q)")
         self._build(
             {},
             loadings=loadings,
             factor_var=factor_var,
             factor_cov=factor_cov,
             specific_var=specific_var,
+            investable=investable,
         )
 
     def _build(self, order: dict[str, Any], **values: Data) -> None:
+        if (values["factor_var"] is None) == (values["factor_cov"] is None):
+            raise TypeError("Give exactly one of factor_var (..., q) and factor_cov (..., q, q)")
         self._fill(**values)
         shape = np.shape(self.loadings)
         if len(shape) < 2 or shape[-2] == 0:
             raise ValueError(
                 f"loadings has shape {shape}, but expected (..., p, q): p ≥ 1 assets × q factors"
             )
-        aligner = Aligner(**order)
-        self.__dict__.update(self._aligned(aligner).__dict__, _order=tuple(aligner.order.items()))
+        aligner = Aligner(order)
+        self.__dict__.update(aligned(self, aligner).__dict__, _order=tuple(aligner.order.items()))
         del self.__dict__["_labels"]
-        broadcast_batches(self._batches(self._sizes))
+        if self.investable is not None:  # a float, so that `grad` accepts the model
+            dtype = common_dtype(replaced(self, investable=None))
+            self.__dict__["investable"] = cast(self.investable, dtype)
+        broadcast_batches(batches_of(self, sizes_of(self)))
         _refuse_matrix("factor_var", self.factor_var, "pass it as factor_cov")
-        _refuse_matrix("specific_var", self.specific_var, "pass its diagonal")
+        _refuse_matrix(
+            "specific_var",
+            self.specific_var,
+            "if it is diagonal, pass its diagonal, and otherwise give the whole covariance to "
+            "FactorModel.from_covariance",
+        )
 
     @classmethod
     def from_covariance(cls, covariance: Data) -> "FactorModel":
-        """Splits a dense positive definite ``(..., p, p)`` matrix exactly, with q = p factors.
+        """Splits a dense positive semidefinite ``(..., p, p)`` matrix, with q = p factors.
 
-        A solve then costs O(p³) an iteration, so this is for a few hundred assets. A matrix
-        that is not positive semidefinite gives ``INVALID_INPUT``.
+        A solve then costs O(p³) an iteration, so this is for a few hundred assets. The split is
+        exact, but for eigenvalues that rounding to six digits could have made negative, which
+        become zero. Beyond that, a solve gives ``INVALID_INPUT`` and the least eigenvalue.
         """
         matrix, axes = convert("covariance", covariance, ("asset", "asset"))
         shape = np.shape(matrix)
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"covariance has shape {shape}, but expected (..., p, p)")
         aligner = Aligner()
-        matrix = aligner.align("covariance", matrix, axes)
-        loadings, factor_var, specific = _split(matrix.astype(common_dtype(matrix)))
-        model = object.__new__(cls)._with(
-            loadings=loadings, factor_var=factor_var, factor_cov=None, specific_var=specific
-        )
-        return model._labelled(asset=aligner.order.get("asset"))
+        model = _split_each(aligner.align("covariance", matrix, axes))
+        return relabelled(model, {"asset": aligner.order.get("asset")})
 
     def replace(self, **changes: Data) -> "FactorModel":
         """A copy with some of the constructor's arguments changed. Labels are kept."""
@@ -110,43 +123,26 @@ class FactorModel(Arguments):
         values = {name: self.__dict__[name] for name in self._leaves}
         if changes.keys() & {"factor_var", "factor_cov"}:
             values.update(factor_var=None, factor_cov=None)
-        values.update(changes)
-        if (values["factor_var"] is None) == (values["factor_cov"] is None):
-            raise TypeError("Give exactly one of factor_var (..., q) and factor_cov (..., q, q)")
+        mask = self.investable
+        if "loadings" in changes and not is_traced(mask) and np.all(np.asarray(mask) == 1):
+            values["investable"] = None  # it says nothing, and new loadings may have another shape
         model = object.__new__(FactorModel)
-        model._build(dict(self._order), **values)
+        model._build(order_of(self), **values | changes)
         return model
 
     def unlabelled(self) -> "FactorModel":
         """The same arrays without labels."""
-        return self._with(_order=()) if self._order else self
-
-    def _labelled(self, **order: Labels | None) -> "FactorModel":
-        return self._with(_order=tuple((k, v) for k, v in order.items() if v is not None))
-
-    def _scenario(self, index: Array) -> "FactorModel":
-        """One model of a batch with at most one axis."""
-        batches = self._batches(self._sizes)
-        return self._with(
-            **{n: self.__dict__[n][index if b[0] > 1 else 0] for n, b in batches.items() if b}
-        )
-
-    def _aligner(self) -> Aligner:
-        return Aligner(**{"asset": None, "factor": None, **dict(self._order)})
-
-    @property
-    def _sizes(self) -> dict[str, int]:
-        return {"asset": self.num_assets, "factor": self.num_factors}
+        return relabelled(self, {}) if order_of(self) else self
 
     @property
     def assets(self) -> Labels | None:
         """The asset labels, if the model was built from pandas objects."""
-        return dict(self._order).get("asset")
+        return order_of(self).get("asset")
 
     @property
     def factors(self) -> Labels | None:
         """The factor labels, if the model was built from pandas objects."""
-        return dict(self._order).get("factor")
+        return order_of(self).get("factor")
 
     @property
     def num_assets(self) -> int:
@@ -158,53 +154,12 @@ class FactorModel(Arguments):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return broadcast_batches(self._batches(self._sizes))
-
-    @property
-    def _cov(self) -> Array:
-        """V as it was given: a matrix or its diagonal."""
-        return self.__dict__["factor_var" if self.factor_cov is None else "factor_cov"]
-
-    def _dense_cov(self) -> Array:
-        if self.factor_cov is not None:
-            return self.factor_cov
-        diagonal = np.eye(self.num_factors, dtype=bool).reshape(
-            (1,) * (self._cov.ndim - 1) + (self.num_factors,) * 2
-        )
-        return jnp.where(diagonal, self._cov[..., None], 0)
-
-    def _typical_var(self) -> Array:
-        """The mean variance of an asset, leaving out correlations between factors."""
-        factor_var = self._cov if self.factor_cov is None else jnp.diagonal(self._cov, 0, -2, -1)
-        dtype = common_dtype(self)
-        squares = jnp.mean(self.loadings.astype(dtype) ** 2, axis=-2)
-        factor = jnp.einsum(
-            "...q,...q->...", squares, factor_var.astype(dtype), precision="highest"
-        )
-        return jnp.add(
-            *jnp.broadcast_arrays(factor, jnp.mean(self.specific_var.astype(dtype), axis=-1))
-        )
-
-    def _cov_times(self, exposures: Array) -> Array:
-        """V y."""
-        if self.factor_cov is not None:
-            return jnp.einsum("...kl,...l->...k", self.factor_cov, exposures, precision="highest")
-        return jnp.einsum("...k,...k->...k", self.factor_var, exposures, precision="highest")
+        return broadcast_batches(batches_of(self, sizes_of(self)))
 
     def variance(self, weights: Data) -> Array:
-        """``xᵀQx`` for weights of shape ``(..., p)``."""
-        x, axes = convert("weights", weights, ("asset",))
-        x = self._aligner().align("weights", x, axes)
-        batch = check_shape("weights", x, ("asset",), self._sizes)
-        broadcast_batches({"model": self.batch_shape, "weights": batch})
-        dtype = common_dtype((self, x))
-        model, x = jax.tree.map(lambda a: a.astype(dtype), (self, x))
-        exposures = jnp.einsum("...pq,...p->...q", model.loadings, x, precision="highest")
-        specific = jnp.einsum("...p,...p->...", model.specific_var, x * x, precision="highest")
-        factor = jnp.einsum(
-            "...q,...q->...", exposures, model._cov_times(exposures), precision="highest"
-        )
-        return factor + specific
+        """``xᵀQx`` for weights of shape ``(..., p)``. Assets that they do not name hold zero."""
+        x = aligner_for(self).align("weights", *convert("weights", weights, ("asset",)), 0.0)
+        return over_scenarios(variance_of, self.unlabelled(), "weights", x, "asset")
 
 
 def require_model(model: object) -> None:
@@ -215,19 +170,92 @@ def require_model(model: object) -> None:
         )
 
 
+def sizes_of(model: FactorModel) -> dict[str, int]:
+    return {"asset": model.num_assets, "factor": model.num_factors}
+
+
+def aligner_for(model: FactorModel, **sizes: int) -> Aligner:
+    order, assets = order_of(model), ASSETS_IN_FORCE.get()
+    if assets is not None and order.get("asset", assets) != assets:
+        raise ValueError(
+            "The model lists other assets than the columns of returns, or in another order, and "
+            "a policy's arrays follow those columns. Build it from data in their order"
+        )
+    if assets is not None and len(assets) == model.num_assets:
+        order["asset"] = assets
+    return Aligner(order, sizes_of(model) | sizes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 4))
+def over_scenarios(
+    function: Callable[[FactorModel, Array], Any], model: FactorModel, name: str, x: Any, kind: str
+) -> Any:
+    """``function(model, x)`` for each scenario, where x is a vector that counts ``kind``."""
+    batches = batches_of(model, sizes_of(model))
+    batches[name] = check_shape(name, x, (kind,), sizes_of(model))
+    broadcast_batches(batches)
+    return broadcast_map(function, [len(batch) for batch in batches.values()], *cast((model, x)))
+
+
+# The functions below take one scenario.
+
+
+def factor_covariance(model: FactorModel) -> Array:
+    """V as it was given: a matrix or its diagonal."""
+    return model.__dict__["factor_var" if model.factor_cov is None else "factor_cov"]
+
+
+def dense_covariance(model: FactorModel) -> Array:
+    cov = factor_covariance(model)
+    return cov if cov.ndim == 2 else jnp.diag(cov)
+
+
+def cov_times(cov: Array, y: Array) -> Array:
+    """V y, for a V that is a matrix, which is read as symmetric, or a diagonal."""
+    return cov * y if cov.ndim == 1 else (matmul(cov, y) + matmul(y, cov)) / 2
+
+
+def variance_of(model: FactorModel, x: Array) -> Array:
+    y = matmul(x, model.loadings)
+    return jnp.sum(y * cov_times(factor_covariance(model), y)) + jnp.sum(model.specific_var * x * x)
+
+
+def typical_variance(model: FactorModel) -> Array:
+    """About the mean variance of an asset: a scale, read from a sample of the loadings."""
+    cov, some = factor_covariance(model), model.loadings[:: max(model.num_assets // 32, 1)]
+    factor = jnp.mean(some**2, axis=0) * (cov if cov.ndim == 1 else jnp.diagonal(cov))
+    return jnp.sum(factor) + jnp.mean(model.specific_var)
+
+
 @jax.jit
-@functools.partial(jnp.vectorize, signature="(p,p)->(p,p),(p),(p)")
-def _split(matrix: Array) -> tuple[Array, Array, Array]:
+def _split_each(matrix: Array) -> FactorModel:
+    return broadcast_map(_split, [matrix.ndim - 2], cast(matrix))
+
+
+def _split(matrix: Array) -> FactorModel:
     """B with BBᵀ = Q - diag(d), V = I, and d, which is half of what would make that singular."""
     # Any valid d gives the same Q, so the choice needs no derivative.
     fixed = jax.lax.stop_gradient(matrix)
     variance = jnp.diagonal(fixed)
-    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0)
-    correlation = jnp.fill_diagonal(fixed * jnp.outer(scale, scale), 1, inplace=False)
-    least = eigh(correlation)[0][0]
-    specific = jnp.where(least > 0, least / 2 * variance, 0)
-    loadings, _, valid = square_root(matrix - jnp.diag(specific), variance)
-    return loadings, jnp.where(valid, jnp.ones_like(variance), jnp.nan), specific
+    vol = jnp.sqrt(variance)
+    scale = jnp.where(variance > 0, 1 / vol, 0)
+    values, vectors = eigh(fixed * scale[:, None] * scale[None, :] + jnp.diag(vol == 0))
+    # Rounding moves a zero eigenvalue up as much as down.
+    noise = jnp.maximum(-2 * values[0], 4 * jnp.finfo(matrix.dtype).eps * values[-1])
+    dust = vol[:, None] * vectors
+    dust = matmul(dust * jnp.where(values <= noise, values, 0)[None], dust.T)
+    specific = jnp.where(values[0] > noise, values[0] / 2 * variance, 0)
+    rest = matrix - dust - jnp.diag(specific)
+    loadings, _, valid = square_root(rest, variance, jnp.sum(values > noise, dtype=jnp.int32))
+    # A solve reports a negative factor variance, so an indefinite matrix's eigenvalue goes there.
+    indefinite = (values[0] < -ROUNDING * len(vol) ** 0.5) | jnp.any(variance < 0)
+    factor_var = jnp.where(indefinite, eigh(fixed)[0][0], jnp.where(valid, 1, jnp.nan))
+    return assembled(
+        FactorModel,
+        loadings=loadings,
+        factor_var=jnp.full_like(variance, factor_var),
+        specific_var=specific,
+    )
 
 
 def _refuse_matrix(name: str, value: Any, remedy: str) -> None:

@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from factorqp_jax.arrays import Data, Record, as_array
+from factorqp_jax.support.conversion import Data, as_array
+from factorqp_jax.support.records import Record
 
 Backend = Literal["auto", "jax", "native"]
 

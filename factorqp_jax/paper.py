@@ -3,34 +3,58 @@
 import functools
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from factorqp_jax.arrays import Data, broadcast_batches, check_shape, common_dtype, convert, matmul
 from factorqp_jax.constraints import Constraints
-from factorqp_jax.frames import labelled
-from factorqp_jax.model import FactorModel, require_model
-from factorqp_jax.objectives import min_variance
+from factorqp_jax.model import (
+    FactorModel,
+    aligner_for,
+    dense_covariance,
+    over_scenarios,
+    require_model,
+    typical_variance,
+)
+from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.mandate import Goal, Mandate, Start
+from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
-from factorqp_jax.solution import FixedPoint, Multipliers, Solution
-from factorqp_jax.solver.batching import broadcast_map
+from factorqp_jax.solution import FixedPoint, Multipliers, Solution, verdict_of
 from factorqp_jax.solver.problem import precision
-from factorqp_jax.status import Cause
+from factorqp_jax.status import Cause, status_of
+from factorqp_jax.support.arrays import cast, first_true, matmul
+from factorqp_jax.support.conversion import Data, convert
+from factorqp_jax.support.frames import labelled
+from factorqp_jax.support.records import fields
 
 
-def _phi(B: Array, V: Array, d: Array, theta: Array, long_only: bool) -> Array:
-    """Equation 5."""
+def _symbols(model: FactorModel) -> tuple[Array, Array, Array]:
+    """B, V and Δ⁻¹, in which an asset that is not investable has a zero."""
+    d = model.specific_var
+    if model.investable is not None:
+        d = jnp.where(model.investable == 0, jnp.inf, d)
+    return model.loadings, dense_covariance(model), 1 / d
+
+
+def _w(model: FactorModel, theta: Array, long_only: bool) -> Array:
+    B, _, inverse_d = _symbols(model)
     gap = 1 - matmul(B, theta)
-    w = (jnp.maximum(gap, 0) if long_only else gap) / d
-    return matmul(V, matmul(w, B))
+    return (jnp.maximum(gap, 0) if long_only else gap) * inverse_d
 
 
-def _psi(B: Array, V: Array, d: Array, theta: Array, long_only: bool) -> Array:
+def _phi(model: FactorModel, theta: Array, long_only: bool) -> Array:
+    """Equation 5."""
+    B, V, _ = _symbols(model)
+    return matmul(V, matmul(_w(model, theta, long_only), B))
+
+
+def _psi(model: FactorModel, theta: Array, long_only: bool) -> Array:
     """Equation 7, multiplied through by V so that V may be singular."""
+    B, V, inverse_d = _symbols(model)
     chi = (matmul(B, theta) <= 1) | (not long_only)
-    weighted = B.T * jnp.where(chi, 1 / d, 0)[None, :]
+    weighted = B.T * jnp.where(chi, inverse_d, 0)[None, :]
     A = jnp.eye(len(V), dtype=V.dtype) + matmul(V, matmul(weighted, B))
     b = matmul(V, jnp.sum(weighted, axis=1))
     return jnp.where(jnp.isnan(theta).any(), jnp.nan, jnp.linalg.solve(A, b))
@@ -52,28 +76,20 @@ def psi(model: FactorModel, theta: Data, *, long_only: bool = True) -> Data:
     return _apply(_psi, model, theta, long_only)
 
 
+@functools.cache
+def _bound(function: Callable[..., Any], long_only: bool) -> Callable[..., Any]:
+    """The same object each time, so that it is compiled once."""
+    return functools.partial(function, long_only=long_only)
+
+
 def _apply(formula: Callable[..., Array], model: FactorModel, theta: Data, long_only: bool) -> Data:
     require_model(model)
-    aligner = model._aligner()
+    aligner = aligner_for(model)
     theta = aligner.align("theta", *convert("theta", theta, ("factor",)))
-    result = _compiled(formula, long_only, model.unlabelled(), theta)
+    result = over_scenarios(
+        _bound(formula, long_only), model.unlabelled(), "theta", theta, "factor"
+    )
     return labelled(result, "theta", ("factor",), aligner.order)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(
-    formula: Callable[..., Array], long_only: bool, model: FactorModel, theta: Array
-) -> Array:
-    batches = model._batches(model._sizes)
-    batches["theta"] = check_shape("theta", theta, ("factor",), model._sizes)
-    broadcast_batches(batches)
-
-    def one(model: FactorModel, theta: Array) -> Array:
-        return formula(model.loadings, model._dense_cov(), model.specific_var, theta, long_only)
-
-    dtype = common_dtype((model, theta))
-    arguments = jax.tree.map(lambda a: a.astype(dtype), (model, theta))
-    return broadcast_map(one, [len(batch) for batch in batches.values()], *arguments)
 
 
 def fixed_point(
@@ -92,52 +108,23 @@ def fixed_point(
     >>> round(float(fixed_point(model).theta[0]), 4)
     0.5714
     """
-    require_model(model)
+    start = {"init": init}
     if init is not None and not isinstance(init, Solution):
-        theta = init.theta if isinstance(init, FixedPoint) else init
-        theta = model._aligner().align("init", *convert("init", theta, ("factor",)))
-        check_shape("init", theta, ("factor",), model._sizes)
-        init = _as_start(model.unlabelled(), theta, long_only)
-    constraints = Constraints(lower=0.0 if long_only else -inf)
-    solution = min_variance(model, constraints=constraints, init=init, options=options)
-    return _as_fixed_point(model.unlabelled(), solution.unlabelled())._labelled(solution._order)
+        start = {"theta": init.theta if isinstance(init, FixedPoint) else init}
+    return for_each_scenario(_bound(_fixed_point, long_only), model, options=options, **start)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _as_start(model: FactorModel, theta: Array, long_only: bool) -> Solution:
-    """The solver's state for θ. Its prices are θ times minus the budget's multiplier."""
-    dtype = common_dtype(model)
-    gap = 1 - jnp.einsum(
-        "...pq,...q->...p", model.loadings.astype(dtype), theta.astype(dtype), precision="highest"
-    )
-    gap, d = jnp.broadcast_arrays(
-        jnp.maximum(gap, 0) if long_only else gap, model.specific_var.astype(dtype)
-    )
-    total = jnp.sum(gap / d, axis=-1)
-    level = 2 / total
-    blank = dict.fromkeys(name.lstrip("_") for name in Solution._leaves)
-    prices = level[..., None] * jnp.broadcast_to(
-        theta.astype(dtype), (*level.shape, theta.shape[-1])
-    )
-    multipliers = Multipliers(budget=-level, rows=None, target=None, leverage=None, turnover=None)
-    known = {"weights": gap / d / total[..., None], "prices": prices, "multipliers": multipliers}
-    return Solution(
-        **{**blank, **known, "unit": jnp.ones_like(level), "status": jnp.zeros_like(level)}
-    )
-
-
-@jax.jit
-def _as_fixed_point(model: FactorModel, solution: Solution) -> FixedPoint:
-    variance = lax.stop_gradient(solution.variance)
-    riskless = solution.solved & (
-        variance <= precision(variance.dtype).tol ** 2 * model._typical_var()
-    )
-    cause = jnp.where(riskless, jnp.int32(Cause.NO_FIXED_POINT), solution._cause)
-    return FixedPoint(
-        theta=jnp.where(riskless[..., None], jnp.nan, solution._theta),
-        status=cause // 10,
-        iterations=solution.iterations,
-        residual=solution.residual,
-        cause=cause,
-        detail=solution._detail,
-    )
+def _fixed_point(mandate: Mandate, long_only: bool, theta: Array | None = None) -> FixedPoint:
+    model, tol = mandate.model, precision(mandate.tol.dtype).tol
+    if theta is not None:
+        # The solver's prices are θ times minus the budget's multiplier, which is 2/Σw.
+        w = _w(model, theta, long_only)
+        level, one = 2 / jnp.sum(w), jnp.ones_like(mandate.tol)
+        start = Start(w / jnp.sum(w), level * theta, Multipliers(budget=-level), one, 2 * one)
+        mandate = mandate._replace(init=start)
+    limits = cast(Constraints(lower=0.0 if long_only else -inf), mandate.tol.dtype)
+    solution = solve(mandate._replace(constraints=limits), Goal(2.0))
+    riskless = solution.solved & (solution.variance <= tol**2 * typical_variance(model))
+    cause = first_true({Cause.NO_FIXED_POINT: riskless}, fields(solution).cause)
+    verdict = verdict_of(solution) | {"cause": cause, "status": status_of(cause)}
+    return FixedPoint(theta=jnp.where(riskless, jnp.nan, fields(solution).theta), **verdict)

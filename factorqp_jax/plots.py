@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from factorqp_jax.backtests import result as backtests
 from factorqp_jax.explanation import Explanation
-from factorqp_jax.solution import Solution
+from factorqp_jax.solution import Solution, require_one
+from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.summary import Sweep
 
-__all__ = ["distribution", "factor_scores", "frontier", "weights"]
+__all__ = ["distribution", "drawdown", "factor_scores", "frontier", "wealth", "weights"]
 
 
 def _axes(ax: Any) -> Any:
@@ -40,8 +42,9 @@ def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
             result.assets,
         )
     else:
-        result._require_one().check()
-        x, spread, labels = np.asarray(result._weights), None, dict(result._order).get("asset")
+        require_one(result)
+        result.check()
+        x, spread, labels = np.asarray(fields(result).weights), None, order_of(result).get("asset")
     held = np.count_nonzero(x)
     shown = np.argsort(-np.abs(x), kind="stable")[: min(most, held)][::-1]
     ax = _axes(ax)
@@ -84,8 +87,9 @@ def factor_scores(
     Assets are ordered from the most attractive. Of more than ``most``, an even spread is shown;
     beyond the ``factors`` largest, factors are added together.
     """
-    explanation._require_one().check()
-    order, plain = dict(explanation._order), explanation.unlabelled()
+    require_one(explanation)
+    explanation.check()
+    order, plain = order_of(explanation), explanation.unlabelled()
     scores, threshold, held = (
         np.asarray(plain.factor_scores),
         np.asarray(plain.threshold),
@@ -145,4 +149,26 @@ def distribution(sweep: Sweep, figure: str = "volatility", ax: Any = None, **sty
     ax.set(xlabel=figure.replace("_", " "), ylabel="scenarios")
     if figure.endswith(("volatility", "return")):
         _percent(ax.xaxis)
+    return ax
+
+
+def _by_date(result: backtests.Backtest, values: Any, ax: Any, name: str, style: Any) -> Any:
+    values, dates = np.asarray(values), order_of(result).get("date")
+    dated = dates is not None and hasattr(dates[0], "year")
+    x = [getattr(d, "start_time", d) for d in dates or ()] if dated else range(values.shape[-1])
+    ax = _axes(ax)
+    ax.plot(x, values.reshape(-1, values.shape[-1]).T, **style)
+    ax.set(xlabel="date", ylabel=name)
+    return ax
+
+
+def wealth(result: backtests.Backtest, ax: Any = None, **style: Any) -> Any:
+    """A line of wealth by date for each history. ``style`` goes to ``ax.plot``."""
+    return _by_date(result, fields(result).wealth, ax, "wealth", style)
+
+
+def drawdown(result: backtests.Backtest, ax: Any = None, **style: Any) -> Any:
+    """How far wealth is below its peak, by date, for each history."""
+    ax = _by_date(result, -backtests.drawdown(fields(result).wealth), ax, "drawdown", style)
+    _percent(ax.yaxis)
     return ax

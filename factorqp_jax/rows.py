@@ -1,25 +1,30 @@
 """Rows for ``Constraints``, from groups of assets or from factors."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from factorqp_jax.arrays import Data
-from factorqp_jax.frames import labelled
-from factorqp_jax.labels import is_pandas, listing, unique
 from factorqp_jax.model import FactorModel, require_model
+from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.conversion import Data
+from factorqp_jax.support.frames import labelled
+from factorqp_jax.support.labels import is_pandas, listing, unique
 
 
 def group_rows(groups: Iterable[Hashable]) -> Data:
     """One row for each group, in sorted order, that adds up the weights of its members.
 
-    ``groups`` names each asset's group. A Series gives a DataFrame of groups × assets.
+    ``groups`` names each asset's group. A Series or a dict gives a DataFrame of groups × assets.
 
     >>> group_rows(["tech", "bank", "tech"]).astype(int).tolist()
     [[0, 1, 0], [1, 0, 1]]
     """
     source: Any = groups
+    if isinstance(groups, Mapping):
+        import pandas as pd
+
+        source = pd.Series(dict(groups), dtype=object)
     if np.ndim(source) != 1:
         raise ValueError(
             f"groups has shape {np.shape(source)}, but expected (p,): one for each asset"
@@ -53,7 +58,9 @@ def factor_rows(model: FactorModel, factors: Iterable[Hashable] | None = None) -
     chosen = unique("factors", "factor", chosen.tolist() if hasattr(chosen, "tolist") else chosen)
     if unknown := [factor for factor in chosen if factor not in known]:
         raise ValueError(f"The model has no factors {listing(unknown)}. It has {listing(known)}")
-    rows = model.loadings.mT[..., np.array([known.index(factor) for factor in chosen], int), :]
+    rows = gathered(model.loadings).mT[
+        ..., np.array([known.index(factor) for factor in chosen], int), :
+    ]
     if model.assets is None or rows.ndim > 2:
         return rows
     return labelled(rows, "rows", ("row", "asset"), {"row": chosen, "asset": model.assets})

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.arrays import Data, common_dtype, convert, finite, matmul
-from factorqp_jax.estimators import chronological, estimate_pca
-from factorqp_jax.labels import Labels
-from factorqp_jax.linalg import square_root
-from factorqp_jax.model import FactorModel, require_model
+from factorqp_jax.estimators.calls import chronological, estimate_pca
+from factorqp_jax.estimators.resampling import pca_of_dates
+from factorqp_jax.model import FactorModel, factor_covariance, require_model
 from factorqp_jax.solution import Solution
+from factorqp_jax.support.arrays import cast, finite, matmul
+from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.conversion import Data, convert
+from factorqp_jax.support.labels import Labels
+from factorqp_jax.support.linalg import square_root
+from factorqp_jax.support.records import fields, relabelled, replaced
 
 __all__ = [
     "Generator",
@@ -76,7 +80,7 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     returns = specific * jnp.sqrt(model.specific_var)[None]
     if not model.num_factors:
         return returns
-    root, _, valid = square_root(model._cov, factors[0])
+    root, _, valid = square_root(factor_covariance(model), factors[0])
     factors = matmul(factors, root.T) if root.ndim == 2 else factors * root[None]
     return jnp.where(valid, returns + matmul(factors, model.loadings.T), jnp.nan)
 
@@ -113,14 +117,14 @@ def shocks(
         drawn = multiples.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
         changes = {"specific_var": model.specific_var * drawn}
         if model.factor_cov is None:
-            changes["factor_var"] = model._cov * scale**2
+            changes["factor_var"] = factor_covariance(model) * scale**2
         else:
-            changes["factor_cov"] = model._cov * jnp.outer(scale, scale)
+            changes["factor_cov"] = factor_covariance(model) * jnp.outer(scale, scale)
         if loadings:
             changes["loadings"] = model.loadings + loadings * jax.random.normal(
                 second, model.loadings.shape, dtype
             )
-        return model._with(**changes)
+        return replaced(model, **changes)
 
     return Generator(draw)
 
@@ -131,15 +135,16 @@ def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> G
     ``estimator`` maps a ``(dates, p)`` array to a model. A number stands for that many
     principal components.
     """
-    table, estimate = _history(returns, estimator)
+    table, assets = _history(returns)
     dates = len(table)
     if not 1 <= block <= dates:
         raise ValueError(f"block is {block}, but expected 1 to the {dates} dates")
+    estimate = _on_dates(table, assets, estimator, dates)
 
     def draw(key: Array, _: Any) -> FactorModel:
         starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
         return estimate(
-            table[(starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates]
+            (starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates
         )
 
     return Generator(draw)
@@ -153,11 +158,20 @@ def estimation_error(
     A sweep keeps each portfolio's ``true_volatility`` beside the ``volatility`` it was promised.
     """
     truth = _single(truth)
-    estimate = _labelling(truth.num_factors if estimator is None else estimator, truth.assets)
+    chosen = truth.num_factors if estimator is None else estimator
+
+    def draw(key: Array, _: Any) -> FactorModel:
+        returns = simulate_returns(key, truth, num_dates)
+        model = chosen(returns) if callable(chosen) else estimate_pca(returns, chosen)
+        if truth.investable is not None:
+            own = 1 if model.investable is None else model.investable
+            model = replaced(model, investable=truth.investable * own)
+        return relabelled(model, {"asset": truth.assets, "factor": model.factors})
+
     return Generator(
-        lambda key, _: estimate(simulate_returns(key, truth, num_dates)),
+        draw,
         figures=lambda solution, _: {
-            "true_volatility": jnp.sqrt(truth.variance(solution._weights))
+            "true_volatility": jnp.sqrt(truth.variance(fields(solution).weights))
         },
     )
 
@@ -170,7 +184,7 @@ def rolling_windows(
     A sweep keeps ``next_return``, the portfolio's summed return over the ``step`` dates after its
     window, at constant weights and with a missing return counted as zero.
     """
-    table, estimate = _history(returns, estimator)
+    table, assets = _history(returns)
     if window < 2 or step < 1 or window + step > len(table):
         raise ValueError(
             f"A window of {window} and a step of {step} do not fit the {len(table)} dates"
@@ -178,11 +192,13 @@ def rolling_windows(
 
     def figures(solution: Solution, index: Any) -> dict[str, Array]:
         following = finite(lax.dynamic_slice_in_dim(table, index * step + window, step))
-        return {"next_return": matmul(solution._weights, jnp.sum(following, axis=0))}
+        return {"next_return": matmul(fields(solution).weights, jnp.sum(following, axis=0))}
 
-    count = (len(table) - window) // step
+    count, estimate = (len(table) - window) // step, _on_dates(table, assets, estimator, window)
     return Generator(
-        lambda _, index: estimate(lax.dynamic_slice_in_dim(table, index * step, window)),
+        lambda _, index: estimate(
+            jnp.clip(index * step, 0, len(table) - window) + np.arange(window, dtype=np.int32)
+        ),
         count,
         figures,
     )
@@ -197,24 +213,24 @@ def _single(model: FactorModel) -> FactorModel:
     require_model(model)
     if model.batch_shape:
         raise ValueError(f"Expected one model, but got a batch of shape {model.batch_shape}")
-    dtype = common_dtype(model)
-    return jax.tree.map(lambda a: a.astype(dtype), model)
+    return jax.tree.map(gathered, cast(model))
 
 
-def _history(returns: Data, estimator: int | Estimator) -> tuple[Array, Estimator]:
+def _history(returns: Data) -> tuple[Array, Labels | None]:
     table, axes = convert("returns", chronological(returns), ("date", "asset"))
     if np.ndim(table) != 2:
         raise ValueError(f"returns has shape {np.shape(table)}, but expected (dates, p)")
-    return table, _labelling(estimator, axes[-1][-1] if axes else None)
+    return gathered(table), axes[-1][-1] if axes else None
 
 
-def _labelling(estimator: int | Estimator, assets: Labels | None) -> Estimator:
-    estimate = (
-        estimator if callable(estimator) else functools.partial(estimate_pca, num_factors=estimator)
-    )
+def _on_dates(
+    table: Array, assets: Labels | None, estimator: int | Estimator, size: int
+) -> Estimator:
+    """The labelled estimate, as a function of an index of ``size`` dates."""
+    shared = None if callable(estimator) else pca_of_dates(table, estimator, size)
 
-    def labelled(returns: Array) -> FactorModel:
-        model = estimate(returns)
-        return model._labelled(asset=assets, factor=model.factors)
+    def estimate(index: Array) -> FactorModel:
+        model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
+        return relabelled(model, {"asset": assets, "factor": model.factors})
 
-    return labelled
+    return estimate

@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.arrays import is_traced, matmul
-from factorqp_jax.call import ABSENT, call
-from factorqp_jax.frames import labelled_field
-from factorqp_jax.mandate import Goal, Mandate
-from factorqp_jax.model import FactorModel, require_model
+from factorqp_jax.model import FactorModel, dense_covariance, require_model
+from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
-from factorqp_jax.solution import Certified
+from factorqp_jax.solution import Certified, verdict_of
+from factorqp_jax.support.arrays import is_traced, matmul
+from factorqp_jax.support.frames import labelled_field
+from factorqp_jax.support.records import fields
 
 
 class Sensitivities(Certified):
@@ -63,30 +65,33 @@ def sensitivities(
     position, every weight is differentiated by that one asset's data.
     """
     require_model(model)
-    if not is_traced(model.specific_var) and np.any(np.asarray(model.specific_var) == 0):
+    mask = 1 if model.investable is None else model.investable
+    if not is_traced((model.specific_var, mask)) and np.any(
+        np.logical_and(*np.broadcast_arrays(np.asarray(model.specific_var) == 0, np.asarray(mask)))
+    ):
         raise ValueError(
             "specific_var has a zero, by which the paper's formulas divide. "
             "Differentiate min_variance with jax.jvp or jax.grad instead"
         )
     if options is not None and getattr(options, "smoothing", None) is not None:
         raise ValueError("sensitivities are those of the exact problem, so smoothing must be 0")
-    number = ABSENT
+    number = None
     if asset is not None:
         known: Any = model.assets or range(model.num_assets)
         if asset not in known:
             raise ValueError(f"The model has no asset {asset!r}")
-        number = "asset", float(known.index(asset if model.assets else operator.index(asset)))  # type: ignore[arg-type]
-    return call(_sensitivities, model, ABSENT, number, None, None, None, None, options)
+        number = float(known.index(asset if model.assets else operator.index(asset)))  # type: ignore[arg-type]
+    return for_each_scenario(_sensitivities, model, asset=number, options=options)
 
 
-def _sensitivities(mandate: Mandate, asset: Array | None) -> Sensitivities:
-    solution, model = mandate.solve(Goal(2.0)), mandate.model
+def _sensitivities(mandate: Mandate, asset: Array | None = None) -> Sensitivities:
+    solution, model = solve(mandate, Goal(2.0)), mandate.model
     B, V, d, theta, x = (
         model.loadings,
-        model._dense_cov(),
+        dense_covariance(model),
         model.specific_var,
-        solution._theta,
-        solution._weights,
+        fields(solution).theta,
+        fields(solution).weights,
     )
     w = x / solution.variance
     D = jnp.where(x > 0, 1 / d, 0)
@@ -124,5 +129,5 @@ def _sensitivities(mandate: Mandate, asset: Array | None) -> Sensitivities:
     }
     return Sensitivities(
         **jax.tree.map(lambda a: jnp.where(solution.solved, a, 0), derivatives),
-        **solution._verdict(),
+        **verdict_of(solution),
     )

@@ -7,30 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from factorqp_jax.arrays import Record, is_traced, root
-from factorqp_jax.frames import is_concrete, labelled_field
-from factorqp_jax.labels import Labels
-from factorqp_jax.status import MESSAGES, Cause, SolveError, Status
+from factorqp_jax.status import Cause, SolveError, Status
+from factorqp_jax.support.arrays import is_traced, root
+from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.frames import is_concrete, labelled_field
+from factorqp_jax.support.records import Result, fields, order_of, relabelled
 
-Order = tuple[tuple[str, Labels], ...]
-
-
-class Result(Record):
-    """A record that the library builds. ``_order`` holds the labels of its axes."""
-
-    _static = ("_order",)
-    _order: Order
-
-    def __init__(self, **fields: Any) -> None:
-        self.__dict__.update({name: fields[name.lstrip("_")] for name in self._leaves}, _order=())
-
-    def _labelled(self, order: Order) -> Self:
-        inner = {n: v._labelled(order) for n, v in self.__dict__.items() if isinstance(v, Result)}
-        return self._with(**inner, _order=order)
-
-    def unlabelled(self) -> Self:
-        """The same result with arrays in place of pandas objects."""
-        return self._labelled(())
+# The limits with one multiplier each, and what a message calls them.
+LIMITS = {
+    "budget": "the budget",
+    "target": "the target return",
+    "leverage": "max_leverage",
+    "turnover": "max_turnover",
+    "tracking": "max_tracking_error",
+}
 
 
 class Multipliers(Result):
@@ -41,17 +31,17 @@ class Multipliers(Result):
     the prices of the bounds on single assets.
     """
 
-    _leaves = ("budget", "_rows", "target", "leverage", "turnover")
+    _leaves = ("budget", "_rows", "target", "leverage", "turnover", "tracking")
     budget: Array | None
     rows = labelled_field("row")
     target: Array | None
     leverage: Array | None
     turnover: Array | None
-    _rows: Array | None
+    tracking: Array | None
 
     def __repr__(self) -> str:
-        fields = ((n.lstrip("_"), self.__dict__[n]) for n in self._leaves)
-        return f"Multipliers({', '.join(f'{n}={v}' for n, v in fields if v is not None)})"
+        prices = vars(fields(self)).items()
+        return f"Multipliers({', '.join(f'{n}={v}' for n, v in prices if v is not None)})"
 
 
 class Certified(Result):
@@ -60,8 +50,6 @@ class Certified(Result):
     status: Array
     iterations: Array
     residual: Array
-    _cause: Array
-    _detail: Array
 
     @property
     def solved(self) -> Array:
@@ -77,12 +65,8 @@ class Certified(Result):
         if not len(failed):
             return self
         first = tuple(failed[0].tolist())
-        cause, detail = Cause(int(self._cause[first])), float(self._detail[first])
-        reason = MESSAGES[cause].format(detail=detail, residual=float(self.residual[first]))
-        order = dict(self._order)
-        kind = {Cause.CROSSED_BOUNDS: "asset", Cause.CROSSED_ROW: "row"}.get(cause, "")
-        if kind in order:
-            reason = reason.replace(f"at position {detail:.0f}", repr(order[kind][int(detail)]))
+        order = order_of(self)
+        reason = _reason(fields(self), first, order)
         subject = "The problem"
         if first:
             name: Any = first[0] if len(first) == 1 else first
@@ -98,23 +82,10 @@ class Certified(Result):
         if not is_traced(index):
             np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
         index = index if isinstance(index, tuple) else (index,)
-        picked = jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - len(shape)))], self)
-        return picked._labelled(tuple(axis for axis in self._order if axis[0] != "scenario"))
-
-    def _require_one(self) -> Self:
-        if shape := np.shape(self.status):
-            raise ValueError(f"Expected one scenario, but got a batch {shape}. Index it first")
-        return self
-
-    def _verdict(self) -> dict[str, Array]:
-        """The fields that a result derived from this one inherits."""
-        return {
-            "status": self.status.astype(np.int32),
-            "iterations": self.iterations.astype(np.int32),
-            "residual": self.residual,
-            "cause": self._cause.astype(np.int32),
-            "detail": self._detail,
-        }
+        picked = jax.tree.map(
+            lambda a: gathered(a)[(*index, *[slice(None)] * (a.ndim - len(shape)))], self
+        )
+        return relabelled(picked, order_of(self) | {"scenario": None})
 
     def _statuses(self) -> str:
         if not is_concrete(self.status) or self.status.dtype.kind != "i":
@@ -127,6 +98,49 @@ class Certified(Result):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._statuses()})"
+
+
+def _reason(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> str:
+    """The message of one scenario's cause."""
+
+    def read(value: Any) -> Any:
+        return np.asarray(value)[index]
+
+    def name(kind: str, position: int) -> str:
+        labels = order.get(kind, ())
+        return repr(labels[position]) if position < len(labels) else f"at position {position}"
+
+    cause, detail = Cause(int(read(result.cause))), float(read(result.detail))
+    used: Any = [] if getattr(result, "proof", None) is None else np.flatnonzero(read(result.proof))
+    limits = [
+        list(LIMITS.values())[j] if j < len(LIMITS) else f"the row {name('row', j - len(LIMITS))}"
+        for j in used
+    ]
+    position = int(detail) if cause in (Cause.CROSSED_BOUNDS, Cause.CROSSED_ROW) else 0
+    precision = "Accept less with Options(tol=...)"
+    if result.residual.dtype == np.float32:
+        precision += ", or pass float64 after jax.config.update('jax_enable_x64', True)"
+    return cause.message.format(
+        detail=detail,
+        residual=float(read(result.residual)),
+        asset=name("asset", position),
+        row=name("row", position),
+        limits=" and ".join(filter(None, [", ".join(limits[:-1]), *limits[-1:]])) or "its limits",
+        least=f": its least eigenvalue is {detail:.3g}" if detail < 0 else "",
+        precision=precision,
+    )
+
+
+def verdict_of(result: Certified) -> dict[str, Array]:
+    """The fields that a result derived from this one inherits."""
+    own = fields(result)
+    whole = {n: getattr(own, n).astype(np.int32) for n in ("status", "iterations", "cause")}
+    return whole | {"residual": own.residual, "detail": own.detail}
+
+
+def require_one(result: Certified) -> None:
+    if shape := np.shape(result.status):
+        raise ValueError(f"Expected one scenario, but got a batch {shape}. Index it first")
 
 
 class Solution(Certified):
@@ -144,10 +158,14 @@ class Solution(Certified):
         residual: the scale-free optimality residual behind the status.
     """
 
+    # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx - Σ log_weights·log x + costs. Near
+    # the solution, the objective as the user wrote it is `unit` times that. `prices` is the
+    # solver's own θ, for warm starts. `proof` marks the LIMITS and then the rows that a failure
+    # rests on.
     _leaves = (
         "_weights", "variance", "expected_return", "_exposures", "_theta", "multipliers",
         "status", "iterations", "residual", "_cause", "_detail", "_prices",
-        "_aversion", "_reward", "_rate", "_unit",
+        "_aversion", "_reward", "_rate", "_unit", "_proof", "_log_weights",
     )  # fmt: skip
     weights = labelled_field("asset")
     exposures = labelled_field("factor")
@@ -156,15 +174,6 @@ class Solution(Certified):
     expected_return: Array | None
     multipliers: Multipliers
     _weights: Array
-    _exposures: Array
-    _theta: Array
-    # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx + costs. Near the solution, the
-    # objective as the user wrote it is `unit` times that.
-    _aversion: Array
-    _reward: Array
-    _rate: Array
-    _unit: Array
-    _prices: Array
 
     @property
     def volatility(self) -> Array:
@@ -174,7 +183,7 @@ class Solution(Certified):
     def __repr__(self) -> str:
         text = self._statuses()
         if text == Status.SOLVED.name:
-            held = np.count_nonzero(self._weights)
+            held = np.count_nonzero(np.asarray(self._weights))
             text += f", volatility {self.volatility:.6g}, {held} of {self._weights.size} held"
         return f"Solution({text})"
 

@@ -1,6 +1,11 @@
 """How a solve ended, and why."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -12,90 +17,122 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     INVALID_INPUT = 4
     UNBOUNDED = 5
-
-
-class Cause(enum.IntEnum):
-    """The reason behind a status, which is its tens digit. ``native/problem.h`` mirrors it."""
-
-    NONE = 0
-    STALLED = 10
-    OUT_OF_ITERATIONS = 20
-    CONFLICT = 30
-    CROSSED_BOUNDS = 31
-    CROSSED_ROW = 32
-    ROW_TOO_HIGH = 33
-    ROW_TOO_LOW = 34
-    BUDGET_EXCEEDED = 35
-    BUDGET_UNREACHED = 36
-    RETURN_UNREACHED = 37
-    VOLATILITY_UNREACHED = 38
-    NO_EXCESS_RETURN = 39
-    BAD_LOADINGS = 40
-    BAD_FACTOR_COV = 41
-    BAD_SPECIFIC_VAR = 42
-    BAD_RETURNS = 43
-    BAD_CONSTRAINTS = 44
-    BAD_TRADING = 45
-    BAD_BENCHMARK = 46
-    BAD_PARAMETER = 47
-    BAD_OPTIONS = 48
-    COSTS_IN_RATIO = 49
-    FREE_LUNCH = 50
-    RATIO_UNATTAINED = 51
-    NO_FIXED_POINT = 52
-
-
-MESSAGES = {
-    Cause.STALLED: "rounding error stopped the residual at {residual:.1e}, above the tolerance. "
-    "Use float64, or accept less with Options(tol=...)",
-    Cause.OUT_OF_ITERATIONS: "the residual was {residual:.1e} when the iterations ran out. "
-    "Raise Options(max_iter=...)",
-    Cause.CONFLICT: "no portfolio meets the bounds, budget, rows, caps and target together. "
-    "Relax one of them",
-    Cause.CROSSED_BOUNDS: "no weight lies between the lower and upper bound of the asset at "
-    "position {detail:.0f}. Correct its bounds",
-    Cause.CROSSED_ROW: "no value lies between row_lower and row_upper of the row at position "
-    "{detail:.0f}. Correct its bounds",
-    Cause.ROW_TOO_HIGH: "the bounds keep a row, the leverage or the turnover above its upper "
-    "limit, by at least {detail:.6g}. Raise that limit or widen the bounds",
-    Cause.ROW_TOO_LOW: "the bounds keep a row below its lower limit, by at least {detail:.6g}. "
-    "Lower that limit or widen the bounds",
-    Cause.BUDGET_EXCEEDED: "the lower bounds add up to more than the budget, by {detail:.6g}. "
-    "Reduce them or raise the budget",
-    Cause.BUDGET_UNREACHED: "the upper bounds add up to less than the budget, by {detail:.6g}. "
-    "Raise them or reduce the budget",
-    Cause.RETURN_UNREACHED: "the target return is above what the constraints allow. Lower the "
-    "target; efficient_frontier shows the range",
-    Cause.VOLATILITY_UNREACHED: "the target volatility is below the least attainable, "
-    "{detail:.6g}. Raise the target",
-    Cause.NO_EXCESS_RETURN: "no allowed portfolio has an expected return above the risk-free "
-    "rate. Check that both cover the same period, or use min_variance",
-    Cause.BAD_LOADINGS: "loadings has a NaN or infinite entry. Fill it or drop the asset",
-    Cause.BAD_FACTOR_COV: "factor_var or factor_cov is NaN, infinite, negative, asymmetric or "
-    "indefinite. Pass a positive semidefinite factor covariance",
-    Cause.BAD_SPECIFIC_VAR: "specific_var has a NaN, infinite or negative entry. Correct it or "
-    "drop the asset",
-    Cause.BAD_RETURNS: "expected_returns or linear has a NaN or infinite entry. Fill it or drop "
-    "the asset",
-    Cause.BAD_CONSTRAINTS: "a bound or cap is NaN, or budget, budget_weights or rows is not "
-    "finite. Write an absent bound as inf",
-    Cause.BAD_TRADING: "previous or a trading cost is NaN or infinite, or a cost is negative. "
-    "Correct it",
-    Cause.BAD_BENCHMARK: "benchmark has a NaN or infinite entry. Write 0 for an asset it lacks",
-    Cause.BAD_PARAMETER: "risk_aversion, target or risk_free_rate is NaN or out of range. "
-    "risk_aversion must be finite and not negative",
-    Cause.BAD_OPTIONS: "tol, max_iter or smoothing is NaN or negative. Correct the Options",
-    Cause.COSTS_IN_RATIO: "trading costs have no agreed place in a Sharpe ratio. Use "
-    "max_turnover, or mean_variance with the costs",
-    Cause.FREE_LUNCH: "a riskless position improves the objective without limit. Add bounds or "
-    "max_leverage",
-    Cause.RATIO_UNATTAINED: "the Sharpe ratio has no maximum: a riskless portfolio beats the "
-    "risk-free rate, or the ratio rises for ever with leverage. Add bounds or max_leverage, or "
-    "use target_volatility",
-    Cause.NO_FIXED_POINT: "a riskless portfolio exists, so the paper's w is infinite. Use "
-    "min_variance, which allows that",
-}
+    RUINED = 6  # only in a backtest: wealth has reached zero
 
 
 class SolveError(ValueError):
     """Raised by ``check()`` when a scenario is not ``SOLVED``."""
+
+
+class Cause(enum.IntEnum):
+    """The reason behind a status. Pickles hold the numbers; ``native/problem.h`` mirrors some."""
+
+    status: Status
+    message: str
+
+    def __new__(cls, number: int, status: Status = Status.SOLVED, message: str = "") -> "Cause":
+        cause = int.__new__(cls, number)
+        cause._value_, cause.status, cause.message = number, status, message
+        return cause
+
+    # fmt: off
+    NONE = 0, Status.SOLVED
+    STALLED = 10, Status.INACCURATE, (
+        "rounding error stopped the residual at {residual:.1e}, above the tolerance. {precision}")
+    OUT_OF_ITERATIONS = 20, Status.MAX_ITER, (
+        "the residual was {residual:.1e} when the iterations ran out. Raise Options(max_iter=...)")
+    CONFLICT = 30, Status.INFEASIBLE, (
+        "no portfolio meets {limits} within the bounds. Relax one of them")
+    CROSSED_BOUNDS = 31, Status.INFEASIBLE, (
+        "no weight lies between the lower and upper bound of the asset {asset}. Correct its bounds")
+    CROSSED_ROW = 32, Status.INFEASIBLE, (
+        "no value lies between row_lower and row_upper of the row {row}. Correct its bounds")
+    ROW_TOO_HIGH = 33, Status.INFEASIBLE, (
+        "the bounds keep {limits} above its upper limit, by at least {detail:.6g}. Raise that "
+        "limit or widen the bounds")
+    ROW_TOO_LOW = 34, Status.INFEASIBLE, (
+        "the bounds keep {limits} below its lower limit, by at least {detail:.6g}. Lower that "
+        "limit or widen the bounds")
+    BUDGET_EXCEEDED = 35, Status.INFEASIBLE, (
+        "the lower bounds add up to more than the budget, by {detail:.6g}. Reduce them or raise "
+        "the budget")
+    BUDGET_UNREACHED = 36, Status.INFEASIBLE, (
+        "the upper bounds add up to less than the budget, by {detail:.6g}. Raise those of "
+        "investable assets, or reduce the budget")
+    RETURN_UNREACHED = 37, Status.INFEASIBLE, (
+        "the target return is above what the constraints allow. Lower the target; "
+        "efficient_frontier shows the range")
+    VOLATILITY_UNREACHED = 38, Status.INFEASIBLE, (
+        "the target volatility is below the least attainable, {detail:.6g}. Raise the target")
+    NO_EXCESS_RETURN = 39, Status.INFEASIBLE, (
+        "no allowed portfolio has an expected return above the risk-free rate. Check that both "
+        "cover the same period and that the bounds allow a position, or use min_variance")
+    BAD_LOADINGS = 40, Status.INVALID_INPUT, (
+        "loadings has a NaN or infinite entry. Fill it in; investable=0 then keeps a doubtful "
+        "asset out of the portfolio")
+    BAD_FACTOR_COV = 41, Status.INVALID_INPUT, (
+        "factor_var or factor_cov is NaN, infinite, negative, asymmetric or indefinite{least}. "
+        "Pass a positive semidefinite covariance: estimate every entry from the same dates, or "
+        "set its negative eigenvalues to zero")
+    BAD_SPECIFIC_VAR = 42, Status.INVALID_INPUT, (
+        "specific_var has a NaN, infinite or negative entry. Correct it; investable=0 then keeps "
+        "a doubtful asset out of the portfolio")
+    BAD_RETURNS = 43, Status.INVALID_INPUT, (
+        "expected_returns or linear has a NaN or infinite entry. Fill it in; investable=0 then "
+        "keeps a doubtful asset out of the portfolio")
+    BAD_CONSTRAINTS = 44, Status.INVALID_INPUT, (
+        "a bound or cap is NaN, or budget, budget_weights or rows is not finite. Write no upper "
+        "limit as inf, no lower limit as -inf, and no short sales as lower=0")
+    BAD_TRADING = 45, Status.INVALID_INPUT, (
+        "previous or a trading cost is NaN or infinite, or a cost is negative. Correct it")
+    BAD_BENCHMARK = 46, Status.INVALID_INPUT, (
+        "benchmark or tracked has a NaN or infinite entry. Write 0 for an asset that it lacks")
+    BAD_PARAMETER = 47, Status.INVALID_INPUT, (
+        "risk_aversion, target or risk_free_rate is NaN or out of range. risk_aversion must be "
+        "finite and not negative")
+    BAD_OPTIONS = 48, Status.INVALID_INPUT, (
+        "tol, max_iter or smoothing is NaN or negative. Correct the Options")
+    COSTS_IN_RATIO = 49, Status.INVALID_INPUT, (
+        "trading costs have no agreed place in a Sharpe ratio. Use max_turnover, or "
+        "mean_variance with the costs")
+    FREE_LUNCH = 50, Status.UNBOUNDED, (
+        "a riskless position improves the objective without limit. Add bounds or max_leverage")
+    RATIO_UNATTAINED = 51, Status.UNBOUNDED, (
+        "the Sharpe ratio has no maximum: a riskless portfolio beats the risk-free rate, or the "
+        "ratio rises for ever with leverage. Use target_volatility; if leverage is the cause, "
+        "bounds or max_leverage also help")
+    NO_FIXED_POINT = 52, Status.UNBOUNDED, (
+        "a riskless portfolio exists, so the paper's w is infinite. Use min_variance, which "
+        "allows that")
+    TRACKING_UNREACHED = 53, Status.INFEASIBLE, (
+        "max_tracking_error is below the least that the other limits allow, {detail:.6g}. Raise it")
+    BAD_INVESTABLE = 54, Status.INVALID_INPUT, (
+        "investable has an entry that is not 0 or 1. Correct it")
+    BAD_RISK_BUDGETS = 55, Status.INVALID_INPUT, (
+        "risk_budgets has a NaN, infinite or negative entry, or none that is positive for an "
+        "asset that may be held. Correct it")
+    NO_PARITY = 56, Status.INFEASIBLE, (
+        "no risk-parity portfolio within the limits meets the budget: the nearest has "
+        "{detail:.6g}. Relax the limits, or change the budget")
+    RISKLESS_PARITY = 57, Status.UNBOUNDED, (
+        "a riskless asset or hedge has a risk budget, which no position can use up. Give it a "
+        "risk budget of 0 and fix its weight with the bounds")
+    # fmt: on
+
+
+_STATUS = np.zeros(max(Cause) + 1, np.int32)
+_STATUS[list(Cause)] = [cause.status for cause in Cause]
+
+
+def status_of(cause: Any) -> Array:
+    return jnp.asarray(_STATUS).at[cause].get(mode="clip")
+
+
+def has_no_answer(cause: Any) -> Array:
+    """Whether the cause leaves no weights to return."""
+    return (cause != Cause.NONE) & (cause != Cause.STALLED) & (cause != Cause.OUT_OF_ITERATIONS)
+
+
+def graver(first: Array, second: Array) -> Array:
+    """Of two causes, the one whose status is further from SOLVED."""
+    return jnp.where(status_of(second) > status_of(first), second, first)

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.arrays import Data, as_array, finite
 from factorqp_jax.constraints import Constraints
-from factorqp_jax.labels import is_pandas, positions, unique
-from factorqp_jax.model import FactorModel
+from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
+from factorqp_jax.support.arrays import finite
+from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.conversion import Data, as_array
+from factorqp_jax.support.labels import is_pandas, positions, unique
+from factorqp_jax.support.records import batches_of, fields, replaced
 
 
 def _realised(weights: Array, returns: Array) -> Array:
@@ -92,6 +95,7 @@ def fit(
     if batch_size is not None and (key is None or not 1 <= batch_size <= periods):
         raise ValueError(f"batch_size needs a key, and must be from 1 to the {periods} periods")
     data = features, returns, model, as_array("risk_aversion", risk_aversion), constraints, options
+    data = jax.tree.map(gathered, data)
     return _fit(predict, loss, optimizer, steps, batch_size, labels, params, data, key)
 
 
@@ -109,6 +113,12 @@ def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
     if features.ndim == 2 and set(features.columns) == set(assets):
         features = features[list(assets)]
     return features
+
+
+def _model_of_period(model: FactorModel, i: Array) -> FactorModel:
+    batches = batches_of(model, sizes_of(model))
+    picked = {n: getattr(model, n)[i if b[0] > 1 else 0] for n, b in batches.items() if b}
+    return replaced(model, **picked)
 
 
 @functools.partial(jax.jit, static_argnums=range(6))
@@ -139,7 +149,7 @@ def _fit(
             model, expected = (
                 predicted
                 if isinstance(predicted, tuple)
-                else (given and given._scenario(i), predicted)
+                else (given and _model_of_period(given, i), predicted)
             )
             if model is None:
                 raise TypeError("predict returned expected returns alone, so fit needs model=...")
@@ -149,15 +159,16 @@ def _fit(
             default = functools.partial(utility_loss, risk_aversion=aversion)
         outcome = returns[i]
         if labels is not None:
-            outcome = model._aligner().align("returns", outcome, (("asset", -1, labels),))
-        if solution._weights.shape != outcome.shape[-1:]:
+            outcome = aligner_for(model).align("returns", outcome, (("asset", -1, labels),))
+        if fields(solution).weights.shape != outcome.shape[-1:]:
             raise ValueError(
-                f"One period's weights have shape {solution._weights.shape}, but returns has "
+                f"One period's weights have shape {fields(solution).weights.shape}, but returns "
+                "has "
                 f"{outcome.shape[-1]} assets"
             )
         usable = solution.solved & jnp.all(jnp.isfinite(outcome))
         return jnp.where(
-            usable, (loss or default)(finite(solution._weights), finite(outcome)), 0
+            usable, (loss or default)(finite(fields(solution).weights), finite(outcome)), 0
         ), usable
 
     def objective(params: Any, chosen: Array) -> tuple[Array, Array]:

@@ -1,14 +1,17 @@
-"""The ``factorqp`` command."""
+"""The ``factorqp`` command. JAX is imported only once the flags have been read."""
 
+import contextlib
+import importlib
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax
-
-from factorqp_jax.cli import commands
 from factorqp_jax.cli.arguments import UsageError, parser
 
 
@@ -20,11 +23,45 @@ def _show_warning(message: Any, *_: Any) -> None:
     _say("note", message)
 
 
+@contextlib.contextmanager
+def _exit_on_interrupt() -> Iterator[None]:
+    """Imports swallow KeyboardInterrupt, or turn it into other errors."""
+
+    def leave(*_: Any) -> None:
+        _say("error", "interrupted")
+        os._exit(130)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _configure(args: Namespace, own_process: bool) -> None:
+    import jax
+
+    args.float32 |= jax.default_backend() == "tpu"  # which has no float64
+    jax.config.update("jax_enable_x64", not args.float32)
+    if not own_process or args.no_cache or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "factorqp"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 if a solve failed, and 2 for bad input."""
     try:
         args = parser().parse_args(argv)
-        jax.config.update("jax_enable_x64", not args.float32)
+        with _exit_on_interrupt():
+            commands = importlib.import_module("factorqp_jax.cli.commands")
+            _configure(args, own_process=argv is None)
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
@@ -41,7 +78,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error,
         )
         return 2
-    except (UsageError, ValueError, RuntimeError, MemoryError) as error:
+    except UsageError as error:
+        _say("error", error)
+        return 2
+    except (ValueError, RuntimeError, MemoryError) as error:
+        from factorqp_jax.status import SolveError
+
         _say("error", error if str(error) else "out of memory")
-        return 1 if isinstance(error, commands.SolveError) else 2
+        return 1 if isinstance(error, SolveError) else 2
     return 0

@@ -3,9 +3,16 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
-OBJECTIVES = ("min-variance", "mean-variance", "max-sharpe", "target-return", "target-volatility")
+OBJECTIVES = (
+    "min-variance",
+    "mean-variance",
+    "max-sharpe",
+    "target-return",
+    "target-volatility",
+    "risk-parity",
+)
 
 
 class UsageError(Exception):
@@ -34,18 +41,29 @@ def _within(kind: type, least: float, most: float) -> Callable[[str], float]:
     return number
 
 
-def _shared(command: argparse.ArgumentParser) -> None:
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib import metadata
+
+        versions = (d.version for d in metadata.distributions(name="factorqp_jax"))
+        print(f"factorqp {next(versions, '(not installed)')}")
+        parser.exit()
+
+
+def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
     real, positive = _within(float, -math.inf, math.inf), _within(float, 0, math.inf)
     add = command.add_argument_group("input").add_argument
     add(
         "files",
         nargs="*",
         metavar="FILE",
-        help="a table of dates × assets; or a risk model, as a folder or as its three tables: "
+        help="prices or returns (CSV, Excel, Parquet, gzip, a folder with a file for each asset, "
+        "or - for standard input); or a risk model, as a folder or as its three tables: "
         "exposures, factor covariance, specific risk",
     )
     add("--prices", action="store_true", help="FILE holds prices")
     add("--returns", action="store_true", help="FILE holds returns")
+    add("--covariance", action="store_true", help="FILE holds a covariance matrix")
     add(
         "--factors",
         type=_within(int, 0, 1000),
@@ -60,7 +78,11 @@ def _shared(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="annualise; otherwise every figure is per row of FILE",
     )
-    add("--percent", action=argparse.BooleanOptionalAction, help="whether returns are in percent")
+    add(
+        "--percent",
+        action=argparse.BooleanOptionalAction,
+        help="whether returns or a risk model are in percent",
+    )
     add(
         "--dayfirst",
         action=argparse.BooleanOptionalAction,
@@ -71,37 +93,76 @@ def _shared(command: argparse.ArgumentParser) -> None:
     add("--table", type=_within(int, 1, 10**6), metavar="N", help="which table of FILE to read")
 
     add = command.add_argument_group("problem").add_argument
-    add("--objective", choices=OBJECTIVES, default=OBJECTIVES[0])
+    add(
+        "--mandate",
+        metavar="TOML",
+        help="bounds, costs, caps, a benchmark, and limits by sector or factor: see "
+        "docs/command.md. Flags override it",
+    )
+    add("--holdings", metavar="CSV", help="a table of asset and current weight")
+    command.set_defaults(objective=None)
     add(
         "--expected-returns",
         metavar="CSV",
         help="a table of asset and expected return; by default the mean return in FILE",
     )
-    add("--risk-aversion", type=positive, metavar="GAMMA", help="for mean-variance (default: 1)")
-    add("--risk-free-rate", type=real, metavar="RATE", help="for max-sharpe (default: 0)")
-    add("--target", type=real, help="for target-return and target-volatility")
+    if objective:
+        add("--objective", choices=OBJECTIVES, help=f"(default: {OBJECTIVES[0]})")
+        add(
+            "--risk-aversion", type=positive, metavar="GAMMA", help="for mean-variance (default: 1)"
+        )
+        add("--risk-free-rate", type=real, metavar="RATE", help="for max-sharpe (default: 0)")
+        add("--target", type=real, help="for target-return and target-volatility")
     add(
         "--max-weight",
         "--cap",
         type=positive,
-        default=math.inf,
         metavar="W",
         help="a cap on each weight, such as 0.05",
     )
     add("--float32", action="store_true", help="solve in single precision")
     add("--backend", choices=["auto", "jax", "native"], default="auto")
+    add("--no-cache", action="store_true", help="keep no compiled programs between runs")
+    add("--plot", metavar="PNG", help="also draw the result there")
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(
-        prog="factorqp", description="Long-only portfolios on factor models.", allow_abbrev=False
-    )
+    top = _Parser(prog="factorqp", description="Portfolios on factor models.", allow_abbrev=False)
+    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = top.add_subparsers(dest="command", required=True)
-    about = "Print one portfolio as asset,weight CSV, and a summary on standard error."
-    _shared(commands.add_parser("solve", help=about, description=about, allow_abbrev=False))
-    about = "Solve many scenarios and summarise them. With no FILE, the market is simulated."
-    sweep = commands.add_parser("sweep", help=about, description=about, allow_abbrev=False)
-    _shared(sweep)
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        found = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        _shared(found, objective=name != "frontier")
+        return found
+
+    add = command(
+        "solve", "Print one portfolio as asset,weight CSV, and a summary on standard error."
+    ).add_argument
+    add("--trades", metavar="CSV", help="write the trades from the holdings there")
+    command("explain", "Print why each asset is in or out of the portfolio, as CSV.")
+    add = command("frontier", "Print the efficient frontier and its weights, as CSV.").add_argument
+    add("--points", type=_within(int, 1, 10**4), default=20, metavar="N", help="(default: 20)")
+    add = command(
+        "backtest", "Rebalance through FILE's history, and print each date as CSV."
+    ).add_argument
+    add(
+        "--window",
+        type=_within(int, 3, 10**5),
+        default=252,
+        metavar="DATES",
+        help="that each model is estimated on (default: 252)",
+    )
+    add(
+        "--every",
+        type=_within(int, 1, 10**5),
+        default=21,
+        metavar="DATES",
+        help="between rebalances (default: 21)",
+    )
+    sweep = command(
+        "sweep", "Solve many scenarios and summarise them. With no FILE, the market is simulated."
+    )
     add = sweep.add_argument_group("scenarios").add_argument
     add(
         "--generator",
@@ -134,4 +195,5 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=_within(int, 0, 2**31 - 1), default=0)
     add("--out", metavar="FOLDER", help="write results there as they come, and resume from there")
+    add("--figures", metavar="CSV", help="write each scenario's figures there")
     return top

@@ -1,68 +1,199 @@
-"""What ``factorqp solve`` and ``factorqp sweep`` do and print."""
+"""What each command does and prints."""
 
-import csv
-import io
+import functools
 import sys
 from argparse import Namespace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-import factorqp_jax as fq
+from factorqp_jax import explanation, plots
+from factorqp_jax.backtests import run as backtests
 from factorqp_jax.cli import inputs
-from factorqp_jax.status import SolveError
-
-__all__ = ["SolveError", "solve", "sweep"]
-
-
-def _as_text(name: object) -> str:
-    """A name that a spreadsheet will not take for a formula."""
-    text = str(name)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def _table(lines: dict[str, str]) -> str:
-    return "\n".join(f"{name:<16} {text}" for name, text in lines.items())
+from factorqp_jax.cli.arguments import UsageError
+from factorqp_jax.cli.mandate import Mandate
+from factorqp_jax.cli.output import picture, printable, summary, write_csv
+from factorqp_jax.engines import engine_info
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Solution
+from factorqp_jax.status import SolveError, Status
+from factorqp_jax.support.arrays import finite
+from factorqp_jax.sweeps import run as sweeps
 
 
-def _about(args: Namespace, given: inputs.Inputs) -> dict[str, str]:
+def _load(args: Namespace) -> tuple[inputs.Inputs, Mandate, Any]:
+    given = inputs.load(args)
+    return given, Mandate(args, given.model), inputs.mean_returns(args, given)
+
+
+def _about(args: Namespace, given: inputs.Inputs, mandate: Mandate) -> dict[str, str]:
     model = f"{given.model.num_assets:,} assets, {given.model.num_factors} factors"
     if given.returns is not None:
         unit = "annualised" if args.periods_per_year else "figures are per period"
         model += f", from {len(given.returns):,} returns ({unit})"
     elif not args.files:
         model += ", simulated"
-    engine = fq.engine_info(fq.Options(backend=args.backend))
+    engine = engine_info(Options(backend=args.backend))
     return {
         "model": model,
-        "objective": args.objective,
+        "objective": mandate.objective,
         "engine": f"{engine}, float{32 if args.float32 else 64}",
     }
 
 
-def solve(args: Namespace) -> None:
-    given = inputs.load(args)
-    solution = inputs.objective(args, given)(given.model).check()
+def _describe(solution: Solution) -> dict[str, str]:
     weights = solution.weights
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["asset", "weight"])
-    writer.writerows(zip(map(_as_text, weights.index), weights.to_numpy(), strict=True))
-    lines = _about(args, given) | {
-        "status": f"SOLVED in {solution.iterations} iterations, residual {solution.residual:.0e}",
-        "volatility": f"{solution.volatility:.6g}",
-        "held": f"{np.count_nonzero(weights):,}, led by {weights.idxmax()} at {weights.max():.2%}",
+    lines = {
+        "status": f"SOLVED in {solution.iterations} iterations, residual "
+        f"{float(solution.residual):.0e}",
+        "volatility": f"{float(solution.variance) ** 0.5:.6g}",
+        "held": f"{np.count_nonzero(weights):,}, led by {printable(weights.idxmax())} at "
+        f"{weights.max():.2%}",
     }
     if solution.expected_return is not None:
         lines["expected return"] = f"{solution.expected_return:.6g}"
-    print(_table(lines), file=sys.stderr)
+    if (weights < 0).any():
+        lines["long, short"] = (
+            f"{weights.clip(lower=0).sum():.2%}, {weights.clip(upper=0).sum():.2%}"
+        )
+    return lines
+
+
+def solve(args: Namespace) -> None:
+    given, mandate, mean = _load(args)
+    if args.trades and "holdings" not in mandate.values:
+        raise UsageError("--trades needs --holdings")
+    solution = mandate.solve(given.model, mean).check()
+    table, lines = (
+        solution.weights.to_frame("weight"),
+        _about(args, given, mandate) | _describe(solution),
+    )
+    if "benchmark" in mandate.values:
+        lines["volatility"] += ", against the benchmark"
+    if "holdings" in mandate.values:
+        table["previous"] = np.asarray(mandate.values["holdings"], table.weight.dtype)
+        table["trade"] = table.weight - table.previous
+        lines["turnover"] = (
+            f"{table.trade.abs().sum():.2%} in {np.count_nonzero(table.trade):,} trades"
+        )
+    if args.trades:
+        write_csv(
+            table[table.trade != 0].sort_values("trade")[["trade", "previous", "weight"]],
+            args.trades,
+        )
+    picture(args.plot, functools.partial(plots.weights, solution))
+    write_csv(table)
+    print(summary(lines), file=sys.stderr)
+
+
+def explain(args: Namespace) -> None:
+    given, mandate, mean = _load(args)
+    model, solution = given.model, mandate.solve(given.model, mean).check()
+    found = explanation.explain(
+        model, solution, mandate.own(mean).get("expected_returns"), **mandate.keywords(model)
+    )
+    table = found.assets
+    reasons = {
+        "not investable": np.asarray(1 if model.investable is None else model.investable)
+        + 0 * found.weights
+        == 0,
+        "at its upper bound": found.bound_prices > 0,
+        "out: its score is above its threshold": (found.weights == 0) & (found.bound_prices < 0),
+        "at its lower bound": found.bound_prices < 0,
+        "out: not worth the cost": found.weights == 0,
+        "kept: a trade is not worth its cost": found.weights
+        == mandate.values.get("holdings", np.nan),
+    }
+    why = np.select(
+        list(reasons.values()), list(reasons), "in: held until its risk balances its threshold"
+    )
+    table.insert(1, "reason", pd.Series(why, found.weights.index))
+    picture(args.plot, functools.partial(plots.factor_scores, found))
+    write_csv(table)
+    binding = ", ".join(
+        f"{printable(name)} ({price:.3g})" for name, price in found.limits.price.items()
+    )
+    print(
+        summary(
+            _about(args, given, mandate)
+            | _describe(solution)
+            | {"limits (price)": binding or "none bind"}
+        ),
+        file=sys.stderr,
+    )
+
+
+def frontier(args: Namespace) -> None:
+    given, mandate, mean = _load(args)
+    points = mandate.solve(given.model, mean, num_points=args.points).check()
+    figures = pd.DataFrame(
+        {"expected_return": points.expected_return, "volatility": points.volatility}
+    )
+    picture(args.plot, functools.partial(plots.frontier, points))
+    write_csv(pd.concat([figures, points.weights], axis=1).rename_axis("point"))
+    print(summary(_about(args, given, mandate)), file=sys.stderr)
+
+
+def backtest(args: Namespace) -> None:
+    given, mandate, _ = _load(args)
+    for name in {"sell_cost", "quadratic_cost"} & mandate.values.keys():
+        raise UsageError(f"a backtest charges linear_cost, impact and short_cost, but not {name}")
+
+    def policy(now: Any) -> Solution:
+        mean = finite(jnp.nanmean(now.history, axis=0)) * (args.periods_per_year or 1)
+        return mandate.solve(given.estimate(now.history), mean, now.weights)
+
+    costs = {
+        n: mandate.values[n] for n in ("linear_cost", "impact", "short_cost") if n in mandate.values
+    }
+    if "short_cost" in costs:  # like every rate, it is for a year if the figures are
+        costs["short_cost"] = costs["short_cost"] / (args.periods_per_year or 1)
+    result = backtests.backtest(
+        policy,
+        given.returns,
+        window=args.window,
+        every=args.every,
+        initial=mandate.values.get("holdings"),
+        **costs,
+    )
+    names = {
+        "return": "returns",
+        "wealth": "wealth",
+        "turnover": "turnover",
+        "costs": "costs",
+        "missing": "missing",
+    }
+    table = pd.DataFrame({column: getattr(result, name) for column, name in names.items()})
+    table["status"] = [Status(status).name for status in result.status]
+    picture(
+        args.plot,
+        functools.partial(plots.wealth, result),
+        functools.partial(plots.drawdown, result),
+    )
+    write_csv(table.rename_axis("date"))
+    figures = result.summary(args.periods_per_year)
+    lines = {
+        name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
+    }
+    print(summary(_about(args, given, mandate) | lines), file=sys.stderr)
+    if figures["failed_solves"] or figures["ruined"]:
+        raise SolveError(
+            "wealth reached zero"
+            if figures["ruined"]
+            else f"{figures['failed_solves']} solves failed, and kept the holdings"
+        )
 
 
 def sweep(args: Namespace) -> None:
-    given = inputs.load(args)
-    objective, (generator, count) = inputs.objective(args, given), inputs.generator(args, given)
-    result = fq.sweep(
+    given, mandate, mean = _load(args)
+    objective, (generator, count) = (
+        functools.partial(mandate.solve, mean=mean),
+        inputs.generator(args, given),
+    )
+    result = sweeps.sweep(
         generator,
         objective,
         count=args.scenarios or count,
@@ -71,7 +202,7 @@ def sweep(args: Namespace) -> None:
         progress=sys.stderr.isatty(),
     )
     failed = "".join(f", {n:,} {status.name}" for status, n in result.failures.items())
-    lines = _about(args, given) | {
+    lines = _about(args, given, mandate) | {
         "solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator}){failed}"
     }
     if result.rate:
@@ -85,15 +216,23 @@ def sweep(args: Namespace) -> None:
                     f"{x:,.0f}" if name == "held" else f"{x:.4g}" for x in result.quantiles(name)
                 )
                 lines[name.replace("_", " ")] = f"median {middle}, 5% to 95%: {low} to {high}"
-    print(_table(lines))
+    print(summary(lines))
+    if args.figures:
+        table = result.to_frame()
+        write_csv(table.assign(status=[Status(s).name for s in table.status]), args.figures)
     if result.num_solved:
         columns = [
             np.asarray(a) for a in (result.mean_weights, result.std_weights, result.held_frequency)
         ]
         print(f"\n{'largest holdings':<16} {'mean':>8} {'spread':>8} {'held in':>8}")
         for i in np.argsort(-columns[0])[:5]:
-            name = _as_text(result.assets[i]) if result.assets else f"asset {i}"
+            name = printable(result.assets[i]) if result.assets else f"asset {i}"
             print(f"{name:<16}", *(f"{column[i]:8.2%}" for column in columns))
+        picture(
+            args.plot,
+            lambda ax: plots.distribution(result, ax=ax),
+            functools.partial(plots.weights, result),
+        )
     if result.failures:
         first = int(np.flatnonzero(result.status)[0])
         key = jax.random.fold_in(jax.random.key(args.seed), first)

@@ -1,11 +1,66 @@
 """From a table's first column to dates."""
 
 import re
+import unicodedata
 import warnings
 from typing import Any
 
 _NUMERIC = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)\b(.*)")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d"}
+# How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = {
+    "Jan": "jan|ene|gen", "Feb": "feb|fev", "Mar": "mar|mrz|maer|mrt|maa", "Apr": "apr|avr|abr",
+    "May": "may|mai|mag|mei", "Jun": "jun|juin|giu", "Jul": "jul|juil|lug", "Aug": "aug|aou|ago",
+    "Sep": "sep|set", "Oct": "oct|okt|ott|out", "Nov": "nov", "Dec": "dec|dez|dic",
+}  # fmt: skip
+_WORD = re.compile(r"[^\W\d]{3}|年")
+_ZONE = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d)$")
+_DATE = re.compile(
+    r"(?:[A-Za-z]+,? )?(\d{1,4}[/.-] ?\d{1,2}[/.-] ?\d{2,4}|(19|20)\d\d([-/]\d\d?|[01]\d[0-3]\d|"
+    r"-?Q\d)"
+    rf"|(\d\d?[ -]?)?({'|'.join(_MONTHS)})[ -]?(\d\d?,? )?\d{{2,4}})([ T].*)?"
+)
+
+
+def _in_english(label: str) -> str:
+    """A date with the month's English name, or in ISO form if it is Chinese or Japanese."""
+    if not _WORD.search(label):
+        return label
+    label = re.sub(
+        r"(\d+)年(\d+)月(?:(\d+)日)?", lambda m: f"{m[1]}-{m[2]:0>2}-{m[3] or 1:0>2}", label
+    )
+    plain = unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode()
+    for word in reversed(
+        list(re.finditer(r"(?:(?<=\d)\.)?( ?)(?:de )?([A-Za-z]{3,})\.?(?: de\b)?", plain))
+    ):
+        for month, starts in _MONTHS.items():
+            if re.match(starts, word[2], re.I):
+                return f"{plain[: word.start()]}{word[1]}{month}{plain[word.end() :]}"
+    return label
+
+
+def looks_like_date(label: str) -> bool:
+    if match := _DATE.fullmatch(_in_english(label)):
+        # A number with two thousands separators is none.
+        return not re.fullmatch(r"\d{1,3}\.\d{3}\.\d{3}", match[1])
+    return False
+
+
+def _from_days(labels: list[str]) -> Any:
+    """A spreadsheet's days since 1900, or a computer's seconds since 1970, if they are such."""
+    import pandas as pd
+
+    for pattern, unit, origin in (
+        (r"[1-7]\d{4}([.,]\d+)?", "D", "1899-12-30"),
+        (r"1\d{9}|[6-9]\d{8}", "s", "unix"),
+        (r"1\d{12}", "ms", "unix"),
+    ):
+        if all(re.fullmatch(pattern, label) for label in labels):
+            counts = [float(label.replace(",", ".")) for label in labels]
+            times = pd.to_datetime(counts, unit=unit, origin=origin).round("s")
+            days = times.normalize()
+            return _parse([str(t) for t in (times if days.has_duplicates else days)], "ISO8601")
+    return None
 
 
 def _in_order(index: Any) -> bool:
@@ -25,6 +80,15 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
     """An index that sorts oldest first, or ``None`` if the labels are neither dates nor counts."""
     import pandas as pd
 
+    # Days that jump about are some asset's prices.
+    serial = _from_days(labels)
+    if serial is not None and (
+        _in_order(serial) or (len(set(labels)) == len(labels) and all(map(str.isdigit, labels)))
+    ):
+        return serial
+    # A date is the one on the clock where it was written.
+    local = [_ZONE.sub(r"\1", label) for label in labels]
+    labels = local if len(set(local)) == len(set(labels)) else labels
     if all(re.fullmatch(r"\d{1,18}", label) for label in labels):
         lengths = {len(label) for label in labels}
         if len(lengths) == 1 and (form := _COMPACT.get(lengths.pop())):
@@ -32,13 +96,16 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
             if not index.hasnans and index.year.min() >= 1800 and index.year.max() <= 2200:
                 return index
         counts = pd.Index([int(label) for label in labels])
-        return (
-            counts if _in_order(counts) or len(labels[0]) == 5 else None
-        )  # or a spreadsheet's days
+        return counts if _in_order(counts) else None
     counted = [re.fullmatch(r"([A-Za-z_]+ ?)(\d{1,18})", label) for label in labels]
-    if all(counted) and len({match[1] for match in counted if match}) == 1:
+    if (
+        all(counted)
+        and not looks_like_date(labels[0])
+        and len({match[1] for match in counted if match}) == 1
+    ):
         return pd.Index([int(match[2]) for match in counted if match])
 
+    labels = [_in_english(label) for label in labels]
     matches = [_NUMERIC.fullmatch(label) for label in labels]
     if any(matches):
         return _day_and_month(labels, matches, lines, source, dayfirst)

@@ -1,235 +1,167 @@
-"""From bytes to tables of text cells: encoding, separator, header, and what surrounds a table."""
+"""From rows to tables: headers, and the titles, notes and summaries that surround them."""
 
-import codecs
 import collections
-import csv
-import io
-import os
 import re
-import warnings
-from pathlib import Path
 from typing import NamedTuple
 
+from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
+from factorqp_jax.files.rows import Row, read_rows
+from factorqp_jax.files.sources import PathLike, Sheet, read_sheets
+from factorqp_jax.support.labels import listing
 
-PathLike = str | os.PathLike[str]
-MAX_BYTES = 2**29
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+__all__ = ["FileWarning", "Grid", "read_grid"]
+
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|average|mean|median|std|count|gesamt|summe):?", re.I
 )
-DATE_NAME = re.compile(r"dates?|datum|datetime|timestamp", re.I)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-
-
-class FileWarning(UserWarning):
-    """Says what the reader assumed or left out."""
-
-
-def note(message: str) -> None:
-    warnings.warn(message, FileWarning, stacklevel=2)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
-
-    @property
-    def numeric(self) -> bool:
-        """Whether it holds data. A header may hold numbers too, as tickers."""
-        named = DATE_NAME.fullmatch(self.cells[0])
-        return any(is_number(c) and not (named and c.isdigit()) for c in self.cells[1:])
 
 
 class Grid(NamedTuple):
-    """One table. Every row is as long as the header."""
+    """One table. No row has a cell beyond the header."""
 
     source: str
     title: str
     header: list[str]
+    levels: list[list[str]]  # every line of text above the rows that is as wide, the header too
     rows: list[Row]
-    separator: str
 
     def column(self, index: int) -> list[str]:
-        return [row.cells[index] for row in self.rows]
+        return [row.cell(index) for row in self.rows]
+
+    def sample(self, most: int = 24) -> list[Row]:
+        return _spread(self.rows, most)
+
+    def columns(self) -> list[int]:
+        """Those that have a name or hold something."""
+        return [j for j, name in enumerate(self.header) if name or any(self.column(j))]
 
 
-def _decode(path: Path, encoding: str | None) -> str:
-    with path.open("rb") as file:
-        data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
-    if max(len(data), path.stat().st_size) > MAX_BYTES:
-        raise ValueError(
-            f"{path} is larger than the {MAX_BYTES >> 20} MB that this reader takes. Load it "
-            "yourself and pass arrays"
-        )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:2000].count(0) > len(data[:2000]) / 4:
-        encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not a known encoding") from None
-    except UnicodeError as error:
-        if encoding:
-            raise ValueError(f"{path} is not valid {encoding}: {error}") from None
-        text = data.decode("cp1252", errors="replace")
-        note(
-            f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its "
-            "encoding"
-        )
-    if "\0" in (text := text.rstrip("\0")):
-        raise ValueError(f"{path} is not a text file")
-    return text.translate(_INVISIBLE)
+def _spread(rows: list[Row], most: int) -> list[Row]:
+    return rows if len(rows) <= most else [*rows[: -1 : len(rows) // most], rows[-1]]
 
 
-def _split(text: str, separator: str) -> list[Row]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
-        (line.strip() for line in lines) if separator == " " else lines,
-        delimiter=separator,
-        skipinitialspace=True,
-    )
-    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [row for row in rows if row.filled]
-
-
-def _rows(path: Path, text: str) -> tuple[list[Row], str]:
-    """The rows under the separator that finds the most numbers."""
-    sample = "\n".join(text[: 2**20].splitlines()[:100])
-
-    def numbers(separator: str) -> int:
+def read_grid(path: PathLike, encoding: str | None, table: int | None = None) -> Grid:
+    """One of the tables in a file; the first by default."""
+    sheets, grids, errors = read_sheets(path, encoding), [], []
+    for sheet in sheets:
         try:
-            return sum(sum(map(is_number, row.cells[1:50])) for row in _split(sample, separator))
-        except csv.Error:
-            return -1
-
-    scores = {separator: numbers(separator) for separator in "\t;|, "}
-    # Decimal commas and padding make a comma or a space look right too, so they need a clear lead.
-    separator = next(
-        s for s, score in scores.items() if score >= max(max(scores.values()) / 2, 0) or s == " "
+            grids += _grids(sheet)
+        except ValueError as error:
+            errors.append(error)
+            if len(sheets) > 1 and "has no table" not in str(error):
+                note(f"The sheet {sheet.title!r} was left out: {error}")
+    if not grids:
+        raise errors[0]
+    source = grids[0].source
+    titles = listing(
+        (f"{i + 1}: {grid.title or 'untitled'}" for i, grid in enumerate(grids)), most=8
     )
-    try:
-        return _split(text, separator), separator
-    except csv.Error as error:
-        raise ValueError(
-            f"{path} is not a readable table: {error}. Look for an unclosed quote"
-        ) from None
+    if table is None and len(grids) > 1:
+        note(
+            f"{source} has {len(grids)} tables and the first was read. Choose one with table: "
+            f"{titles}"
+        )
+    if table is not None and not 1 <= table <= len(grids):
+        raise ValueError(f"{source} has no table {table}. It has {titles}")
+    return grids[(table or 1) - 1]
 
 
-def read_grids(path: PathLike, encoding: str | None) -> list[Grid]:
-    """The tables in a file, without title, note and summary lines."""
-    path = Path(path)
-    rows, separator = _rows(path, _decode(path, encoding))
-    rows = [row for row in rows if not row.cells[0].startswith("#") or row.filled > 1]
-    widths = collections.Counter(
-        len(row.cells) for row in rows if len(row.cells) > 1 and row.numeric
-    )
+def _is_gap(row: Row) -> bool:
+    """Whether it is a row of data in which every number is missing."""
+    marked = any(row.cells[1:]) or bool(re.match(r"\d", row.head[0]))
+    return row.width > 1 and marked and all(map(is_missing, row.cells[1:]))
+
+
+def _grids(sheet: Sheet) -> list[Grid]:
+    path, rows = sheet.source, read_rows(sheet)
+    widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
     if not widths:
         raise ValueError(
             f"{path} has no table: expected a header, then rows of a label and numbers"
         )
     width = widths.most_common(1)[0][0]
     # Spreadsheets pad every row, so only the columns that hold something count.
-    body = [row for row in rows if len(row.cells) == width and row.numeric]
-    used = sum(any(row.cells[j] for row in body) for j in range(width))
+    body = _spread([row for row in rows if row.width == width and row.numeric], 50)
+    used = sum(map(any, zip(*(row.cells for row in body), strict=False)))
 
     grids: list[Grid] = []
     above: list[Row] = []  # the lines of text since the last row of numbers
     for row in rows:
-        full = row.filled >= max(used - 1, 1) and any(row.cells[1:])
         if not grids and not _header(above, used):
             # Tickers can be numbers, so the first full line is the header whatever it holds.
-            if (
-                full
-                and row.numeric
-                and not all(re.fullmatch(r"\d*", c) for c in row.cells[1:] if is_number(c))
-            ):
+            full = row.filled >= max(used - 1, 1) and any(row.cells[1:])
+            if full and row.numeric and not all(c.isdigit() for c in row.cells[1:] if is_number(c)):
                 raise ValueError(
                     f"{path}, line {row.line}: numbers come before any header that names all "
                     f"{used} columns"
                 )
             above.append(row)
             continue
-        gap = (
-            all(map(is_missing, row.cells[1:]))
-            and len(row.cells) > 1
-            and bool(re.match(r"\d", row.cells[0]))
-        )
-        if not (row.numeric or gap) or (grids and row.cells == grids[-1].header):
+        repeated = grids and row.head[0] == grids[-1].header[0] and row.cells == grids[-1].header
+        dated = grids and re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0])
+        if repeated or not (row.numeric or _is_gap(row) or dated):
             above.append(row)
             continue
         header = _header(above, used)
-        if header and (not grids or header is not above[0] or header.cells != grids[-1].header):
-            before = above[: above.index(header)]
-            title = " ".join(filter(None, before[-1].cells)) if before else ""
-            grids.append(Grid(str(path), title, header.cells, [], separator))
-        elif grids[-1].rows:
-            _refuse_stray(path, above)
+        if header and not (grids and _repeats_header(grids[-1], header, above)):
+            before = [r for r in above[: above.index(header)] if r.filled < used - 1]
+            title = " ".join(filter(None, before[-1].cells)) if before else sheet.title
+            wide = [r for r in above if r.width >= header.width]
+            levels = [r.cells for r in wide if r.filled > 1 or r is above[-1] or r is header]
+            grids.append(Grid(path, title, header.cells, levels, []))
         above = []
-        if _SUMMARY.fullmatch(row.cells[0]) and not row.cells[0].isupper():
-            note(f"{path}, line {row.line}: the summary row {row.cells[0]!r} was left out")
+        if _SUMMARY.fullmatch(row.head[0]) and not row.head[0].isupper():
+            note(f"{path}, line {row.line}: the summary row {row.head[0]!r} was left out")
         else:
             grids[-1].rows.append(row)
-    _refuse_stray(path, above)
     grids = [_squared(grid) for grid in grids if grid.rows]
     if not grids:
         raise ValueError(f"{path} has a header but no rows of numbers")
     return grids
 
 
+def _repeats_header(grid: Grid, header: Row, above: list[Row]) -> bool:
+    """Whether the lines only repeat the table's header, as at the top of a page."""
+    alone = header is above[0] and header.cells == grid.header
+    return alone or all(row.cells in grid.levels for row in above)
+
+
 def _header(lines: list[Row], columns: int) -> Row | None:
     """The last line that could name the columns; one with distinct names is preferred."""
     full = [row for row in lines if row.filled >= max(columns - 1, 1) and any(row.cells[1:])]
+    # Columns of row numbers have no names.
+    full = full or [
+        r
+        for r in lines
+        if r.width >= columns > 3 and all(r.cells[3:columns]) and not r.head[0] and not r.numeric
+    ]
     distinct = [row for row in full if len(set(row.cells) - {""}) == row.filled]
     return (distinct or full)[-1] if full else None
 
 
-def _refuse_stray(path: Path, lines: list[Row]) -> None:
-    """Text between rows is skipped, unless it starts like a row of data."""
-    for row in lines:
-        if re.fullmatch(r"\d[\d/.:\- T]{5,}", row.cells[0]):
-            raise ValueError(f"{path}, line {row.line}: the row for {row.cells[0]} has no numbers")
-
-
 def _squared(grid: Grid) -> Grid:
-    """The grid with equal rows, and without footers and empty columns."""
-    header, rows = grid.header, list(grid.rows)
+    """The grid without footers, and with a header as wide as its rows."""
+    header, levels, rows = grid.header, grid.levels, list(grid.rows)
     while (
         len(rows) > 1
         and rows[-1].filled <= 2 < rows[0].filled
-        and not re.search(r"\d", rows[-1].cells[0])
-        and len(rows[-1].cells) != len(rows[0].cells)
+        and not re.search(r"\d", rows[-1].head[0])
+        and rows[-1].width != rows[0].width
     ):
         rows.pop()
     if (
         header[0]
-        and all(len(row.cells) == len(header) + 1 for row in rows)
+        and all(row.width == len(header) + 1 for row in rows)
         and any(row.cells[-1] for row in rows)
         and not re.search("date|time", header[0], re.I)
-    ):
-        header = ["", *header]  # R writes no name over the row labels
+    ):  # R writes no name over the row labels
+        header, levels = ["", *header], [["", *level] for level in levels]
     needed = max(j for j, name in enumerate(header) if name) + 1
     for row in rows:
-        if len(row.cells) < needed or any(row.cells[len(header) :]):
+        if row.width < needed or (row.width > len(header) and any(row.cells[len(header) :])):
             raise ValueError(
-                f"{grid.source}, line {row.line}: found {len(row.cells)} cells, but the header "
+                f"{grid.source}, line {row.line}: found {row.width} cells, but the header "
                 f"has {needed}"
             )
-    rows = [Row(row.line, row.cells + [""] * (len(header) - len(row.cells))) for row in rows]
-    kept = [j for j, name in enumerate(header) if name or any(row.cells[j] for row in rows)]
-    return grid._replace(
-        header=[header[j] for j in kept],
-        rows=[Row(row.line, [row.cells[j] for j in kept]) for row in rows],
-    )
+    return Grid(grid.source, grid.title, header, [level[: len(header)] for level in levels], rows)

@@ -6,26 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+_ERRORS = ("#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#wert!", "#error!")
 _MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "null",
-        "none",
-        "<na>",
-        "#n/a",
-        "#n/a n/a",
-        "#nv",
-        "-",
-        "--",
-        "–",
-        "—",
-        ".",
-    }
-)
+    {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#n/a n/a", "#na", "#nv",
+     "-", "--", "–", "—", ".", *_ERRORS}
+)  # fmt: skip
+MISSING_SPELLINGS = sorted({*_MISSING, *map(str.upper, _MISSING), "NaN", "None", "Null"})
 _PLAIN = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _ORNAMENTS = {**dict.fromkeys(map(ord, "$€£¥%'’\u00a0\u202f\u2009")), ord("−"): "-", ord("–"): "-"}
 # A number that only one convention can read, by its decimal mark.
@@ -37,6 +23,11 @@ _FORMS = {
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def is_error(cell: str) -> bool:
+    """Whether a spreadsheet failed to work it out."""
+    return cell.lower() in _ERRORS
 
 
 def _bare(cell: str) -> str:
@@ -60,8 +51,8 @@ class Numbers(NamedTuple):
 
 def parse(
     cells: list[str], decimal: str | None, separator: str, where: Callable[[int], str]
-) -> Numbers:
-    """Reads the cells. ``where(i)`` names the place of cell i for a message."""
+) -> tuple[Numbers, str]:
+    """The numbers and the decimal mark. ``where(i)`` names the place of cell i for a message."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}, but expected '.' or ','")
     bare = ["" if is_missing(cell) else _bare(cell) for cell in cells]
@@ -97,4 +88,4 @@ def parse(
         if np.isinf(values[i]):
             raise ValueError(f"{where(i)}: {cells[i]!r} is too large")
     percent = np.array(["%" in cell for cell in cells], bool)
-    return Numbers(np.where(percent, values / 100, values), percent)
+    return Numbers(np.where(percent, values / 100, values), percent), decimal

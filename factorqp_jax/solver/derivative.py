@@ -1,115 +1,181 @@
 """Implicit differentiation at the solution.
 
-Hold fixed which variables are free and which rows are active. The solution then solves
+Hold fixed which parts of the weights are free and which rows are active. The solution then solves
 G(point, problem) = 0, where G is the gradient of the Lagrangian
 
-    ½ γ yᵀVy + ½ Σ diagonal·v² - gainᵀv + pricesᵀ(Bᵀv - offset - y) + λᵀ(C v - bound)
+    ½ γ yᵀVy + ½ Σ diagonal·x² - gainᵀx + terms + pricesᵀ(Bᵀx - offset - y) + λᵀ(rows - bound)
 
 so its tangent solves K dpoint = -∂G/∂problem · dproblem with the symmetric K = ∂G/∂point.
 V enters G as it is, never factorised or inverted, so singular V needs no special care.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.arrays import divide, finite, matmul, varying_like
-from factorqp_jax.implicit import Change, attach
+from factorqp_jax.model import cov_times
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import engine
-from factorqp_jax.solver.matrix import row_scores, row_values
-from factorqp_jax.solver.problem import Point, Problem
-from factorqp_jax.solver.tangent import cov_times
+from factorqp_jax.solver import dispatch, terms
+from factorqp_jax.solver.problem import Outcome, Point, Problem, System, row_scores, row_values
+from factorqp_jax.status import Cause
+from factorqp_jax.support.arrays import add, divide, finite, matmul, varying_like
+from factorqp_jax.support.implicit import Change, attach
 
 
-def differentiable(backend: Backend, problem: Problem, point: Point, solved: Array) -> Point:
-    """``point``, as a function of the problem that it solves. Constant unless ``solved``."""
-    return attach(functools.partial(_tangent, backend), (problem, solved), point)
+class _Unknowns(NamedTuple):
+    """A `Point` with the weights in their parts."""
+
+    parts: list[Array]
+    exposures: Array
+    prices: Array
+    duals: Array
 
 
-def _linear_part(problem: Problem, point: Point) -> Point:
-    """K times a point, before bounds and barrier."""
-    v, y, prices, duals = point
-    scores = matmul(problem.loadings, prices) + row_scores(problem.rows, duals)
-    return Point(
-        problem.diagonal * v + scores,
-        cov_times(problem, y) - prices,
-        matmul(v, problem.loadings) - y,
-        row_values(problem.rows, v),
+def differentiable(backend: Backend, problem: Problem, outcome: Outcome) -> Point:
+    """The outcome's point, as a function of the problem. It is constant unless solved."""
+    x, *rest = outcome.point
+    parts = list(outcome.parts) or (terms.split(problem.stretches, x) if problem.kinks else [x])
+    rule, solved = functools.partial(_tangent, backend), outcome.cause == Cause.NONE
+    x, unknowns = attach(rule, (problem, solved), (x, _Unknowns(parts, *rest)))
+    return Point(x, *unknowns[1:])
+
+
+def _linear_part(problem: Problem, at: _Unknowns, x: Array, caps: list[Array]) -> _Unknowns:
+    """G without constants and terms, given the weights and each asset's use of the caps."""
+    common = matmul(problem.loadings, at.prices) + row_scores(problem.rows, at.duals)
+    return _Unknowns(
+        [
+            problem.diagonal * v + stretch.scores(common, at.duals[problem.num_linear :])
+            for stretch, v in zip(problem.stretches, at.parts, strict=True)
+        ],
+        problem.aversion * cov_times(problem.factor_cov, at.exposures) - at.prices,
+        matmul(x, problem.loadings) - at.exposures,
+        jnp.concatenate([row_values(problem.rows, x), *(jnp.sum(c)[None] for c in caps)]),
     )
 
 
-def _nearness(problem: Problem, v: Array, free: Array) -> tuple[Array, Array]:
-    """The reciprocal distances of the free variables to their bounds."""
-    return tuple(  # type: ignore[return-value]
-        divide(1, jnp.where(free & jnp.isfinite(gap), gap, 0))
-        for gap in (v - problem.lower, problem.upper - v)
+def _conditions(problem: Problem, at: _Unknowns) -> tuple[_Unknowns, Array]:
+    """G, and the weights."""
+    stretches = problem.stretches
+    x = add([*at.parts, *(-stretch.low for stretch in stretches[1:])])
+    g = _linear_part(problem, at, x, terms.usage(problem.kinks, stretches, at.parts))
+    slopes = [
+        part - problem.gain + stretch.cost + terms.slope(problem.curves, stretch, v)
+        for part, stretch, v in zip(g.parts, stretches, at.parts, strict=True)
+    ]
+    bound = jnp.where(at.duals > 0, problem.row_upper, problem.row_lower)
+    return _Unknowns(slopes, g.exposures, g.prices - problem.offset, g.duals - bound), x
+
+
+def _cleaned(problem: Problem) -> Problem:
+    """Without the NaNs of failed scenarios, which would reach the shared inputs."""
+    return jax.tree.map(finite, problem)._replace(lower=problem.lower, upper=problem.upper)
+
+
+def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
+    given, solved = varying_like(inputs, result)
+    problem = _cleaned(given)
+    at = jax.tree.map(lambda a: jnp.where(solved, a, 0), result[1])
+    stretches = problem.stretches
+    pairs = list(zip(stretches, at.parts, strict=True))
+    active = solved & ((given.row_lower == given.row_upper) | (at.duals != 0))
+    moves = _Unknowns(
+        [solved & (v > s.low) & (v < s.high) for s, v in pairs], solved, solved, active
     )
 
-
-def _tangent(
-    backend: Backend, inputs: tuple[Problem, Array], result: Point, change: Change
-) -> Point:
-    problem, solved = varying_like(inputs, result)
-    at = Point(*(jnp.where(solved, part, 0) for part in result))
-    free = solved & (at.values > problem.lower) & (at.values < problem.upper)
-    equality = problem.row_lower == problem.row_upper
-    active = solved & (equality | (at.duals != 0))
-
-    def cleaned(problem: Problem) -> Problem:
-        """Without the NaNs of failed scenarios, which would reach the shared inputs."""
-        return jax.tree.map(finite, problem)._replace(lower=problem.lower, upper=problem.upper)
-
-    def masked(point: Point) -> Point:
-        v, y, prices, duals = point
-        return Point(
-            jnp.where(free, v, 0),
-            jnp.where(solved, y, 0),
-            jnp.where(solved, prices, 0),
-            jnp.where(active, duals, 0),
-        )
+    def masked(unknowns: _Unknowns) -> _Unknowns:
+        return jax.tree.map(lambda keep, a: jnp.where(keep, a, 0), moves, unknowns)
 
     moving = change.tangents[0]
-    bounds_move = moving.lower is not None or moving.upper is not None
+    edges_move = bool(jax.tree.leaves((moving.lower, moving.upper, [k.at for k in moving.kinks])))
 
-    def conditions(inputs: tuple[Problem, Array]) -> tuple[Point, Array]:
-        """G and the variables, of which those at a bound follow it."""
-        new = cleaned(inputs[0])
-        v = at.values
-        if bounds_move:
-            pressed_down = _linear_part(new, at).values >= new.gain
-            at_lower = jnp.where(new.lower == new.upper, pressed_down, v <= new.lower)
-            v = jnp.where(free | ~solved, v, jnp.where(at_lower, new.lower, new.upper))
-        g = _linear_part(new, at._replace(values=v))
-        slope = g.values - new.gain
-        if new.barrier is not None:
-            below, above = _nearness(new, v, free)
-            slope += new.barrier * (above - below)
-        bound = jnp.where(at.duals > 0, new.row_upper, new.row_lower)
-        return masked(Point(slope, g.exposures, g.prices - new.offset, g.duals - bound)), v
+    def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array]]:
+        """G, the parts and the weights. Parts that are at an end of their stretch follow it."""
+        new, parts = _cleaned(inputs[0]), at.parts
+        if edges_move:
+            slopes, parts = _conditions(problem, at)[0].parts, []
+            for s, v, slope, free in zip(new.stretches, at.parts, slopes, moves.parts, strict=True):
+                at_low = jnp.where(s.low == s.high, slope >= 0, v <= s.low)
+                parts.append(jnp.where(free | ~solved, v, jnp.where(at_low, s.low, s.high)))
+        g, x = _conditions(new, at._replace(parts=parts))
+        return masked(g), (parts, jnp.where(solved, x, 0))
 
-    rhs, pinned = change.push(conditions)
+    rhs, (pinned, pinned_x) = change.push(conditions)
+    curvatures = [finite(terms.curvature(problem.curves, s, v) + 0 * v) for s, v in pairs]
+    leaves, tree = jax.tree.flatten(rhs)
+    cuts = np.cumsum([len(leaf) for leaf in leaves[:-1]])
 
-    local = problem._replace(barrier=None)
-    if problem.barrier is not None:
-        below, above = _nearness(problem, at.values, free)
-        curvature = (
-            finite(problem.barrier) * below * below + finite(problem.barrier) * above * above
-        )
-        local = local._replace(
-            ridge=curvature if problem.ridge is None else problem.ridge + curvature
-        )
+    def pack(unknowns: _Unknowns) -> Array:
+        return jnp.concatenate(jax.tree.leaves(unknowns))
+
+    def unpack(packed: Array) -> _Unknowns:
+        return masked(jax.tree.unflatten(tree, jnp.split(packed, cuts)))
 
     def times(packed: Array) -> Array:
-        return masked(_linear_part(cleaned(local), masked(Point.unpack(packed, problem)))).packed()
+        d = unpack(packed)
+        signs = zip(*(stretch.signs for stretch in stretches), strict=True)
+        caps = [add(s * v for s, v in zip(row, d.parts, strict=True)) for row in signs]
+        g = _linear_part(problem, d, add(d.parts), caps)
+        if problem.curves:
+            g.parts[:] = (a + h * v for a, h, v in zip(g.parts, curvatures, d.parts, strict=True))
+        return pack(masked(g))
 
     def solve(_: Any, packed: Array) -> Array:
-        return engine.solve_tangent(local, solved, free, active, packed, backend)
+        return pack(_solve(backend, given, curvatures, moves, unpack(packed)))
 
     # One array, because JAX cannot transpose a solve whose right-hand side is partly constant.
-    packed = lax.custom_linear_solve(times, -rhs.packed(), solve, symmetric=True)
-    dot = masked(Point.unpack(packed, problem))
-    return dot._replace(values=dot.values + pinned) if bounds_move else dot
+    dot = unpack(lax.custom_linear_solve(times, -pack(rhs), solve, symmetric=True))
+    if not edges_move:
+        return add(dot.parts), dot
+    parts = [a + b for a, b in zip(dot.parts, pinned, strict=True)]
+    return add(dot.parts) + pinned_x, dot._replace(parts=parts)
+
+
+def _solve(
+    backend: Backend, problem: Problem, curvatures: list[Array], moves: _Unknowns, rhs: _Unknowns
+) -> _Unknowns:
+    """K⁻¹ rhs, by an engine, which sees one unknown for each asset and the caps as plain rows."""
+    stretches, caps = problem.stretches, range(len(problem.stretches[0].signs))
+    # Free parts share a move of their weight by their mobility. Only a barrier frees several.
+    shares = [free.astype(problem.gain.dtype) for free in moves.parts]
+    if problem.num_parts:
+        mobility = [
+            divide(s, problem.diagonal + h) for s, h in zip(shares, curvatures, strict=True)
+        ]
+        shares = [
+            divide(w, add(mobility)) + s * (add(mobility) == 0)
+            for w, s in zip(mobility, shares, strict=True)
+        ]
+
+    def mean(values: Any) -> Array:
+        return add(share * value for share, value in zip(shares, values, strict=True))
+
+    signs = [mean(stretch.signs[c] for stretch in stretches) for c in caps]
+    force, ridge, duals, softness = mean(rhs.parts), problem.ridge, rhs.duals, None
+    if problem.curves:
+        extra = mean(s * h for s, h in zip(shares, curvatures, strict=True))
+        extra -= problem.diagonal * (add(shares) - mean(shares))
+        ridge = extra if ridge is None else ridge + extra
+    if problem.num_parts and signs:
+        spread = [jnp.stack([s.signs[c] - signs[c] for c in caps]) for s in stretches]
+        softness = add(matmul(a * w[None], a.T) for a, w in zip(spread, mobility, strict=True))
+        shift = add(matmul(a, w * r) for a, w, r in zip(spread, mobility, rhs.parts, strict=True))
+        duals = duals.at[problem.num_linear :].add(-shift)
+
+    rows = (*problem.rows, *(sign[None] for sign in signs))
+    plain = problem._replace(ridge=ridge, rows=rows, kinks=(), curves=())
+    free = functools.reduce(jnp.logical_or, moves.parts)
+    wanted = Point(force, rhs.exposures, rhs.prices, duals)
+    system = System(moves.prices, free, moves.duals, softness, wanted)
+    x, *rest = dispatch.solve_tangent(plain, system, backend)
+    parts = [share * x for share in shares]
+    for j in range(problem.num_parts):
+        own = rhs.parts[j] - force
+        if signs:
+            own -= matmul(rest[-1][problem.num_linear :], spread[j])
+        parts[j] += mobility[j] * own
+    return _Unknowns(parts, *rest)

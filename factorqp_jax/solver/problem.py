@@ -7,61 +7,88 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.status import Status
+from factorqp_jax.solver.terms import Curve, Kink, Stretch, cut
+from factorqp_jax.status import has_no_answer
+from factorqp_jax.support.arrays import add, matmul
 
 
 class Problem(NamedTuple):
-    """A quadratic program in n variables v, with q ≥ 1 factors and m ≥ 1 rows:
+    """A convex program in n weights x, with q ≥ 1 factors and m ≥ 1 rows:
 
-        minimise    ½ γ yᵀVy + ½ Σ (γ d + ridge) v² - gainᵀv,   where y = Bᵀv - offset
-        subject to  lower ≤ v ≤ upper,   row_lower ≤ C v ≤ row_upper
+        minimise    ½ γ yᵀVy + ½ Σ (γ d + ridge) x² - gainᵀx + kinks + curves,   y = Bᵀx - offset
+        subject to  lower ≤ x ≤ upper,   row_lower ≤ (C x, Σ|x - at| of capped kinks) ≤ row_upper
 
-    With a ``barrier`` τ, -τ Σ log(distance to each finite bound) is added.
+    The ridge, the gain, the bounds and the terms may have one entry for all the weights.
     """
 
     loadings: Array  # B, (n, q)
     factor_cov: Array  # V, (q, q), or its diagonal, (q,)
     specific_var: Array  # d, (n,)
     aversion: Array  # γ
-    ridge: Array | None  # (n,)
-    gain: Array  # (n,)
+    ridge: Array | None
+    gain: Array
     offset: Array  # (q,)
-    lower: Array  # (n,)
-    upper: Array  # (n,)
+    lower: Array
+    upper: Array
     rows: tuple[Array, ...]  # C in blocks of shape (·, n), so that each can be shared or not
     row_lower: Array  # (m,)
     row_upper: Array  # (m,)
-    barrier: Array | None
+    kinks: tuple[Kink, ...] = ()
+    curves: tuple[Curve, ...] = ()
 
     @property
     def diagonal(self) -> Array:
         diagonal = self.aversion * self.specific_var
         return diagonal if self.ridge is None else diagonal + self.ridge
 
+    @property
+    def stretches(self) -> list[Stretch]:
+        return cut(self.lower, self.upper, self.kinks)
+
+    @property
+    def num_linear(self) -> int:
+        """The rows of C, which come before the caps."""
+        return sum(block.shape[-2] for block in self.rows)
+
+    @property
+    def num_parts(self) -> int:
+        """How many parts an engine returns: none, unless they cannot be read off the weights."""
+        apart = self.kinks and any(curve.interior for curve in self.curves)
+        return len(self.kinks) + 1 if apart else 0
+
+
+def row_values(rows: tuple[Array, ...], x: Array) -> Array:
+    """C x."""
+    return jnp.concatenate([jnp.sum(c[0] * x)[None] if len(c) == 1 else matmul(c, x) for c in rows])
+
+
+def row_scores(rows: tuple[Array, ...], duals: Array) -> Array:
+    """Cᵀλ. Any further duals are ignored."""
+    terms, first = [], 0
+    for c in rows:
+        part = duals[first : first + len(c)]
+        terms.append(part[0] * c[0] if len(c) == 1 else matmul(part, c))
+        first += len(c)
+    return add(terms)
+
 
 class Point(NamedTuple):
     """The unknowns of the optimality conditions."""
 
-    values: Array  # v, (n,)
+    values: Array  # x, (n,)
     exposures: Array  # y, (q,)
     prices: Array  # γ V y, (q,): the paper's θ up to a positive multiple
     duals: Array  # λ, (m,): positive at row_upper, negative at row_lower
 
     @staticmethod
     def zeros(problem: Problem) -> "Point":
-        parts = problem.gain, problem.offset, problem.offset, problem.row_lower
+        parts = problem.specific_var, problem.offset, problem.offset, problem.row_lower
         return Point(*map(jnp.zeros_like, parts))
-
-    def packed(self) -> Array:
-        return jnp.concatenate(self)
-
-    @staticmethod
-    def unpack(packed: Array, problem: Problem) -> "Point":
-        n, q = problem.loadings.shape
-        return Point(packed[:n], packed[n : n + q], packed[n + q : n + 2 * q], packed[n + 2 * q :])
 
 
 class Control(NamedTuple):
+    """What a solve is given beside its problem."""
+
     tol: Array
     max_iter: Array
     fault: Array  # a Cause found by the caller; unless it is NONE, the scenario is skipped
@@ -72,16 +99,33 @@ class Outcome(NamedTuple):
     point: Point
     cause: Array
     detail: Array  # the number that the cause's message quotes
-    row: Array  # the row that the cause speaks of
+    proof: Array  # (m,): not zero for the rows that the cause rests on
     iterations: Array
     residual: Array
-    specific: Array  # Σ d v², which costs an engine less than it would its caller
+    specific: Array  # Σ d x², which costs an engine less than it would its caller
+    parts: tuple[Array, ...]  # see `Problem.num_parts`
 
     def blanked(self) -> "Outcome":
         """With NaN for the numbers, if the cause says that there is no solution."""
-        failed = self.cause // 10 >= Status.INFEASIBLE
+        failed = has_no_answer(self.cause)
         numbers = {"point": self.point, "residual": self.residual, "specific": self.specific}
         return self._replace(**jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), numbers))
+
+
+class System(NamedTuple):
+    """What a tangent solve is given beside a problem without terms. It returns the solution of
+
+    diagonal·x + B prices + Cᵀλ = rhs.values      (x = 0 where not free)
+    γVy - prices                = rhs.exposures
+    Bᵀx - y                     = rhs.prices
+    C x - softness λ            = rhs.duals       (λ = 0 where not active)
+    """
+
+    solved: Array
+    free: Array
+    active: Array
+    softness: Array | None  # a square block for the last rows
+    rhs: Point
 
 
 class Precision(NamedTuple):
@@ -92,6 +136,7 @@ class Precision(NamedTuple):
     polish: float  # iteration aims at this fraction of the tolerance
     snap: float  # a value this close to a bound, relative to the largest, is put on it
     negligible: float  # a diagonal this far below its factor variance is treated as zero
+    dust: float  # a variance this far below the mean sets no scale
     first_proximal: float  # the proximal weight to begin with, where there is only one row
     least_proximal: float  # the smallest proximal weight that the Hessian can resolve
     ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
@@ -106,6 +151,7 @@ def precision(dtype: Any) -> Precision:
             polish=1e-4,
             snap=1e-13,
             negligible=1e-12,
+            dust=1e-20,
             first_proximal=1e-8,
             least_proximal=1e-13,
             ray=1e-10,
@@ -116,6 +162,7 @@ def precision(dtype: Any) -> Precision:
         polish=2e-2,
         snap=5e-7,
         negligible=1e-7,
+        dust=1e-8,
         first_proximal=1e-4,
         least_proximal=1e-5,
         ray=2e-6,

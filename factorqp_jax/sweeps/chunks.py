@@ -13,10 +13,38 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
+from factorqp_jax.support.conversion import warn
+from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _CPU_CHUNK_BYTES = 2**26  # larger chunks only fall out of a CPU's cache
+
+
+def _explicit_mesh() -> Mesh | None:
+    """The mesh in force, if it has explicit axes. Arrays made under it cannot leave it."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return None
+    return getattr(jnp.zeros(()).sharding, "mesh", None)
+
+
+def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """``draw``, which `vmap` turns into a loop. What does not depend on the index stays shared."""
+    varies: list[Any] = []
+    one, probe = jax.custom_batching.custom_vmap(draw), jax.custom_batching.custom_vmap(lambda x: x)
+
+    @probe.def_vmap
+    def _(size: int, batched: list[Any], scenario: Any) -> Any:
+        varies[:] = batched
+        return scenario, batched[0]
+
+    @one.def_vmap
+    def _(size: int, batched: list[bool], indices: Array) -> Any:
+        jax.eval_shape(jax.vmap(lambda index: probe(draw(index))), indices)
+        drawn = jax.lax.map(draw, indices)
+        return jax.tree.map(lambda a, own: a if own else a[0], drawn, varies[0]), varies[0]
+
+    return one
 
 
 class Chunks:
@@ -27,25 +55,42 @@ class Chunks:
         keep: Keep,
         key: Array,
         count: int,
-        devices: Sequence[Any],
+        devices: Sequence[Any] | None,
     ) -> None:
-        self.count, self._devices = count, devices
+        self.count = count
         self._key, self._impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
         self._generator, self._solve, self._keep = generator, solve, keep
-        self._one = jax.jit(self._scenario)
-        self.program, (figures, self._shape) = jax.make_jaxpr(self._one, return_shape=True)(
-            np.int32(0)
-        )
+        try:
+            self._trace(Mesh(np.array(devices or jax.devices()), ("scenario",)))
+        except Exception:
+            if (mesh := _explicit_mesh()) is None:
+                raise
+            self._trace(mesh)
+            warn(
+                "The sweep uses arrays that live on the mesh in force, so every device solves "
+                "every "
+                "scenario. Make them outside set_mesh to share the work"
+            )
         self.figures = {
-            name: jax.ShapeDtypeStruct((count, *f.shape), f.dtype) for name, f in figures.items()
+            name: jax.ShapeDtypeStruct((count, *f.shape), f.dtype)
+            for name, f in self._figures.items()
         }
-        self.assets = dict(self._shape._order).get("asset")
+        self.assets = order_of(self._shape).get("asset")
+
+    def _trace(self, mesh: Mesh) -> None:
+        self._mesh, self._devices = mesh, list(mesh.devices.flat)
+        self._one = jax.jit(lambda index: self._scenario(index))
+        with jax.set_mesh(mesh):
+            traced = jax.make_jaxpr(self._one, return_shape=True)(np.int32(0))
+        self.program, (self._figures, self._shape) = traced
+
+    def _draw(self, index: Array) -> Any:
+        key = jax.random.wrap_key_data(jnp.asarray(self._key), impl=self._impl)
+        return self._generator(jax.random.fold_in(key, index), index)
 
     def _scenario(self, index: Array) -> tuple[dict[str, Array], Solution]:
-        key = jax.random.fold_in(
-            jax.random.wrap_key_data(jnp.asarray(self._key), impl=self._impl), index
-        )
-        scenario = self._generator(key, index)
+        # Under vmap, other kinds of key draw a whole batch's numbers from its first key.
+        scenario = (self._draw if "threefry" in str(self._impl) else _in_turn(self._draw))(index)
         solution = self._solve(scenario)
         if not isinstance(solution, Solution):
             raise TypeError(f"solve must return a Solution, but returned {type(solution).__name__}")
@@ -53,7 +98,7 @@ class Chunks:
             "status": solution.status.astype(jnp.int8),
             "iterations": solution.iterations,
             "volatility": solution.volatility,
-            "held": jnp.sum(solution._weights != 0, axis=-1, dtype=jnp.int32)
+            "held": jnp.sum(fields(solution).weights != 0, axis=-1, dtype=jnp.int32)
             * solution.solved.astype(jnp.int32),
         }
         if solution.expected_return is not None:
@@ -83,10 +128,10 @@ class Chunks:
             if jnp.issubdtype(values.dtype, jnp.floating):
                 figures[name] = jnp.where(aligned_mask(solutions.solved, values), values, jnp.nan)
         counted = solutions.solved[..., None] & aligned_mask(
-            indices < self.count, solutions._weights
+            indices < self.count, fields(solutions).weights
         )
         weights, solved = (
-            jnp.where(counted, solutions._weights, 0),
+            jnp.where(counted, fields(solutions).weights, 0),
             jnp.sum(counted, 0, jnp.int32, keepdims=True),
         )
         mean = jnp.sum(weights, 0, keepdims=True) / jnp.maximum(solved, 1).astype(weights.dtype)
@@ -105,7 +150,15 @@ class Chunks:
             memory = min(memory, _CPU_CHUNK_BYTES)
         # Start from a guess, and let the compiler's own count of bytes correct it.
         size = min(
-            max(memory // (8 * self._shape._weights.size * self._shape._weights.dtype.itemsize), 1),
+            max(
+                memory
+                // (
+                    8
+                    * fields(self._shape).weights.size
+                    * fields(self._shape).weights.dtype.itemsize
+                ),
+                1,
+            ),
             share,
         )
         for _ in range(3):
@@ -116,30 +169,39 @@ class Chunks:
             size = max(int(0.9 * size * memory / needed), 1)
 
     def _compile(self, each: int) -> Any:
-        mesh, spread = Mesh(np.array(self._devices), ("scenario",)), PartitionSpec("scenario")
+        mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)
         everywhere = NamedSharding(mesh, PartitionSpec())
 
         def chunk(start: Array) -> Any:
             return self._on_device(
-                start + jax.lax.axis_index("scenario") * each + jnp.arange(each, dtype=jnp.int32)
+                start
+                + jax.lax.axis_index(mesh.axis_names) * each
+                + jnp.arange(each, dtype=jnp.int32)
             )
 
-        sharded = jax.shard_map(
-            chunk, mesh=mesh, in_specs=PartitionSpec(), out_specs=spread, check_vma=False
+        def unsplit(start: Array) -> Any:
+            return self._on_device(start + jnp.arange(self.size, dtype=jnp.int32))
+
+        # shard_map cannot close over arrays that live on explicit axes.
+        sharded = (
+            unsplit
+            if mesh.explicit_axes
+            else jax.shard_map(
+                chunk, mesh=mesh, in_specs=PartitionSpec(), out_specs=spread, check_vma=False
+            )
         )
         self.size = each * len(self._devices)
-        self._compiled = (
-            jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
-            .lower(np.int32(0))
-            .compile()
-        )
+        with jax.set_mesh(mesh):
+            whole = jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
+            self._compiled = whole.lower(np.int32(0)).compile()
         self._place = lambda start: jax.make_array_from_callback(
             (), everywhere, lambda _: np.int32(start)
         )
         return self._compiled
 
     def run(self, start: int) -> Part:
-        results = self._compiled(self._place(start))
+        with jax.set_mesh(self._mesh):
+            results = self._compiled(self._place(start))
         figures, moments = jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), results)
         total = functools.reduce(
             Moments.merge, map(Moments._make, zip(*moments, strict=True)), NOTHING

@@ -1,9 +1,11 @@
 """Whether a folder holds the sweep that is being asked for."""
 
+import base64
 import hashlib
 import importlib.metadata
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,27 +14,70 @@ import jax
 import numpy as np
 
 from factorqp_jax.engines import engine_info
-from factorqp_jax.labels import Labels
+from factorqp_jax.support.labels import Labels
 from factorqp_jax.sweeps.summary import Part
 
+_BLOCKS = 256  # the most sums that stand for one array
+_NUMBER = r"-?\d+\.\d*(e[-+]?\d+)?|-?\d+e[-+]?\d+"
 
-def _constants(program: Any) -> Iterator[Any]:
-    """The numbers inside a traced program, at any depth."""
-    yield from getattr(program, "consts", ())
+
+def _programs(program: Any) -> Iterator[Any]:
+    """A traced program and those inside it."""
+    yield program
     for equation in program.eqns:
-        yield from (operand.val for operand in equation.invars if hasattr(operand, "val"))
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
-                yield from _constants(inner)
+                yield from _programs(inner)
 
 
-def _digest(program: Any) -> str:
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
-    for constant in _constants(program):
-        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
-            constant = jax.random.key_data(constant)
-        digest.update(np.asarray(constant).tobytes())
-    return digest.hexdigest()
+def _constants(program: Any) -> Iterator[np.ndarray]:
+    for part in _programs(program):
+        literals = (v.val for equation in part.eqns for v in equation.invars if hasattr(v, "val"))
+        for constant in (*getattr(part, "consts", ()), *literals):
+            if jax.dtypes.issubdtype(dtype := jax.typeof(constant).dtype, jax.dtypes.prng_key):
+                yield np.asarray(jax.random.key_data(constant))
+            else:
+                yield np.asarray(constant, dtype)
+
+
+class Fingerprint:
+    """What a traced program does, in a form that survives another machine's rounding.
+
+    ``structure`` hashes all but its floats. ``sums`` are weighted sums of those, each of which
+    may move by its ``slack``.
+    """
+
+    def __init__(self, program: Any) -> None:
+        text = re.sub(r"(?i)0x[0-9a-f]+", "", str(program))
+        structure = hashlib.sha256(re.sub(rf"{_NUMBER}|\s", "", text).encode())
+        sums, slack = [np.zeros(0)], [np.zeros(0)]
+        for constant in _constants(program):
+            if constant.dtype.kind != "f" or not constant.size:
+                structure.update(constant.tobytes())
+                continue
+            flat = constant.ravel().astype(np.float64)
+            usual = np.abs(flat) < 1e150
+            structure.update(np.where(usual, 0, np.nan_to_num(flat, nan=1)).tobytes())
+            flat, size = np.where(usual, flat, 0), -(-flat.size // _BLOCKS)
+            blocks = np.pad(flat, (0, -flat.size % size)).reshape(-1, size)
+            sums.append(np.sum(blocks * (1.5 + np.cos(np.arange(size)) / 2), axis=1))
+            share = 2e-11 if constant.itemsize == 8 else 1e-4 if flat.size > 1 else 2e-6
+            typical = np.median(np.abs(flat[flat != 0])) if flat.any() else 0
+            slack.append(share * (np.linalg.norm(blocks, axis=1) + typical))
+        self.structure = structure.hexdigest()
+        self.sums, self.slack = np.concatenate(sums), np.concatenate(slack)
+        names = (e.primitive.name for part in _programs(program) for e in part.eqns)
+        # What a callback or a foreign function does is not in the program.
+        self.opaque = any("callback" in name or "ffi" in name for name in names)
+
+    def encoded(self) -> str:
+        return base64.b64encode(zlib.compress(self.sums.astype("<f8").tobytes())).decode()
+
+    def matches(self, description: dict[str, Any]) -> bool:
+        if description["program"] != self.structure or "constants" not in description:
+            return False
+        sums = np.frombuffer(zlib.decompress(base64.b64decode(description["constants"])), "<f8")
+        return sums.shape == self.sums.shape and bool(np.all(abs(sums - self.sums) <= self.slack))
 
 
 def _release() -> str:
@@ -42,7 +87,7 @@ def _release() -> str:
 
 
 def describe(
-    program: Any, key: jax.Array, count: int, figures: dict[str, Any], assets: Labels | None
+    program: Fingerprint, key: jax.Array, count: int, figures: dict[str, Any], assets: Labels | None
 ) -> dict[str, Any]:
     """The manifest's fields, as they read back from JSON."""
     description = {
@@ -52,7 +97,10 @@ def describe(
             name: [figure.dtype.name, figure.shape[1:]] for name, figure in figures.items()
         },
         "assets": assets,
-        "program": _digest(program),
+        # Settings such as jax_threefry_partitionable change what a key draws.
+        "draws": np.asarray(jax.random.bits(jax.random.split(key)[1], (3,), np.uint32)).tolist(),
+        "program": program.structure,
+        "constants": program.encoded(),
         "software": {
             "factorqp_jax": _release(),
             "jax": importlib.metadata.version("jax"),
@@ -62,28 +110,44 @@ def describe(
     return json.loads(json.dumps(description, default=str))
 
 
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """What two descriptions differ in, other than their programs."""
+    found = [name for name in ("count", "key", "figures", "assets") if stored[name] != wanted[name]]
+    if not found and stored.get("draws", wanted["draws"]) != wanted["draws"]:
+        return ["random draws, as from another jax_threefry_partitionable or kind of key"]
+    return found
+
+
+def compare(
+    stored: dict[str, Any], wanted: dict[str, Any], program: Fingerprint, has_parts: bool
+) -> tuple[list[str], bool]:
+    """The differences, and whether the descriptions are enough to decide."""
+    if found := differences(stored, wanted):
+        return found, True
+    if program.matches(stored):
+        return [], not program.opaque
+    # Other software traces the same sweep differently, so there the results have to decide.
+    if stored["software"] != wanted["software"] and has_parts:
+        return [], False
+    return ["scenarios or solve"], True
+
+
 def require_same(
     folder: Path,
-    stored: dict[str, Any],
-    wanted: dict[str, Any],
+    found: list[str],
+    decided: bool,
     ends: Callable[[], list[Part]],
     run: Callable[[int], Part],
 ) -> None:
-    """Raises unless the folder's sweep is the wanted one.
+    """Raises if differences were ``found``, or the results show one where that is not ``decided``.
 
-    ``ends()`` reads its first and last parts, and ``run(start)`` computes a part.
+    ``ends()`` reads the folder's first and last parts, and ``run(start)`` computes a part.
     """
-    differences = [
-        name for name in ("count", "key", "figures", "assets") if stored[name] != wanted[name]
-    ]
-    if not differences and stored["program"] != wanted["program"]:
-        # Other software traces the same sweep differently, so there the results have to decide.
-        parts = [] if stored["software"] == wanted["software"] else ends()
-        if not parts or not all(_agree(part, run(part.start)) for part in parts):
-            differences = ["scenarios or solve"]
-    if differences:
+    if not found and not decided and not all(_agree(part, run(part.start)) for part in ends()):
+        found = ["scenarios or solve"]
+    if found:
         raise FileExistsError(
-            f"{folder} holds a different sweep (other {' and '.join(differences)}), and was "
+            f"{folder} holds a different sweep (other {' and '.join(found)}), and was "
             "left as it is. Choose another folder"
         )
 
@@ -91,9 +155,11 @@ def require_same(
 def _agree(stored: Part, fresh: Part) -> bool:
     size = min(stored.stop, fresh.stop) - stored.start
     for name, values in stored.figures.items():
+        old, new = values[:size], fresh.figures[name][:size]
         if values.dtype.kind == "f":
-            old, new = values[:size], fresh.figures[name][:size]
             slack = np.finfo(values.dtype).eps ** 0.5 * np.nanmax(np.abs(old), initial=0)
             if not np.allclose(old, new, rtol=0, atol=slack, equal_nan=True):
                 return False
+        elif name not in ("status", "iterations", "held") and np.mean(old == new) < 0.9:
+            return False  # rounding may tip a few whole numbers, but not many
     return True

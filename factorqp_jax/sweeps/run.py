@@ -1,8 +1,8 @@
 """The sweep itself."""
 
+import functools
 import operator
 import os
-import pickle
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,9 +15,11 @@ from jax import Array
 from factorqp_jax.objectives import min_variance
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
-from factorqp_jax.sweeps import identity, store
+from factorqp_jax.support.conversion import warn
+from factorqp_jax.support.machine import memory_bytes
+from factorqp_jax.sweeps import hosts, identity, store
 from factorqp_jax.sweeps.chunks import Chunks, Keep
-from factorqp_jax.sweeps.summary import Sweep
+from factorqp_jax.sweeps.summary import Sweep, add_part
 
 _MAX_COUNT = 2**30  # scenarios are numbered in 32 bits
 
@@ -52,28 +54,59 @@ def sweep(
         devices: all of them by default.
         progress: whether to show a progress bar on standard error.
     """
+    ready: list[Any] = []
+
+    def prepare() -> dict[str, Any] | None:
+        generator = (
+            scenario if isinstance(scenario, Generator) else Generator(lambda key, _: scenario(key))
+        )
+        if count is None and generator.count is None:
+            raise TypeError("sweep needs count, the number of scenarios")
+        total = _whole(
+            "count", generator.count if count is None else count, generator.count or _MAX_COUNT
+        )
+        typed = _as_key(key)
+        chunks = Chunks(generator, solve, keep, typed, total, devices)
+        _require_room(
+            sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values())
+        )
+        size = None if chunk_size is None else _whole("chunk_size", chunk_size, _MAX_COUNT)
+        chunks.prepare(_whole("memory", memory, 2**62), size)
+        if folder is None and jax.process_count() == 1:
+            ready.extend([chunks, None])
+            return None
+        program = identity.Fingerprint(chunks.program)
+        ready.extend([chunks, program])
+        return identity.describe(program, typed, total, chunks.figures, chunks.assets)
+
+    with jax.disable_jit(False):
+        descriptions = hosts.on_each(prepare)
+        chunks, program = ready
+        result = Sweep(chunks.count, chunks.assets)
+        if len(descriptions) > 1:
+            _require_agreement(descriptions, program, (chunks.size, folder is None))
+        if folder is not None:
+            result = _resume(Path(folder), chunks, program, descriptions[0])
+        return _finish(result, chunks, None if folder is None else Path(folder), progress)
+
+
+def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, plan: Any) -> None:
+    first = descriptions[0]
+    plans = hosts.on_each(lambda: (plan, program.matches(first)))
+    for host, (description, (own, same)) in enumerate(zip(descriptions, plans, strict=True)):
+        found = identity.differences(first, description)
+        found += ["chunk size or use of a folder"] * (own != plans[0][0])
+        if found or not same:
+            raise ValueError(
+                f"Host {host} asks for another sweep than host 0 (other "
+                f"{' and '.join(found or ['scenarios or solve'])}). Make the same call on each"
+            )
+
+
+def _finish(result: Sweep, chunks: Chunks, folder: Path | None, progress: bool) -> Sweep:
     from tqdm import tqdm
 
-    generator = (
-        scenario if isinstance(scenario, Generator) else Generator(lambda key, _: scenario(key))
-    )
-    if count is None and generator.count is None:
-        raise TypeError("sweep needs count, the number of scenarios")
-    count = _whole(
-        "count", generator.count if count is None else count, generator.count or _MAX_COUNT
-    )
-    key = _as_key(key)
-    chunks = Chunks(generator, solve, keep, key, count, devices or jax.devices())
-    _require_room(sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values()))
-    chunks.prepare(
-        _whole("memory", memory, 2**62),
-        None if chunk_size is None else _whole("chunk_size", chunk_size, _MAX_COUNT),
-    )
-
-    leader = jax.process_index() == 0
-    result = Sweep(count, chunks.assets)
-    if folder is not None:
-        result = _resume(Path(folder), chunks, key)
+    count, leader = result.count, jax.process_index() == 0
     began, resumed = time.perf_counter(), result.completed
     with tqdm(
         total=count,
@@ -85,15 +118,19 @@ def sweep(
         while result.completed < count:
             part = chunks.run(result.completed)
             if folder is not None:
-                _on_leader(lambda part=part: store.write_part(Path(folder), part))  # type: ignore[misc]
-            result._add(part)
+                hosts.on_leader(functools.partial(store.write_part, folder, part))
+            add_part(result, part)
             bar.update(part.stop - part.start)
             result.rate = (result.completed - resumed) / (time.perf_counter() - began)
+    if folder is not None and resumed < count:
+        hosts.on_leader(lambda: store.remove_leftovers(folder, finished=True))
     return result
 
 
 def _as_key(key: Any) -> Array:
     if isinstance(key, int | np.integer):
+        if not jax.config.values["jax_enable_x64"] and not -(2**31) <= key < 2**32:
+            warn(f"Without jax_enable_x64, the seed {key} draws what {key % 2**32} does")
         return jax.random.key(key)
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     return key if typed else jax.random.wrap_key_data(key)
@@ -108,43 +145,23 @@ def _whole(name: str, value: Any, most: int) -> int:
 
 
 def _require_room(needed: int) -> None:
-    if (
-        hasattr(os, "sysconf")
-        and needed > (have := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) / 2
-    ):
+    if needed > (have := memory_bytes()) / 2:
         raise ValueError(
             f"The figures to keep would take {needed / 1e9:,.1f} GB, over half of this machine's "
             f"{have / 1e9:,.1f} GB. Lower count, or keep less"
         )
 
 
-def _resume(folder: Path, chunks: Chunks, key: Array) -> Sweep:
-    wanted = identity.describe(chunks.program, key, chunks.count, chunks.figures, chunks.assets)
-    stored = _on_leader(lambda: store.open_folder(folder, wanted))
+def _resume(folder: Path, chunks: Chunks, program: identity.Fingerprint, wanted: Any) -> Sweep:
+    def compare() -> tuple[list[str], bool]:
+        stored = store.open_folder(folder, wanted)
+        return identity.compare(stored, wanted, program, store.has_parts(folder))
+
+    found, decided = hosts.on_leader(compare)
     identity.require_same(
-        folder, stored, wanted, lambda: _on_leader(lambda: store.end_parts(folder)), chunks.run
+        folder, found, decided, lambda: hosts.on_leader(lambda: store.end_parts(folder)), chunks.run
     )
-    _on_leader(lambda: store.remove_leftovers(folder))
-    result = _on_leader(lambda: store.load_sweep(folder))
+    hosts.on_leader(lambda: store.remove_leftovers(folder, finished=False))
+    result = hosts.on_leader(lambda: store.load_sweep(folder))
     result.assets = chunks.assets
     return result
-
-
-def _on_leader(task: Callable[[], Any]) -> Any:
-    """Runs ``task`` on the first host alone, and gives every host its result or its error."""
-    if jax.process_count() == 1:
-        return task()
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    message = b""
-    if jax.process_index() == 0:
-        try:
-            message = pickle.dumps((task(), None))
-        except (OSError, ValueError) as error:
-            message = pickle.dumps((None, error))
-    size = int(broadcast_one_to_all(np.int32(len(message))))
-    received = broadcast_one_to_all(np.frombuffer(message.ljust(size), np.uint8))
-    value, failure = pickle.loads(np.asarray(received, np.uint8).tobytes())
-    if failure is not None:
-        raise failure
-    return value

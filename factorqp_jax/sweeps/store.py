@@ -4,8 +4,10 @@ Each file is written under a temporary name and then given its own, so a file th
 whole. No file is ever changed.
 """
 
+import contextlib
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
@@ -14,11 +16,23 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from factorqp_jax.sweeps.summary import Moments, Part, Sweep
+from factorqp_jax.sweeps.summary import Moments, Part, Sweep, add_part
 
 FORMAT, VERSION = "factorqp-sweep", 1
 MANIFEST = "sweep.json"
 _TEMPORARY = ".factorqp-partial-"
+_ABANDONED = 3600  # the seconds after which a temporary file is no longer being written
+# What operating systems and drives put in a folder that is new.
+_CLUTTER = {
+    "desktop.ini",
+    "thumbs.db",
+    "lost+found",
+    "$recycle.bin",
+    "system volume information",
+    "icon\r",
+    "@eadir",
+    "#recycle",
+}
 
 
 def _publish(path: Path, write: Callable[[BinaryIO], object]) -> None:
@@ -67,7 +81,7 @@ def open_folder(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
     """The manifest of the folder, which is made from ``description`` if the folder is new."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / MANIFEST).exists():
-        if any(not path.name.startswith(".") for path in folder.iterdir()):
+        if any(p.name[0] != "." and p.name.lower() not in _CLUTTER for p in folder.iterdir()):
             raise FileExistsError(
                 f"{folder} holds other files and no {MANIFEST}. Choose a new or empty folder"
             )
@@ -76,10 +90,16 @@ def open_folder(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
     return read_manifest(folder)
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Deletes what a killed run was in the middle of writing."""
+def remove_leftovers(folder: Path, finished: bool) -> None:
+    """Deletes what a killed run was writing. Until the end, a recent file may be a live run's."""
     for path in folder.glob(_TEMPORARY + "*"):
-        path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            if finished or time.time() - path.stat().st_mtime > _ABANDONED:
+                path.unlink()
+
+
+def has_parts(folder: Path) -> bool:
+    return _path(folder, 0).exists()
 
 
 def _path(folder: Path, start: int) -> Path:
@@ -130,5 +150,5 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     )
     result = Sweep(manifest["count"], assets)
     for part in read_parts(Path(folder)):
-        result._add(part)
+        add_part(result, part)
     return result

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from factorqp_jax.frames import labelled
-from factorqp_jax.labels import Labels
 from factorqp_jax.status import Status
+from factorqp_jax.support.frames import labelled
+from factorqp_jax.support.labels import Labels
 
 
 class Moments(NamedTuple):
@@ -153,3 +153,7 @@ def aligned_mask(solved: Any, values: Any) -> Any:
     if values.shape[: solved.ndim] != solved.shape:
         solved = solved.all(axis=tuple(range(1, solved.ndim)))
     return solved.reshape(solved.shape + (1,) * (values.ndim - solved.ndim))
+
+
+def add_part(sweep: Sweep, part: Part) -> None:
+    sweep._add(part)  # noqa: SLF001

@@ -11,6 +11,17 @@ import factorqp_jax as fq
 from benchmarks.families import as_model, market
 
 P = 12
+LIMITS = [
+    "lower",
+    "upper",
+    "budget",
+    "budget_weights",
+    "rows",
+    "row_lower",
+    "row_upper",
+    "max_leverage",
+]
+TRADING = ["previous", "linear_cost", "quadratic_cost", "max_turnover"]
 
 
 def inputs():
@@ -41,9 +52,9 @@ def inputs():
 
 def outputs(objective, a, options):
     model = fq.FactorModel(a["loadings"], factor_cov=a["root"] @ a["root"].T, specific_var=a["d"])
-    limits = fq.Constraints(**{name: a[name] for name in fq.Constraints._leaves})
+    limits = fq.Constraints(**{name: a[name] for name in LIMITS})
     extra = {
-        "trading": fq.Trading(*(a[name] for name in fq.Trading._leaves)),
+        "trading": fq.Trading(*(a[name] for name in TRADING)),
         "benchmark": a["benchmark"],
     }
     number = {
@@ -120,6 +131,57 @@ def test_every_input_on_both_engines(options):
 )
 def test_every_objective(objective):
     check_against_differences(lambda a: outputs(objective, a, None), inputs())
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 1e-5])
+def test_the_further_terms(smoothing):
+    start = inputs()
+    terms = dict(
+        sell_cost=start["linear_cost"] * 2, impact=np.full(P, 0.01), short_cost=np.full(P, 0.002)
+    )
+
+    def function(a):
+        tracking = {} if smoothing else dict(tracked=a["tracked"], max_tracking_error=a["cap"])
+        s = fq.mean_variance(
+            as_model(market(0, (), P, 3)),
+            a["mu"],
+            constraints=fq.Constraints(-0.2, max_leverage=a["max_leverage"], **tracking),
+            trading=fq.Trading(
+                a["previous"],
+                a["linear_cost"],
+                max_turnover=1.2,
+                **{name: a[name] for name in terms},
+            ),
+            options=fq.Options(smoothing=smoothing),
+        )
+        return ravel_pytree((s.weights, s.variance, s.multipliers))[0], s.solved
+
+    given = {name: start[name] for name in ("mu", "previous", "linear_cost", "max_leverage")}
+    given |= terms | ({} if smoothing else {"tracked": start["benchmark"], "cap": 0.2})
+    assert min(check_against_differences(function, given).values()) > 1e-4
+
+
+def test_second_order_in_risk_budgets_and_impact():
+    model, held = as_model(market(0, (), P, 2)), np.linspace(0, 2 / P, P)
+
+    def loss(x):
+        parity = fq.risk_parity(
+            model, (1 + held) ** (20 * x[0]), constraints=fq.Constraints(upper=0.15 * x[1])
+        )
+        traded = fq.min_variance(model, trading=fq.Trading(held * x[2], 1e-3, impact=0.05 * x[3]))
+        return jnp.sum(parity.weights**3 + traded.weights**3)
+
+    both = jax.jit(jax.jacfwd(lambda x: (jax.value_and_grad(loss)(x),) * 2, has_aux=True))
+    (_, hessian), (_, gradient) = both(np.ones(4))
+    ahead, behind = ([both(1 + s * step)[1] for step in np.eye(4)] for s in (1e-6, -1e-6))
+    for i, exact in enumerate((gradient, hessian)):
+        assert_allclose(
+            exact,
+            [(a[i] - b[i]) / 2e-6 for a, b in zip(ahead, behind, strict=True)],
+            atol=1e-8,
+            rtol=1e-5,
+        )
+    assert np.abs(np.diagonal(hessian)).min() > 1e-5
 
 
 def test_smoothed_derivatives():

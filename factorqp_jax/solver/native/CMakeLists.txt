@@ -25,15 +25,19 @@ function(add_kernel name vector_bytes)
   target_compile_features(${name} PRIVATE cxx_std_17)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
   target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes} SOURCE_HASH="${source_hash}")
+  # The hot loops are written as vectors and say how to unroll, so -O3 would only be slower to build.
   # Not -ffast-math, which would delete the checks for NaN and infinity.
-  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
+  target_compile_options(${name} PRIVATE -O2 -ftree-vectorize -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
   # GCC would turn short loops into calls of memset and memcpy.
   target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
   install(TARGETS ${name} DESTINATION factorqp_jax/solver/native)
 endfunction()
 
-add_kernel(baseline 16)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-  add_kernel(avx2 32 -mavx2 -mfma)
   add_kernel(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
+  add_kernel(avx2 32 -mavx2 -mfma)
+  # Only processors from before 2013 run this one, so it is built for a short wait instead.
+  add_kernel(baseline 16 -O1)
+else()
+  add_kernel(baseline 16)
 endif()

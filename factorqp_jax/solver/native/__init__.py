@@ -5,6 +5,7 @@ import functools
 import hashlib
 import importlib.metadata
 import os
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.solver.problem import Control, Problem
+from factorqp_jax.solver.problem import Control, Point, Problem, System
+from factorqp_jax.solver.terms import CURVES
 
 _HERE = Path(__file__).parent
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
@@ -48,7 +50,11 @@ def load() -> Kernel:
             f"FACTORQP_KERNEL is {wanted!r}, but expected none or one of {list(_VECTOR_BYTES)}"
         )
     if folder is None:
-        return Kernel(None, "the kernel was not built; reinstall with GCC or Clang on the PATH")
+        return Kernel(
+            None,
+            "the kernel was not built, for want of GCC or Clang, or of a jaxlib for this Python to "
+            "build against. `pip install -v` shows which",
+        )
     try:
         widest = ctypes.CDLL(str(folder / "kernel_baseline.so")).factorqp_vector_bytes()
         usable = [name for name, size in _VECTOR_BYTES.items() if size <= widest]
@@ -63,30 +69,74 @@ def load() -> Kernel:
         return Kernel(
             None, "the installed kernel was built from other sources; reinstall the package"
         )
-    for name in ("factorqp_solve", "factorqp_tangent"):
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    if refusal := _register(library):
+        return Kernel(
+            None,
+            f"jaxlib {importlib.metadata.version('jaxlib')} rejects the kernel ({refusal}); "
+            "reinstall the package with --no-build-isolation, or upgrade JAX",
+        )
     return Kernel(build, f"the {build} build of the kernel runs on this CPU")
 
 
-def obstacle(smoothed: bool) -> str | None:
+def _register(library: ctypes.CDLL) -> str | None:
+    """Registers and tries the handlers, since some jaxlibs refuse one only when it is called."""
+    errors = []
+
+    def attempt() -> None:
+        try:
+            cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
+            for name in ("factorqp_solve", "factorqp_tangent"):
+                handler = jax.ffi.pycapsule(getattr(library, name))
+                jax.ffi.register_ffi_target(name, handler, platform="cpu")
+            nothing = jax.ShapeDtypeStruct((), np.float32)
+            attributes: dict[str, Any] = {"rank": np.int32(-1), "blocks": np.int32(0)}
+            attributes |= dict.fromkeys(("capped", "kinds"), np.zeros(0, np.int32))
+            with jax.default_device(cpu):
+                jax.ffi.ffi_call("factorqp_solve", nothing)(**attributes).block_until_ready()
+        except Exception as error:
+            errors.append(str(error).splitlines()[0])
+
+    # JAX's traces, meshes and modes belong to a thread, so a new one is free of the caller's.
+    thread = threading.Thread(target=attempt)
+    thread.start()
+    thread.join()
+    return errors[0] if errors else None
+
+
+def obstacle() -> str | None:
     """Why the kernel cannot serve, if it cannot."""
-    if smoothed:
-        return "the kernel does not do smoothing"
     return None if load().build else load().reason
 
 
-def call(problem: Problem, given: Any, rank: int, results: list[Any]) -> list[Array]:
+def call(problem: Problem, given: Control | System, rank: int, results: list[Any]) -> list[Array]:
     """Runs the kernel. Each operand has ``rank`` batch axes, of size 1 where it is shared."""
     absent = jnp.zeros((1,) * rank + (0,), problem.gain.dtype)
-    name = "factorqp_tangent"
+
+    def each(array: Array | None) -> Array:
+        if array is None:
+            return absent
+        return jnp.broadcast_to(array, (*array.shape[:rank], problem.specific_var.shape[-1]))
+
+    rest: tuple[Any, ...]
     if isinstance(given, Control):
-        name, start = "factorqp_solve", given.start
-        warm = (absent,) * 3 if start is None else (start.values, start.prices, start.duals)
-        given = given.tol, given.max_iter, given.fault, *warm
+        name, start = "factorqp_solve", given.start or Point(*(absent,) * 4)
+        rest = given.tol, given.max_iter, given.fault, start.values, start.prices, start.duals
+    else:
+        name, softness = "factorqp_tangent", absent if given.softness is None else given.softness
+        rest = given.solved, given.free, given.active, softness, *given.rhs
+    curves = [[*jax.tree.leaves(curve), absent][:2] for curve in problem.curves]
     operands = (
         problem.loadings, problem.factor_cov, problem.specific_var, problem.aversion,
-        absent if problem.ridge is None else problem.ridge, problem.gain, problem.offset,
-        problem.lower, problem.upper, problem.row_lower, problem.row_upper, *problem.rows, *given,
+        each(problem.ridge), each(problem.gain), problem.offset, each(problem.lower),
+        each(problem.upper), problem.row_lower, problem.row_upper, *problem.rows,
+        *jax.tree.leaves((problem.kinks, curves)), *rest,
     )  # fmt: skip
-    sizes = {"rank": np.int32(rank), "blocks": np.int32(len(problem.rows))}
-    return list(jax.ffi.ffi_call(name, results)(*operands, **sizes))
+    return list(
+        jax.ffi.ffi_call(name, results)(
+            *operands,
+            rank=np.int32(rank),
+            blocks=np.int32(len(problem.rows)),
+            capped=np.array([kink.capped for kink in problem.kinks], np.int32),
+            kinds=np.array([CURVES.index(type(curve)) for curve in problem.curves], np.int32),
+        )
+    )

@@ -1,4 +1,5 @@
-// The XLA FFI handlers. `call` in __init__.py lists the operands in the order read here.
+// The XLA FFI handlers. `call` in __init__.py lists the operands in the order
+// read here.
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
@@ -13,10 +14,11 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-// An operand or result. Its first `rank` axes are the batch's, with size 1 where it is shared.
+// An operand or result. Its first `rank` axes are the batch's, with size 1
+// where it is shared.
 class Operand {
  public:
-  Operand(const ffi::AnyBuffer& buffer, int rank) : data_(buffer.untyped_data()) {
+  SELDOM Operand(const ffi::AnyBuffer& buffer, int rank) : data_(buffer.untyped_data()) {
     const auto dims = buffer.dimensions();
     lead.assign(dims.begin(), dims.begin() + rank);
     core.assign(dims.begin() + rank, dims.end());
@@ -25,7 +27,8 @@ class Operand {
 
   std::vector<Index> lead, core;
 
-  // The data of the scenario at `position` in the batch, or null for an absent (empty) operand.
+  // The data of the scenario at `position` in the batch, or null for an absent
+  // (empty) operand.
   template <class T>
   T* at(const std::vector<Index>& position) const {
     Index offset = 0;
@@ -55,8 +58,12 @@ enum {
 };
 
 struct Batch {
-  Batch(ffi::RemainingArgs args, ffi::RemainingRets rets, int rank, int blocks)
-      : given(kRows + blocks) {
+  SELDOM Batch(ffi::RemainingArgs args, ffi::RemainingRets rets, int rank, int blocks,
+               ffi::Span<const int32_t> capped, ffi::Span<const int32_t> kinds)
+      : capped(capped),
+        kinds(kinds),
+        terms(kRows + blocks),
+        given(terms + 3 * capped.size() + 2 * kinds.size()) {
     for (size_t i = 0; i < args.size(); ++i) in.emplace_back(*args.get<ffi::AnyBuffer>(i), rank);
     for (size_t i = 0; i < rets.size(); ++i) out.emplace_back(**rets.get<ffi::AnyBuffer>(i), rank);
     for (Index size : out[0].lead) count *= size;
@@ -79,15 +86,29 @@ struct Batch {
     p.lower = get(kLower), p.upper = get(kUpper), p.row_lower = get(kRowLower),
     p.row_upper = get(kRowUpper);
     p.rows.clear();
-    for (int block = kRows; block < given; ++block) {
+    for (int block = kRows; block < terms; ++block) {
       for (Index j = 0; j < in[block].core[0]; ++j) p.rows.push_back(get(block) + j * p.n);
     }
+    p.linear = p.rows.size();
+    int next = terms;
+    auto field = [&] { return ++next, Field<T>{get(next - 1), in[next - 1].core[0]}; };
+    p.kinks.clear(), p.curves.clear();
+    for (int32_t has_cap : capped) p.kinks.push_back({field(), field(), field(), has_cap != 0});
+    for (int32_t kind : kinds) p.curves.push_back({kind, {field(), field()}});
   }
 
   std::vector<Operand> in, out;
-  const int given;  // the first operand after the problem's
+  const ffi::Span<const int32_t> capped,
+      kinds;               // for each kink, and for each curve
+  const int terms, given;  // the first operand of the terms, and the first after
+                           // the problem's
   Index count = 1;
 };
+
+template <class T>
+Point<T> point(const Operand* from, const std::vector<Index>& at) {
+  return {from[0].at<T>(at), from[1].at<T>(at), from[2].at<T>(at), from[3].at<T>(at)};
+}
 
 template <class T>
 void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next,
@@ -95,10 +116,11 @@ void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, 
   const Operand *in = &batch.in[batch.given], *out = batch.out.data();
   const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at),
                            in[3].at<T>(at),  in[4].at<T>(at),        in[5].at<T>(at)};
-  const Verdict<T> verdict = solver.solve(
-      p, control, {out[0].at<T>(at), out[1].at<T>(at), out[2].at<T>(at), out[3].at<T>(at)}, next);
-  *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail,
-  *out[6].at<int32_t>(at) = verdict.row;
+  T* parts[3] = {};
+  for (size_t j = 10; j < batch.out.size(); ++j) parts[j - 10] = out[j].at<T>(at);
+  const Verdict<T> verdict = solver.solve(p, control, point<T>(out, at), out[6].at<T>(at),
+                                          parts[0] ? parts : nullptr, next);
+  *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail;
   *out[7].at<int32_t>(at) = verdict.iterations, *out[8].at<T>(at) = verdict.residual;
   *out[9].at<T>(at) = verdict.specific;
 }
@@ -107,8 +129,9 @@ template <class T>
 void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T*,
          Tangent<T>& tangent) {
   const Operand* in = &batch.in[batch.given];
-  tangent.solve(p, *in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at), in[3].at<T>(at),
-                batch.out[0].at<T>(at));
+  const System<T> system{*in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at),
+                         in[3].at<T>(at),     int(in[3].core[0]), point<const T>(in + 4, at)};
+  tangent.solve(p, system, point<T>(batch.out.data(), at));
 }
 
 template <class Engine, class T>
@@ -130,7 +153,8 @@ bool run_all(ffi::ThreadPool& pool, const Batch& batch) {
   });
 }
 
-// A fresh result costs a page fault for each 4 kB, a tenth of the time of a small solve.
+// A fresh result costs a page fault for each 4 kB, a tenth of the time of a
+// small solve.
 void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kPage = 1 << 21;
@@ -143,8 +167,10 @@ void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
 
 template <template <class> class Engine>
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
-                  int32_t rank, int32_t blocks) {
-  const Batch batch(args, rets, rank, blocks);
+                  int32_t rank, int32_t blocks, ffi::Span<const int32_t> capped,
+                  ffi::Span<const int32_t> kinds) {
+  if (rank < 0) return ffi::Error::Success();  // the loader's trial
+  const Batch batch(args, rets, rank, blocks, capped, kinds);
   ask_for_huge_pages(**rets.get<ffi::AnyBuffer>(0));
   const bool wide = args.get<ffi::AnyBuffer>(kLoadings)->element_type() == ffi::DataType::F64;
   const bool done = wide ? run_all<Engine<double>, double>(pool, batch)
@@ -160,7 +186,9 @@ auto signature() {
       .RemainingArgs()
       .RemainingRets()
       .Attr<int32_t>("rank")
-      .Attr<int32_t>("blocks");
+      .Attr<int32_t>("blocks")
+      .Attr<ffi::Span<const int32_t>>("capped")
+      .Attr<ffi::Span<const int32_t>>("kinds");
 }
 
 }  // namespace
@@ -175,7 +203,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tange
 // A hash of the sources, by which the loader refuses a build of other ones.
 extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
 
-// The widest vectors, in bytes, that this processor and its operating system support.
+// The widest vectors, in bytes, that this processor and its operating system
+// support.
 extern "C" int factorqp_vector_bytes() {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {

@@ -1,4 +1,5 @@
-// The optimality residual and the proofs that no optimum exists: the twin of ../certificate.py.
+// The optimality residual and the proofs that no optimum exists: the twin of
+// ../xla/certificate.py.
 #pragma once
 
 #include "working_set.h"
@@ -8,82 +9,112 @@ namespace factorqp {
 template <class T>
 class Certificate {
   static constexpr int W = kLanes<T>;
-  static constexpr T kGhost = 1e-3, kMultiplierCap = 30;
+  static constexpr T kLeastShare = 1e-3, kMultiplierCap = 30;
 
  public:
-  Certificate(WorkingSet<T>& set, Index n)
+  SELDOM Certificate(WorkingSet<T>& set, Index n)
       : totals(set.stride, 0),
         side(set.m),
         gradient(set.k, 0),
         set_(set),
         terms_(set.stride, 0),
         small_(set.stride, 0),
-        first_(n),
-        second_(n) {}
+        ray_(set.stride, 0),
+        joined_(set.stretches.count > 1 ? n : 0),
+        first_(set.stretches.count * set.stretches.span),
+        second_(n),
+        third_(n) {}
 
-  // The fields of Balance, as `balance` last left them.
+  // The fields of Feasibility, and the weights, as `feasibility` last left
+  // them.
   Buffer<T> totals, side, gradient;
+  const T* weights = nullptr;
 
-  T balance(const T* v, const T* z) {
+  T feasibility(const T* parts, const T* z) {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
+    T used[2] = {};
+    const T* v = weights = join(parts, used);
     set_.matrix.totals(v, totals);
-    if (!set_.screen.nonnegative) set_.matrix.row_terms(v, terms_);
+    if (!set_.checks.nonnegative) set_.matrix.row_terms(v, terms_);
+    for (int j = p.linear; j < set_.m; ++j) totals[q + j] = used[j - p.linear];
+    const T gross = p.linear < set_.m ? gross_size(v) : 0;
     add_multiple<T>(1, set_.outside.totals, 0, set_.k, totals);
     set_.matrix.root.transposed_times(totals, gradient);
     for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
-    const T ghost = kGhost * set_.size;
+    const T least = kLeastShare * set_.size;
     T residual = norm(gradient.at(), q) /
-                 (gross_risk(v) + outside_risk() + norm(z, q) + ghost * std::sqrt(set_.least_var));
+                 (gross_risk(v) + outside_risk() + norm(z, q) + least * std::sqrt(set_.least_var));
     for (int j = 0; j < set_.m; ++j) {
       const T value = totals[q + j], dual = z[q + j];
       side[j] =
           dual != 0 ? (dual > 0 ? 1 : -1) : (value > p.row_upper[j]) - (value < p.row_lower[j]);
       const T gap = gradient[q + j] =
           side[j] == 0 ? 0 : (side[j] > 0 ? p.row_upper[j] : p.row_lower[j]) - value;
-      const T terms = set_.screen.nonnegative ? value : terms_[j] + set_.outside.terms[q + j];
-      if (set_.screen.row_size(j) > 0)
-        residual = worse(residual, std::abs(gap) / (terms + ghost * set_.screen.row_size(j)));
+      const T terms = j >= p.linear             ? value + gross
+                      : set_.checks.nonnegative ? value
+                                                : terms_[j] + set_.outside.terms[q + j];
+      if (set_.checks.row_size(j) > 0)
+        residual = worse(residual, std::abs(gap) / (terms + least * set_.checks.row_size(j)));
     }
     return residual;
   }
 
-  T stationarity(const T* v, const T* z, const T* slope) {
-    const T theta = norm(z, set_.q), floor = kGhost * set_.size * set_.least_var;
-    T *own = first_, *priced = second_;
+  // `slope` is the Lagrangian's gradient without the bounds and curves. A
+  // curve's slope may be steep, so it is read on both sides of the rounding of
+  // a part, which is `near` at an edge.
+  T stationarity(const T* parts, const T* z, const T* slope, T near) {
+    const Stretches<T>& stretches = set_.stretches;
+    const T theta = norm(z, set_.q), floor = kLeastShare * set_.size * set_.least_var;
+    const bool curved = !set_.curves.empty();
+    T *own = first_, *priced = second_, caps = 0;
     Vec<T> sizes = {}, weighted = {}, largest = {}, check = {};
-    for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> size = magnitude(load(v + i));
-      store(own + i, magnitude(load(set_.gain.at(i))) + load(set_.diagonal.at(i)) * size +
-                         load(set_.factor_vol.at(i)) * theta);
-      sizes += size, weighted += size * load(own + i);
-    }
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> v = load(parts + at), size = magnitude(v);
+      Vec<T> terms = magnitude(load(stretches.gains.at(at))) + load(set_.diagonal.at(i)) * size +
+                     load(set_.factor_vol.at(i)) * theta;
+      if (curved)
+        terms += magnitude(set_.curves.slope(i, v, stretches.low(at), stretches.high(at)));
+      store(own + at, terms), sizes += size, weighted += size * terms;
+    });
     const T average =
         floor + or_zero((total(weighted) + set_.outside.gradient + outside_risk() * theta) /
                         (total(sizes) + set_.outside.size));
     set_.matrix.template spread<true>(nullptr, z + set_.q, priced);
-    for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> x = load(v + i), g = load(slope + i);
-      const auto blocked = g > 0 ? x <= load(set_.lower.at(i)) : x >= load(set_.upper.at(i));
-      const Vec<T> scale =
-          load(own + i) + smaller(load(priced + i), splat(kMultiplierCap * average)) + floor;
-      const Vec<T> error = (blocked ? Vec<T>{} : magnitude(g)) / scale;
+    for (int j = set_.problem->linear; j < set_.m; ++j) caps += std::abs(z[set_.q + j]);
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> v = load(parts + at), g = load(slope + at);
+      const Vec<T> low = stretches.low(at), high = stretches.high(at);
+      Vec<T> falling = g, rising = g;
+      Mask<T> can_fall = v > low, can_rise = v < high;
+      if (curved) {
+        const Vec<T> step = larger(4 * Precision<T>::eps * magnitude(v),
+                                   can_fall & can_rise ? Vec<T>{} : splat(near));
+        can_fall &= v - step > low, can_rise &= v + step < high;
+        falling += set_.curves.slope(i, v - step, low, high);
+        rising += set_.curves.slope(i, v + step, low, high);
+      }
+      const Vec<T> scale = load(own + at) +
+                           smaller(load(priced + i) + caps, splat(kMultiplierCap * average)) +
+                           floor;
+      const Vec<T> error =
+          larger(can_fall ? falling : Vec<T>{}, can_rise ? -rising : Vec<T>{}) / scale;
       largest = larger(largest, error), check += error * 0 + g * 0;
-    }
+    });
     return greatest(largest) + total(check);
   }
 
   bool proves_infeasible(const T* direction) {
     constexpr T slack = Precision<T>::ray;
     const Problem<T>& p = *set_.problem;
-    T *ray = small_, *combined = first_, *terms = second_;
-    T heaviest = 0, margin = 0, noise = 0, largest = 0;
+    T *ray = small_, *combined = third_, *terms = second_, *corners = first_;
+    T heaviest = 0, margin = 0, noise = 0;
     for (int j = 0; j < set_.m; ++j)
-      heaviest = larger(heaviest, std::abs(direction[j]) * set_.screen.row_size(j));
+      heaviest = larger(heaviest, std::abs(direction[j]) * set_.checks.row_size(j));
     for (int j = 0; j < set_.m; ++j) {
       const T limit = direction[j] > 0 ? p.row_upper[j] : p.row_lower[j];
       const bool keep = std::isfinite(limit) &&
-                        std::abs(direction[j]) * set_.screen.row_size(j) > slack * heaviest;
+                        std::abs(direction[j]) * set_.checks.row_size(j) > slack * heaviest;
       ray[j] = keep ? direction[j] : 0;
       if (!keep) continue;
       margin += ray[j] * (set_.outside.totals[set_.q + j] - limit);
@@ -91,34 +122,59 @@ class Certificate {
     }
     set_.matrix.spread(nullptr, ray, combined);
     set_.matrix.template spread<true>(nullptr, ray, terms);
-    for (Index i = 0; i < set_.count; ++i) {
-      T corner = combined[i] > 0 ? set_.lower[i] : set_.upper[i];
-      if (std::isinf(corner)) {
-        if (std::abs(combined[i]) > slack * terms[i]) return false;
-        corner = 0;
-      }
-      margin += combined[i] * corner, noise += terms[i] * std::abs(corner);
-      largest = larger(largest, terms[i]);
-    }
-    return margin > 4 * slack * (noise + largest * set_.size);
+    T caps = 0, used[2] = {};
+    for (int j = p.linear; j < set_.m; ++j) caps += std::abs(ray[j]);
+    Mask<T> endless = {};
+    Vec<T> sizes = {}, most = {};
+    set_.stretches.each_score(
+        set_.count, combined, ray + p.linear, [&](Index i, Index at, Vec<T> c) {
+          const Vec<T> low = set_.stretches.low(at), high = set_.stretches.high(at);
+          const Vec<T> size = load(terms + i) + caps, wanted = c > 0 ? low : high;
+          const Vec<T> corner = magnitude(wanted) < kInf<T> ? wanted : clip(Vec<T>{}, low, high);
+          endless |= (corner != wanted) & (magnitude(c) > slack * size);
+          store(corners + at, corner), sizes += size * magnitude(corner), most = larger(most, size);
+        });
+    if (bits(endless)) return false;
+    margin += dot(combined, join(corners, used), set_.count);
+    for (int j = p.linear; j < set_.m; ++j) margin += ray[j] * used[j - p.linear];
+    if (!(margin > 4 * slack * (noise + total(sizes) + greatest(most) * set_.size))) return false;
+    std::copy_n(ray, set_.m, ray_.at());
+    return true;
   }
 
-  bool proves_unbounded(const T* v, const T* before) {
+  // The last proof of infeasibility, without the rows that it can do without.
+  SELDOM void sparse_proof(T* proof) {
+    for (int j = 0; j < set_.m; ++j) {
+      std::copy_n(ray_.at(), set_.m, proof);
+      if (std::exchange(proof[j], 0) != 0) proves_infeasible(proof);
+    }
+    std::copy_n(ray_.at(), set_.m, proof);
+  }
+
+  bool proves_unbounded(const T* parts, const T* before) {
     constexpr T slack = 10 * Precision<T>::ray;
     const Problem<T>& p = *set_.problem;
-    T *ray = first_, *moved = small_, profit = 0, turnover = 0;
-    for (Index i = 0; i < set_.filled(); ++i) {
-      const bool endless =
-          set_.diagonal[i] == 0 && std::isinf(v[i] > before[i] ? set_.upper[i] : set_.lower[i]);
-      ray[i] = endless ? v[i] - before[i] : 0;
-      profit += set_.gain[i] * ray[i], turnover += std::abs(set_.gain[i] * ray[i]);
-    }
-    if (!(profit > 10 * slack * turnover)) return false;
+    const Stretches<T>& stretches = set_.stretches;
+    T *ray = first_, *moved = small_;
+    Vec<T> profit = {}, turnover = {}, lengths = {};
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> v = load(parts + at), move = v - load(before + at);
+      const Vec<T> charge = set_.curves.far_slope(i, v);
+      const Vec<T> end = move > 0 ? stretches.high(at) : stretches.low(at);
+      const auto endless =
+          (load(set_.diagonal.at(i)) == 0) & (magnitude(end) == kInf<T>)&(charge < kInf<T>);
+      const Vec<T> step = endless ? move : Vec<T>{};
+      const Vec<T> earned =
+          endless ? load(stretches.gains.at(at)) * step - charge * magnitude(step) : Vec<T>{};
+      store(ray + i, at == i ? step : load(ray + i) + step);
+      profit += earned, turnover += magnitude(earned), lengths += magnitude(step);
+    });
+    if (!(total(profit) > 10 * slack * total(turnover))) return false;
     set_.matrix.totals(ray, moved), set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
-      const T change = moved[set_.q + j];
+      const T change = j < p.linear ? moved[set_.q + j] : total(lengths);
       if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
-          std::abs(change) > slack * terms_[j])
+          (j >= p.linear || std::abs(change) > slack * terms_[j]))
         return false;
     }
     set_.matrix.root.transposed_times(moved, terms_);
@@ -126,6 +182,16 @@ class Certificate {
   }
 
  private:
+  const T* join(const T* parts, T* used) {
+    if (set_.stretches.count == 1) return parts;
+    return set_.stretches.join(set_.count, parts, joined_, used), joined_;
+  }
+
+  T gross_size(const T* v) const {
+    Vec<T> sum = {};
+    for (Index i = 0; i < set_.count; i += W) sum += magnitude(load(v + i));
+    return total(sum);
+  }
   T gross_risk(const T* v) const {
     Vec<T> sum = {};
     for (Index i = 0; i < set_.count; i += W)
@@ -135,7 +201,7 @@ class Certificate {
   T outside_risk() const { return dot(set_.outside.terms.at(), set_.matrix.root.vols(), set_.q); }
 
   WorkingSet<T>& set_;
-  Buffer<T> terms_, small_, first_, second_;
+  Buffer<T> terms_, small_, ray_, joined_, first_, second_, third_;
 };
 
 }  // namespace factorqp

@@ -1,10 +1,14 @@
-// How M = (B, Cᵀ) is stored. Real risk models and their limits have two kinds of redundancy:
+// How M = (B, Cᵀ) is stored. Real risk models and their limits have two kinds
+// of redundancy:
 //
-// - A limit on a factor exposure repeats a column of B, as does the budget where there is a market
+// - A limit on a factor exposure repeats a column of B, as does the budget
+// where there is a market
 //   factor. Such a row is stored once.
-// - An asset is in one industry of many, so those columns are mostly zeros. They are kept in slots.
+// - An asset is in one industry of many, so those columns are mostly zeros.
+// They are kept in slots.
 //
-// The stored columns are B's dense ones, then the rows of their own, then B's sparse ones.
+// The stored columns are B's dense ones, then the rows of their own, then B's
+// sparse ones.
 #pragma once
 
 #include <numeric>
@@ -34,7 +38,7 @@ class Layout {
     given_loadings_ = loadings = p.loadings, given_rows_ = p.rows;
     own.clear();
     int* repeated = &place[p.q];
-    for (int j = 0; j < p.m; ++j) {
+    for (int j = 0; j < p.linear; ++j) {
       repeated[j] = 0;
       while (repeated[j] < p.q && !repeats(p, p.rows[j], repeated[j])) ++repeated[j];
       if (repeated[j] == p.q) repeated[j] += own.size(), own.push_back(j);
@@ -43,10 +47,10 @@ class Layout {
     std::iota(&place[0], &place[p.q], 0);
     if (has_many_zeros(p)) split(p);
     width = dense + own.size();
-    for (int j = 0; j < p.m; ++j)
+    for (int j = 0; j < p.linear; ++j)
       repeated[j] = repeated[j] < p.q ? place[repeated[j]] : repeated[j] - p.q + dense;
-    leftmost = *std::min_element(repeated, repeated + p.m);
-    natural = width == p.q + p.m;
+    leftmost = *std::min_element(repeated, repeated + p.linear);
+    natural = width == p.q + p.linear;
   }
 
  private:
@@ -64,7 +68,8 @@ class Layout {
            3 * std::count(p.loadings, p.loadings + kGlance * p.q, 0) > kGlance * p.q;
   }
 
-  // Moves the sparse columns to slots, unless some variable would need too many of them.
+  // Moves the sparse columns to slots, unless some variable would need too many
+  // of them.
   void split(const Problem<T>& p) {
     const int q = p.q;
     std::vector<int32_t> filled(q), is_sparse(q);

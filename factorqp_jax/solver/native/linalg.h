@@ -1,4 +1,4 @@
-// Small dense factorisations: the twin of ../../linalg.py.
+// Small dense factorisations: the twin of ../../support/linalg.py.
 #pragma once
 
 #include <numeric>
@@ -7,11 +7,12 @@
 
 namespace factorqp {
 
-// L with L Lᵀ = γ V. A dense V gets a Cholesky factorisation with pivoting on its correlations.
+// L with L Lᵀ = γ V. A dense V gets a Cholesky factorisation with pivoting on
+// its correlations.
 template <class T>
 class Root {
  public:
-  Root(int q, bool dense)
+  SELDOM Root(int q, bool dense)
       : q_(q),
         stride_(padded<T>(q)),
         dense_(dense),
@@ -23,7 +24,8 @@ class Root {
         rows_(dense ? q * stride_ : 0, 0),
         work_(dense ? q * stride_ : 0, 0) {}
 
-  // Returns whether V is positive semidefinite. A V that the batch shares is factorised once.
+  // Returns whether V is positive semidefinite. A V that the batch shares is
+  // factorised once.
   bool set(const T* cov, T aversion) {
     if (cov != cov_) valid_ = factorise(cov_ = cov);
     gain_ = std::sqrt(aversion);
@@ -51,8 +53,8 @@ class Root {
     }
   }
 
-  // hessian = diag(L, I)ᵀ gram diag(L, I), on the upper triangles of k×k matrices.
-  // A dense V needs both triangles of gram.
+  // hessian = diag(L, I)ᵀ gram diag(L, I), on the upper triangles of k×k
+  // matrices. A dense V needs both triangles of gram.
   void whiten(const T* gram, int k, Index stride, T* hessian) {
     constexpr int W = kLanes<T>;
     const int q = q_;
@@ -104,7 +106,7 @@ class Root {
     }
     if (!dense_ || !valid) return valid;
 
-    const T slack = 32 * q_ * Precision<T>::eps;
+    constexpr T slack = 2e-5;  // ROUNDING
     for (int i = 0; i < q_; ++i) {
       std::fill_n(work_.at(i * stride_), stride_, 0);
       for (int j = 0; j < q_; ++j) {
@@ -122,8 +124,10 @@ class Root {
       };
       std::iter_swap(pivots_.at(c), std::max_element(pivots_.at(c), pivots_.at(q_), lesser));
       const int j = pivots_[c];
-      const T pivot = work_[j * (stride_ + 1)],
-              scale = pivot > 8 * Precision<T>::eps ? 1 / std::sqrt(pivot) : 0;
+      const T pivot = work_[j * (stride_ + 1)];
+      bool real = pivot > 8 * Precision<T>::eps;
+      for (int i = c; i < q_; ++i) real &= std::abs(work_[j * stride_ + pivots_[i]]) <= 2 * pivot;
+      const T scale = real ? 1 / std::sqrt(pivot) : 0;
       T* column = columns_.at(c * stride_);
       for (int i = 0; i < stride_; ++i) column[i] = work_[j * stride_ + i] * scale;
       for (int i = 0; i < c; ++i) column[pivots_[i]] = 0;
@@ -132,7 +136,7 @@ class Root {
       for (int i = 0; i < q_; ++i) rows_[i * stride_ + c] = column[i] *= plain_[i];
     }
     for (int i = 0; i < q_; ++i) {
-      for (int j = 0; j < q_; ++j) valid &= std::abs(work_[i * stride_ + j]) <= slack;
+      for (int j = 0; j < q_; ++j) valid &= std::abs(work_[i * stride_ + j]) <= slack * q_;
     }
     return valid;
   }
@@ -148,13 +152,14 @@ class Root {
   Buffer<T> columns_, rows_, work_;
 };
 
-// An LDLᵀ factorisation of diag(I, 0) + a semidefinite matrix, given by its upper triangle.
+// An LDLᵀ factorisation of diag(I, 0) + a semidefinite matrix, given by its
+// upper triangle.
 template <class T>
 class Factor {
   static constexpr int W = kLanes<T>;
 
  public:
-  Factor(int q, int k)
+  SELDOM Factor(int q, int k)
       : q_(q),
         k_(k),
         stride_(padded<T>(k)),
@@ -177,8 +182,8 @@ class Factor {
   }
 
  private:
-  // Up to this size, mispredicted loops would cost more than the arithmetic. So K is the size,
-  // and the loops unroll. Above it, K is 0.
+  // Up to this size, mispredicted loops would cost more than the arithmetic. So
+  // K is the size, and the loops unroll. Above it, K is 0.
   static constexpr int kSmall = 12;
 
   template <int K>
@@ -191,7 +196,17 @@ class Factor {
       auto term = [=](int i) {
         return std::pair(multiples[i] = -upper[i * stride + j] * inverse[i], upper + i * stride);
       };
-      if (K || floor[j] < kInf<T>) combine<T>(row, 0, j, term, j, k, row);
+      if constexpr (K > 0) {  // `combine` would come to the same code, after far longer to compile
+#pragma GCC unroll 6
+        for (int c = j & -W; c < K; c += W) {
+          Vec<T> sum = load(row + c);
+#pragma GCC unroll 12
+          for (int i = 0; i < j; ++i) sum += term(i).first * load(upper + i * stride + c);
+          store(row + c, sum);
+        }
+      } else if (floor[j] < kInf<T>) {
+        combine<T>(row, 0, j, term, j, k, row);
+      }
       const T pivot = row[j] + (j < q_);
       inverse[j] = pivot > drop[j] ? 1 / larger(pivot, floor[j]) : 0;
       store(row + (j & -W), lanes<T>() > T(j % W) ? load(row + (j & -W)) : Vec<T>{});
@@ -216,11 +231,12 @@ class Factor {
 
   const int q_, k_;
   const Index stride_;
-  Buffer<T> upper_, lower_, inverse_;  // D Lᵀ and -L without their diagonals, and 1/D
+  Buffer<T> upper_, lower_,
+      inverse_;  // D Lᵀ and -L without their diagonals, and 1/D
 
  public:
-  // A pivot below its floor is raised to it. An infinite floor, or a pivot not above `drop`,
-  // leaves that row and column out.
+  // A pivot below its floor is raised to it. An infinite floor, or a pivot not
+  // above `drop`, leaves that row and column out.
   Buffer<T> floor, drop;
 };
 

@@ -1,4 +1,4 @@
-// The twin of ../line_search.py.
+// The twin of ../xla/line_search.py.
 #pragma once
 
 #include "simd.h"

@@ -1,9 +1,10 @@
-// The matrix M on the variables of a working set: the twin of ../matrix.py.
+// The matrix M, without the caps, on the variables of a working set: the twin
+// of ../xla/matrix.py.
 #pragma once
 
+#include "checks.h"
 #include "layout.h"
 #include "linalg.h"
-#include "screen.h"
 
 namespace factorqp {
 
@@ -12,13 +13,14 @@ class Matrix {
   static constexpr int W = kLanes<T>;
 
  public:
-  Matrix(Index n, int q, int m, bool dense)
+  // `stride` is that of the Hessian, which also has the caps.
+  SELDOM Matrix(Index n, int q, int m, bool dense, Index stride)
       : root(q, dense),
         layout(q + m),
         q_(q),
         m_(m),
         k_(q + m),
-        stride_(padded<T>(k_)),
+        stride_(stride),
         panels_(n, k_),
         index_(n),
         weights_(n),
@@ -34,8 +36,9 @@ class Matrix {
   Layout<T> layout;
   Prefetch& ahead() { return panels_.ahead; }
 
-  // Rows [first, last) become the variables that `source` lists, and the matrix ends there.
-  void gather(const Problem<T>& p, const Screen<T>& screen, const int32_t* source, Index first,
+  // Rows [first, last) become the variables that `source` lists, and the matrix
+  // ends there.
+  void gather(const Problem<T>& p, const Checks<T>& checks, const int32_t* source, Index first,
               Index last) {
     count_ = last, panels_.width = layout.width;
     if (first == 0) clear_gram();
@@ -44,13 +47,13 @@ class Matrix {
     copy_loadings(p.n, source, first, last);
     for (int j : layout.own) {
       T* column = panels_.at(first, layout.place[q_ + j]);
-      screen.row(j).gather(source, first, last, 1, column, layout.width * W);
+      checks.row(j).gather(source, first, last, 1, column, layout.width * W);
     }
     slots_.gather(layout.slots, source, first, last);
   }
 
-  // The coefficients of the stored columns in B prices + Cᵀ duals, where a null part is zero.
-  // `Absolute` takes |duals|. They hold until the next product.
+  // The coefficients of the stored columns in B prices + Cᵀ duals, where a null
+  // part is zero. `Absolute` takes |duals|. They hold until the next product.
   template <bool Absolute = false>
   const T* coefficients(const T* prices, const T* duals) {
     T* stored = stored_;
@@ -66,7 +69,8 @@ class Matrix {
   // Lθ for z = (θ, λ). It holds until the next call.
   const T* prices(const T* z) { return root.times(z, prices_), prices_; }
 
-  // out = B prices + Cᵀ duals, from row `first` on. `Absolute` takes |B| and |C|.
+  // out = B prices + Cᵀ duals, from row `first` on. `Absolute` takes |B| and
+  // |C|.
   template <bool Absolute = false>
   void spread(const T* prices, const T* duals, T* out, Index first = 0) {
     const T* z = coefficients<Absolute>(prices, duals);
@@ -91,8 +95,9 @@ class Matrix {
     for (int j = 0; j < m_; ++j) out[j] = stored_[layout.place[q_ + j]];
   }
 
-  // The upper triangle of out = M diag(weights) Mᵀ. Few weights change from one step to the next,
-  // so the Gram matrix is updated, unless that would be slower or cancel too many digits.
+  // The upper triangle of out = M diag(weights) Mᵀ. Few weights change from one
+  // step to the next, so the Gram matrix is updated, unless that would be
+  // slower or cancel too many digits.
   void hessian(const T* weights, T* out) {
     T *held = weights_, *change = change_;
     decltype(Vec<T>{} > 0) used = {};
@@ -142,7 +147,8 @@ class Matrix {
     for (Index j = 0; j < stride_; j += W) store(peak_.at(j), Vec<T>{});
   }
 
-  // Returns whether no pivot has fallen far below its peak. A factor's pivot includes 1/variance.
+  // Returns whether no pivot has fallen far below its peak. A factor's pivot
+  // includes 1/variance.
   bool add_gram(const T* weights, Index used) {
     panels_.add_gram(count_, weights, index_, used, gram_, stride_);
     slots_.add_gram(panels_, weights, index_, used, gram_, stride_);
@@ -156,8 +162,8 @@ class Matrix {
     return accurate;
   }
 
-  // Both triangles of the Gram matrix, in the order of M's columns. The panels keep the upper
-  // triangle of theirs, and the slots keep whole rows.
+  // Both triangles of the Gram matrix, in the order of M's columns. The panels
+  // keep the upper triangle of theirs, and the slots keep whole rows.
   const T* expand() {
     T* gram = gram_;
     for (int i = 1; i < layout.stored; ++i) {

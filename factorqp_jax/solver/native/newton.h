@@ -1,5 +1,6 @@
-// The safeguarded Newton iteration on a working set: the twin of ../newton.py and ../rounds.py,
-// which explain it.
+// The safeguarded Newton iteration on a working set: the twin of
+// ../xla/newton.py and
+// ../xla/rounds.py, which explain it.
 #pragma once
 
 #include "certificate.h"
@@ -13,30 +14,33 @@ class Newton {
   using Limits = Precision<T>;
 
  public:
-  Newton(WorkingSet<T>& set, Index n)
-      : values(n),
+  SELDOM Newton(WorkingSet<T>& set, Index n)
+      : values(room(set)),
         z(set.k, 0),
         certificate(set, n),
         set_(set),
         inverse_(n),
-        position_(n),
-        centre_(n),
-        slope_(n),
-        weights_(n),
+        position_(room(set)),
+        centre_(room(set)),
+        slope_(room(set)),
+        weights_(room(set)),
         scores_(n),
+        spare_(n),
+        cross_(2 * set.stride + 2 * W, 0),
         dz_(set.k, 0),
         here_(set.k),
         sign_(set.k),
         columns_(set.m * set.stride),
         pinned_(set.m) {}
 
-  // The start, and then the result.
+  // The start, and then the result. The values are those of the parts.
   Buffer<T> values, z;
   int iterations = 0;
   T proximal = 0, residual = 0;
   Certificate<T> certificate;
 
-  // Iterates to a loose goal and certifies nothing: enough to guess which variables matter.
+  // Iterates to a loose goal and certifies nothing: enough to guess which
+  // variables matter.
   void estimate(T goal, int max_iter) {
     for (bool last = false; !last && iterations < max_iter; proximal *= last ? 1 : T(0.03)) {
       find_slope();
@@ -54,9 +58,9 @@ class Newton {
       const bool exact = begin_round();
       const T goal = exact ? aim : larger(aim, smaller(T(1e-2) * proximal, T(1e-3) * residual));
       const T reached = minimise(goal, tol, max_iter);
-      residual = snap() ? certificate.balance(values, z) : reached;
+      residual = snap() ? certificate.feasibility(values, z) : reached;
       find_slope();
-      residual = worse(residual, certificate.stationarity(values, z, slope_));
+      residual = worse(residual, certificate.stationarity(values, z, slope_, near_));
 
       const bool progress = residual < best / 2,
                  lowest = exact || proximal <= Limits::least_proximal;
@@ -78,24 +82,54 @@ class Newton {
   }
 
  private:
-  Vec<T> respond(Vec<T> position, Index i) const {
-    return clip(position, load(set_.lower.at(i)), load(set_.upper.at(i)));
+  static Index room(const WorkingSet<T>& set) { return set.stretches.count * set.stretches.span; }
+
+  // Calls visit(at, score, position, part, weight) for each vector of parts, at
+  // the share alpha of the step dz_. The weight is the part's in the Hessian.
+  template <class Visit>
+  __attribute__((always_inline)) void each_response(T alpha, Visit visit) const {
+    const T *inverse = inverse_, *positions = position_, *lows = set_.stretches.edges,
+            *highs = lows + set_.stretches.span;
+    auto respond = [&](auto root) __attribute__((always_inline)) {
+      return [=](Index i, Index at, Vec<T> score) __attribute__((always_inline)) {
+        const Vec<T> scale = load(inverse + i), low = load(lows + at), high = load(highs + at);
+        const Vec<T> position = load(positions + at) - alpha * (score * scale);
+        const Response<T> found = root(i, position, scale, low, high);
+        const Vec<T> v = clip(found.value, low, high);
+        visit(at, score, position, v, (v == found.value) & (low < high) ? found.rate : Vec<T>{});
+      };
+    };
+    auto straight = [](Index, Vec<T> position, Vec<T> scale, Vec<T>, Vec<T>) {
+      return Response<T>{position, scale};
+    };
+    auto curved = [this](Index i, Vec<T> position, Vec<T> scale, Vec<T> low, Vec<T> high) {
+      const Response<T> found = set_.curves.root(i, position, scale, low, high);
+      return Response<T>{found.value, found.rate * scale};
+    };
+    const T* caps = dz_.at(set_.q + set_.problem->linear);
+    if (set_.curves.empty())
+      set_.stretches.each_score(set_.count, scores_, caps, respond(straight));
+    else
+      set_.stretches.each_score(set_.count, scores_, caps, respond(curved));
   }
 
   void find_slope() {
-    std::fill(values.at(set_.count), values.at(set_.filled()), 0);
-    set_.matrix.scores(z, slope_);
-    for (Index i = 0; i < set_.count; i += W) {
-      store(slope_.at(i), (load(slope_.at(i)) - load(set_.gain.at(i))) +
-                              load(set_.diagonal.at(i)) * load(values.at(i)));
-    }
+    set_.matrix.scores(z, scores_);
+    const T* caps = z.at(set_.q + set_.problem->linear);
+    set_.stretches.each_score(set_.count, scores_, caps, [&](Index i, Index at, Vec<T> score) {
+      const Vec<T> v = head<T>(set_.count - i, load(values.at(at)));
+      store(values.at(at), v);
+      store(slope_.at(at),
+            (score - load(set_.stretches.gains.at(at))) + load(set_.diagonal.at(i)) * v);
+    });
   }
 
-  // Centres the proximal term on the values. Returns whether no variable needs that term.
+  // Centres the proximal term on the values. Returns whether no variable needs
+  // that term.
   bool begin_round() {
     decltype(Vec<T>{} > 0) raised = {};
     for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> width = load(set_.upper.at(i)) - load(set_.lower.at(i)),
+      const Vec<T> width = load(set_.upper + i) - load(set_.lower + i),
                    vol = load(set_.factor_vol.at(i));
       const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.size);
       const Vec<T> variance = larger(vol * vol, splat(set_.least_var));
@@ -107,73 +141,113 @@ class Newton {
       const Vec<T> diagonal = larger(own, least), inverse = 1 / diagonal;
       raised |= (diagonal != own) & (width > 0);
       store(inverse_.at(i), width > 0 ? inverse : Vec<T>{});
-      store(centre_.at(i), load(values.at(i)));
-      store(position_.at(i), load(values.at(i)));
+      store(scores_.at(i), Vec<T>{});
     }
-    advance(slope_, 1);
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> v = load(values.at(at));
+      store(centre_.at(at), v);
+      store(position_.at(at), v - load(slope_.at(at)) * load(inverse_.at(i)));
+    });
+    std::fill_n(dz_.at(), set_.k, 0);
+    advance(0);
     return !total(raised);
   }
 
-  // Moves each position by -alpha scores/diagonal, and updates the values and Hessian weights.
-  void advance(const T* scores, T alpha) {
-    for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> position =
-          load(position_.at(i)) - alpha * (load(scores + i) * load(inverse_.at(i)));
-      const Vec<T> v = respond(position, i);
-      store(position_.at(i), position), store(values.at(i), v);
-      store(weights_.at(i), v == position ? load(inverse_.at(i)) : Vec<T>{});
-    }
+  // Takes the share alpha of a step, and updates the parts and their weights in
+  // the Hessian.
+  void advance(T alpha) {
+    T *positions = position_, *parts = values, *weights = weights_;
+    each_response(alpha, [=](Index at, Vec<T>, Vec<T> position, Vec<T> v, Vec<T> weight) {
+      store(positions + at, position), store(parts + at, v), store(weights + at, weight);
+    });
   }
 
-  // Puts values that are within rounding of a bound on it. Returns whether any moved.
+  // Puts parts that are within rounding of an edge on it, unless that would
+  // move their gradient by more than its own rounding. Returns whether any
+  // moved.
   bool snap() {
-    Vec<T> largest = splat(set_.outside.largest);
-    for (Index i = 0; i < set_.count; i += W)
-      largest = larger(largest, magnitude(load(values.at(i))));
-    const T near = Limits::snap * greatest(largest);
-    decltype(Vec<T>{} > 0) moved = {};
-    for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> v = load(values.at(i)), low = load(set_.lower.at(i)),
-                   high = load(set_.upper.at(i));
-      const Vec<T> snapped = (v - low <= near) & (v < high) ? low : high - v <= near ? high : v;
-      moved |= snapped != v;
-      store(values.at(i), snapped);
+    Vec<T> largest = splat(set_.outside.largest), steepest = {}, moved = {};
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> size = magnitude(load(values.at(at)));
+      largest = larger(largest, size);
+      steepest = larger(steepest, load(set_.diagonal.at(i)) * size);
+    });
+    near_ = Limits::snap * greatest(largest);
+    const T gentle = Limits::snap * (greatest(steepest) + set_.typical_gain +
+                                     T(1e-3) * set_.size * set_.least_var);
+    set_.each_part([&](Index i, Index at) {
+      const Vec<T> v = load(values.at(at)), low = set_.stretches.low(at),
+                   high = set_.stretches.high(at);
+      const Vec<T> edge = v - low <= high - v ? low : high, gap = magnitude(v - edge);
+      const auto close = (gap <= near_) & (load(set_.diagonal.at(i)) * gap <= gentle) &
+                         ~set_.curves.repels(i, edge);
+      moved += close ? gap : Vec<T>{};
+      store(values.at(at), close ? edge : v);
+    });
+    return total(moved) > 0;
+  }
+
+  // The upper triangle of the Hessian, less the identity. Caps that are slack
+  // are left as zeros.
+  void hessian(T* out) {
+    const Stretches<T>& stretches = set_.stretches;
+    if (stretches.count == 1) return set_.matrix.hessian(weights_, out);
+    auto combined = [&](auto sign) {
+      Vec<T> sum = {};
+      for (Index i = 0; i < set_.count; i += W) {
+        Vec<T> weight = {};
+        for (int j = 0; j < stretches.count; ++j)
+          weight += sign(j, i) * load(weights_.at(j * stretches.span + i));
+        store(spare_.at(i), weight), sum += weight;
+      }
+      return total(sum);
+    };
+    const T all = combined([](int, Index) { return T(1); });
+    set_.matrix.hessian(spare_, out);
+    const int q = set_.q, first = q + set_.problem->linear;
+    for (int c = first; c < set_.k; ++c) {
+      for (int j = 0; j <= c; ++j) out[j * set_.stride + c] = j == c ? all : 0;
+      if (certificate.side[c - q] == 0) continue;
+      T *totals = cross_, *whitened = cross_.at(set_.stride + W);
+      combined([&](int j, Index i) { return stretches.sign(c - first, j, i); });
+      set_.matrix.totals(spare_, totals), set_.matrix.root.transposed_times(totals, whitened);
+      for (int j = 0; j < first; ++j) out[j * set_.stride + c] = j < q ? whitened[j] : totals[j];
+      if (c == first) continue;
+      out[first * set_.stride + c] = combined(
+          [&](int j, Index i) { return stretches.sign(0, j, i) * stretches.sign(1, j, i); });
     }
-    return total(moved);
   }
 
   T minimise(T goal, T tol, int max_iter) {
     const int q = set_.q;
-    T residual = certificate.balance(values, z), best = kInf<T>, damping = 1;
+    T residual = certificate.feasibility(values, z), best = kInf<T>, damping = 1;
     infeasible_ = false;
     for (int idle = 0; residual > goal && iterations < max_iter && !infeasible_; ++iterations) {
       const bool settled = residual <= smaller(tol, 64 * Limits::eps);
       if (idle >= (settled ? 1 : residual <= larger(tol, std::sqrt(Limits::eps)) ? 5 : 50)) break;
-      set_.matrix.hessian(weights_, set_.factor.matrix());
+      hessian(set_.factor.matrix());
       direction(damping * smaller(residual, T(1)));
       set_.matrix.scores(dz_, scores_);
       const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
               stiffness = dot(dz_.at(), dz_.at(), q);
       auto along = [&](T alpha) {
         Vec<T> slope = {}, curvature = {};
-        for (Index i = 0; i < set_.count; i += W) {
-          const Vec<T> score = load(scores_.at(i)), move = score * load(inverse_.at(i));
-          const Vec<T> position = load(position_.at(i)) - alpha * move,
-                       moved = respond(position, i);
-          slope += score * (load(values.at(i)) - moved);
-          curvature += moved == position ? score * move : Vec<T>{};
-        }
+        const T* parts = values;
+        each_response(alpha, [&](Index at, Vec<T> score, Vec<T>, Vec<T> v, Vec<T> weight) {
+          slope += score * (load(parts + at) - v), curvature += score * weight * score;
+        });
         return Slope<T>{initial + alpha * stiffness + total(slope), stiffness + total(curvature)};
       };
       const T alpha = initial < 0 ? step_length(along, initial) : 1;
       add_multiple<T>(alpha, dz_, 0, set_.k, z);
-      advance(scores_, alpha);
+      advance(alpha);
 
-      residual = certificate.balance(values, z);
+      residual = certificate.feasibility(values, z);
       idle = residual < best / 2 ? 0 : idle + 1;
       if (!idle) best = residual;
       damping = clip(alpha == 1 ? damping / 10 : damping * 2, Limits::eps * Limits::eps, T(1e3));
-      // A step that halves the residual is no ray, so the proof is not worth its cost then.
+      // A step that halves the residual is no ray, so the proof is not worth
+      // its cost then.
       infeasible_ = idle && residual > goal && certificate.proves_infeasible(dz_.at(q));
     }
     return residual;
@@ -185,7 +259,7 @@ class Newton {
     Factor<T>& factor = set_.factor;
     for (int j = 0; j < set_.m; ++j) {
       const bool equality = p.row_lower[j] == p.row_upper[j];
-      const T reach = set_.screen.row_size(j) * set_.screen.row_size(j) * set_.size / set_.gradient;
+      const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.size / set_.gradient;
       const T floor = larger(damping * reach, 8 * Limits::eps * factor.diagonal(q + j));
       factor.floor[q + j] = floor > 0 && (equality || certificate.side[j] != 0) ? floor : kInf<T>;
       sign_[q + j] = equality ? 0 : certificate.side[j];
@@ -205,7 +279,8 @@ class Newton {
       }
       if (first < 0) return;
       for (int j = q; j < k; ++j) here_[j] += clip(share, T(0), T(1)) * (dz_[j] - here_[j]);
-      // The inverse Hessian's column, with the multipliers pinned so far held still.
+      // The inverse Hessian's column, with the multipliers pinned so far held
+      // still.
       T* column = columns_.at(pins * set_.stride);
       std::fill_n(column, set_.stride, 0);
       column[first] = 1;
@@ -221,10 +296,11 @@ class Newton {
   }
 
   WorkingSet<T>& set_;
-  Buffer<T> inverse_, position_, centre_, slope_, weights_, scores_;
+  Buffer<T> inverse_, position_, centre_, slope_, weights_, scores_, spare_, cross_;
   Buffer<T> dz_, here_, sign_, columns_;
   Buffer<int> pinned_;
   bool infeasible_ = false;
+  T near_ = 0;  // how far `snap` may have moved a part
 };
 
 }  // namespace factorqp

@@ -1,5 +1,6 @@
-// A tall matrix with a row for each variable, stored so that a vector holds one column of
-// neighbouring rows. Such a group of rows is a panel. Products then need no shuffles.
+// A tall matrix with a row for each variable, stored so that a vector holds one
+// column of neighbouring rows. Such a group of rows is a panel. Products then
+// need no shuffles.
 #pragma once
 
 #include "products.h"
@@ -9,7 +10,8 @@ namespace factorqp {
 template <class T>
 class Panels {
   static constexpr int W = kLanes<T>;
-  // Sums go a tile of rows at a time, which stays in cache and keeps float32 rounding small.
+  // Sums go a tile of rows at a time, which stays in cache and keeps float32
+  // rounding small.
   static constexpr Index kTile = 32 * W;
   static constexpr int kColumns = 12;  // those whose sums or coefficients fit in registers
 #if defined(__AVX512F__) || defined(__aarch64__)
@@ -31,7 +33,8 @@ class Panels {
   // Row i, whose entries are a vector apart.
   const T* row(Index i) const { return at(i & -W, 0) + (i & (W - 1)); }
 
-  // Sets the first `count` columns of a panel. Each of `rows` is read in whole vectors.
+  // Sets the first `count` columns of a panel. Each of `rows` is read in whole
+  // vectors.
   void set_rows(Index i, const T* const (&rows)[W], int count) {
     T* const out = at(i, 0);
     for (int left = 0; left < count; left += W) {
@@ -49,7 +52,8 @@ class Panels {
     }
   }
 
-  // out = M z on rows [first, last) and columns [left, right). `Absolute` takes |M|.
+  // out = M z on rows [first, last) and columns [left, right). `Absolute` takes
+  // |M|.
   template <bool Absolute>
   void multiply(Index first, Index last, int left, int right, const T* z, T* out) {
     by_blocks(first, last, left, right, [=](Index top, Index bottom, int from, auto known) {
@@ -89,8 +93,9 @@ class Panels {
         });
   }
 
-  // The upper triangle of gram += Σ weights[i] Mᵢ Mᵢᵀ over the first `count` rows. `index` lists
-  // the `used` weights that are not zero. If they are few, their rows are packed together first.
+  // The upper triangle of gram += Σ weights[i] Mᵢ Mᵢᵀ over the first `count`
+  // rows. `index` lists the `used` weights that are not zero. If they are few,
+  // their rows are packed together first.
   void add_gram(Index count, const T* weights, const int32_t* index, Index used, T* gram,
                 Index stride) {
     if (used * (width + 2.5 * W) > count * width) {
@@ -143,7 +148,8 @@ class Panels {
     ahead = fetch;
   }
 
-  // Calls visit(j, the totals of sums[j], sums[j + 1], ...) for each vector of them.
+  // Calls visit(j, the totals of sums[j], sums[j + 1], ...) for each vector of
+  // them.
   template <int Count, int First = 0, class Visit>
   __attribute__((always_inline)) static void each_total(Vec<T>* sums, Visit visit) {
     visit(First, totals<T, Count - First>(sums + First));

@@ -11,12 +11,13 @@
 
 namespace factorqp {
 
-// Calls worker(first, last) on pieces of [0, count), with one make_worker() for each thread.
-// Returns false if memory ran out.
+// Calls worker(first, last) on pieces of [0, count), with one make_worker() for
+// each thread. Returns false if memory ran out.
 //
-// The caller works too, and waits only for pieces that another thread has begun. So a pool that
-// is full, as under shard_map, slows it down but cannot deadlock it. A task that starts after the
-// call has returned finds no piece, and touches nothing but the shared state.
+// The caller works too, and waits only for pieces that another thread has
+// begun. So a pool that is full, as under shard_map, slows it down but cannot
+// deadlock it. A task that starts after the call has returned finds no piece,
+// and touches nothing but the shared state.
 template <class Pool, class MakeWorker>
 bool parallel_for(Pool& pool, Index count, Index cost, const MakeWorker& make_worker) {
   struct State {

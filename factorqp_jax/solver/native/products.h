@@ -7,7 +7,8 @@
 
 namespace factorqp {
 
-// Fetches the next scenario's loadings a few cache lines at a time, while this one computes.
+// Fetches the next scenario's loadings a few cache lines at a time, while this
+// one computes.
 struct Prefetch {
   const char *next = nullptr, *end = nullptr;
   void some(int lines) {
@@ -36,8 +37,9 @@ inline void add_multiple(T multiple, const T* row, int left, int right, T* out) 
     store(out + j, load(out + j) + multiple * load(row + j));
 }
 
-// out = start + Σ weight × row, on the whole vectors that cover columns [left, right). term(i)
-// gives the weight and the row for each i in [first, last). A null start is zero.
+// out = start + Σ weight × row, on the whole vectors that cover columns [left,
+// right). term(i) gives the weight and the row for each i in [first, last). A
+// null start is zero.
 template <class T, class Term>
 inline void combine(const T* start, int first, int last, Term term, int left, int right, T* out) {
   constexpr int W = kLanes<T>, kMost = 6;
@@ -47,7 +49,7 @@ inline void combine(const T* start, int first, int last, Term term, int left, in
       Vec<T> sums[vectors];
 #pragma GCC unroll 6
       for (int j = 0; j < vectors; ++j) sums[j] = start ? load(start + left + j * W) : Vec<T>{};
-#pragma GCC unroll 12
+#pragma GCC unroll 2
       for (int i = first; i < last; ++i) {
         const auto [weight, row] = term(i);
 #pragma GCC unroll 6
@@ -59,11 +61,13 @@ inline void combine(const T* start, int first, int last, Term term, int left, in
   }
 }
 
-// out[i] = rows[i]·z for `count` rows that lie end to end. z is padded with zeros.
+// out[i] = rows[i]·z for `count` rows that lie end to end. z is padded with
+// zeros.
 template <class T>
 void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, Prefetch& ahead) {
   constexpr int W = kLanes<T>, kMost = 4;
-  // A row's last vector reaches into the next row, so the last few rows are done one by one.
+  // A row's last vector reaches into the next row, so the last few rows are
+  // done one by one.
   const Index whole = std::max<Index>(count - (W + width - 1) / width, 0) / W * W;
   with_constant<kMost>(padded<T>(width) / W, [=, &ahead](auto known) {
     const Index length = known < kMost ? known * W : width;

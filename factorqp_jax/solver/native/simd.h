@@ -1,4 +1,5 @@
-// Vectors of the width that this build targets, written with GCC's and Clang's vector extensions.
+// Vectors of the width that this build targets, written with GCC's and Clang's
+// vector extensions.
 #pragma once
 
 #include <algorithm>
@@ -25,6 +26,8 @@ struct Simd {
 template <class T>
 using Vec = typename Simd<T>::type;
 template <class T>
+using Mask = decltype(Vec<T>{} > 0);
+template <class T>
 constexpr int kLanes = VECTOR_BYTES / sizeof(T);
 
 // Rounds up to whole vectors.
@@ -33,7 +36,8 @@ constexpr Index padded(Index size) {
   return (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
 }
 
-// Calls f with `size`, from 1 to `Most`, as a constant, so that loops of that length unroll.
+// Calls f with `size`, from 1 to `Most`, as a constant, so that loops of that
+// length unroll.
 template <int Most, class F>
 inline void with_constant(int size, F&& f) {
   if constexpr (Most > 1) {
@@ -97,6 +101,19 @@ inline V magnitude(V x) {
   return (V)((Bits)x & ~(Bits)-V{});
 }
 
+template <class V>
+inline V square_root(V x) {
+  [[maybe_unused]] constexpr bool wide = sizeof(x[0]) == 8;
+#if defined(__AVX512F__)
+  return wide ? (V)_mm512_sqrt_pd((__m512d)x) : (V)_mm512_sqrt_ps((__m512)x);
+#elif defined(__AVX2__)
+  return wide ? (V)_mm256_sqrt_pd((__m256d)x) : (V)_mm256_sqrt_ps((__m256)x);
+#else
+  for (size_t l = 0; l < sizeof(x) / sizeof(x[0]); ++l) x[l] = std::sqrt(x[l]);
+  return x;
+#endif
+}
+
 // The larger of two errors, where NaN is larger than any.
 template <class T>
 inline T worse(T a, T b) {
@@ -118,7 +135,8 @@ inline V interleave(V a, V b, std::index_sequence<I...>) {
 #endif
 }
 
-// Of each pair of runs of `Step` lanes, a's first (or second) run, and then b's.
+// Of each pair of runs of `Step` lanes, a's first (or second) run, and then
+// b's.
 template <int Step, bool Second, class V>
 inline V interleave(V a, V b) {
   return interleave<Step, Second>(a, b, std::make_index_sequence<sizeof(a) / sizeof(a[0])>{});
@@ -175,15 +193,15 @@ inline void transpose(Vec<T> (&v)[kLanes<T>]) {
 }
 
 // A comparison's result, one bit for each lane.
-template <class Mask>
-inline unsigned bits(Mask mask) {
-  constexpr int W = sizeof(Mask) / sizeof(mask[0]);
+template <class M>
+inline unsigned bits(M mask) {
+  constexpr int W = sizeof(M) / sizeof(mask[0]);
 #if defined(__AVX2__)
-  if constexpr (sizeof(Mask) == 32)
+  if constexpr (sizeof(M) == 32)
     return W == 4 ? _mm256_movemask_pd((__m256d)mask) : _mm256_movemask_ps((__m256)mask);
 #endif
 #if defined(__AVX512DQ__)
-  if constexpr (sizeof(Mask) == 64)
+  if constexpr (sizeof(M) == 64)
     return W == 8 ? _mm512_movepi64_mask((__m512i)mask) : _mm512_movepi32_mask((__m512i)mask);
 #endif
   unsigned result = 0;
@@ -202,7 +220,8 @@ alignas(32) constexpr auto kSetBits = [] {
   return table;
 }();
 
-// Lists, without a branch, each i for which test(i) is true in its lane, and returns how many.
+// Lists, without a branch, each i for which test(i) is true in its lane, and
+// returns how many.
 template <class T, class Test>
 inline Index list_where(Index size, int32_t* list, Test test) {
   constexpr int kRun = std::min(kLanes<T>, 8);
@@ -229,20 +248,21 @@ inline Index list_nonzero(Index size, int32_t* list, const T* x) {
   return list_where<T>(size, list, [x](Index i) { return load(x + i) != 0; });
 }
 
-// Aligned storage with room for a vector past its end. Pages are touched only when used.
+// Aligned storage with room for a vector past its end. Pages are touched only
+// when used.
 template <class T>
 class Buffer {
  public:
-  explicit Buffer(Index size)
+  SELDOM explicit Buffer(Index size)
       : data_(static_cast<T*>(::operator new((size + 64) * sizeof(T), kAlign))) {}
-  Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_.get(), size + 64, value); }
+  SELDOM Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_.get(), size + 64, value); }
   operator T*() const { return data_.get(); }
   T* at(Index i = 0) const { return data_.get() + i; }
 
  private:
   static constexpr std::align_val_t kAlign{64};
   struct Free {
-    void operator()(T* data) const { ::operator delete(data, kAlign); }
+    SELDOM void operator()(T* data) const { ::operator delete(data, kAlign); }
   };
   std::unique_ptr<T, Free> data_;
 };

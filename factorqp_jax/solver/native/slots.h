@@ -1,4 +1,5 @@
-// The sparse columns of a tall matrix. Each row has `depth` slots of a column and a value.
+// The sparse columns of a tall matrix. Each row has `depth` slots of a column
+// and a value.
 #pragma once
 
 #include "panels.h"
@@ -22,7 +23,8 @@ class Slots {
     columns_[slot * rows_ + i] = column, values_[slot * rows_ + i] = value;
   }
 
-  // Rows [first, last) become the rows of `all` that `source` lists, and the vector ends in zeros.
+  // Rows [first, last) become the rows of `all` that `source` lists, and the
+  // vector ends in zeros.
   void gather(const Slots& all, const int32_t* source, Index first, Index last) {
     depth = all.depth, rows_ = all.rows_;
     if (!depth) return;
@@ -35,7 +37,8 @@ class Slots {
     }
   }
 
-  // out += M z on the whole vectors that cover rows [first, last). `Absolute` takes |M|.
+  // out += M z on the whole vectors that cover rows [first, last). `Absolute`
+  // takes |M|.
   template <bool Absolute>
   void add_product(Index first, Index last, const T* z, T* out) const {
     for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
@@ -48,7 +51,8 @@ class Slots {
     }
   }
 
-  // out = Mᵀv on the first `count` rows and columns [left, right). `Absolute` takes |M| and |v|.
+  // out = Mᵀv on the first `count` rows and columns [left, right). `Absolute`
+  // takes |M| and |v|.
   template <bool Absolute>
   void total(Index count, int left, int right, const T* v, int32_t* scratch, T* out) {
     if (!depth) return;
@@ -63,7 +67,8 @@ class Slots {
     std::copy(sums_.begin() + left, sums_.end(), out + left);
   }
 
-  // Adds these columns' rows of Σ weights[i] Mᵢ Mᵢᵀ, for i in index, where M = (dense, these).
+  // Adds these columns' rows of Σ weights[i] Mᵢ Mᵢᵀ, for i in index, where M =
+  // (dense, these).
   void add_gram(const Panels<T>& dense, const T* weights, const int32_t* index, Index used, T* gram,
                 Index stride) const {
     const int width = dense.width;

@@ -1,9 +1,11 @@
-// Solves one scenario by iterating on the few variables that matter and verifying on all.
+// Solves one scenario by iterating on the few variables that matter and
+// verifying on all.
 //
-// A sample of the variables gives a rough z. Those that z leaves free or nearly so become the
-// working set, and the rest stay at a bound. After each solve on the set, any variable outside
-// that wants to move joins it. The set only grows, so this ends, and it ends with the optimality
-// conditions of the whole problem.
+// A sample of the variables gives a rough z. Those that z leaves free or nearly
+// so become the working set, and the rest stay at a bound. After each solve on
+// the set, any variable outside that wants to move joins it. The set only
+// grows, so this ends, and it ends with the optimality conditions of the whole
+// problem. A problem with terms, or a small one, is one working set.
 #pragma once
 
 #include "newton.h"
@@ -15,32 +17,44 @@ class Solver {
   static constexpr int W = kLanes<T>;
 
  public:
-  explicit Solver(const Problem<T>& p)
-      : set_(p.n, p.q, p.m, p.dense),
+  SELDOM explicit Solver(const Problem<T>& p)
+      : set_(p),
         newton_(set_, p.n),
         scores_(p.n),
         margin_(p.n),
         saved_(set_.k),
         prices_(set_.stride, 0) {}
 
-  // `next` is the loadings of the scenario that this thread will solve next, or null.
-  Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out,
-                   const T* next) {
+  // `next` is the loadings of the scenario that this thread will solve next, or
+  // null.
+  Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
+                   T* const* parts, const T* next) {
     const bool valid_cov = set_.open(p);
     set_.matrix.ahead() = {};
     if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {
       set_.matrix.ahead() = {reinterpret_cast<const char*>(next),
                              reinterpret_cast<const char*>(next + p.n * p.q)};
     }
-    Verdict<T> verdict = set_.screen.check(p, control.tol);
+    const bool whole = p.has_terms() || p.n < 2 * sample_size(p);
+    if (whole && !control.fault) {
+      std::iota(set_.source.at(), set_.source.at(p.n), 0);
+      set_.gather(0, p.n);
+      for (int j = p.linear; j < p.m; ++j)
+        set_.checks.set_least(j, set_.stretches.beyond[j - p.linear]);
+    }
+    Verdict<T> verdict = control.fault ? Verdict<T>{} : set_.checks.check(p, control.tol);
     if (verdict.cause && !all_within(p.loadings, p.n * p.q)) verdict = {kBadLoadings};
     if (!valid_cov) verdict = {kBadFactorCov};
-    if (control.fault) verdict.cause = control.fault;
+    if (control.fault) verdict = {control.fault};
     if (!verdict.cause) {
-      verdict.cause = iterate(p, control, out.values);
+      verdict.cause = iterate(p, control, whole, out.values);
       verdict.iterations = newton_.iterations;
     }
-    if (verdict.cause >= kConflict) {
+    for (int j = 0; j < p.m; ++j) proof[j] = j == verdict.row;
+    if (verdict.cause == kConflict && !control.fault) newton_.certificate.sparse_proof(proof);
+    for (int j = 0; parts && j < set_.stretches.count; ++j)
+      std::copy_n(newton_.values.at(j * set_.stretches.span), p.n, parts[j]);
+    if (has_no_answer(verdict.cause)) {
       const T nan = verdict.residual;
       std::fill_n(out.values, p.n, nan), std::fill_n(out.duals, p.m, nan);
       std::fill_n(out.exposures, p.q, nan), std::fill_n(out.prices, p.q, nan);
@@ -49,7 +63,7 @@ class Solver {
     double specific = set_.outside.specific;
 #pragma omp simd reduction(+ : specific)
     for (Index i = 0; i < set_.count; ++i) {
-      const T v = out.values[set_.source[i]] = newton_.values[i];
+      const T v = out.values[set_.source[i]] = newton_.certificate.weights[i];
       specific += p.specific_var[set_.source[i]] * v * v;
     }
     verdict.specific = specific;
@@ -61,7 +75,11 @@ class Solver {
   }
 
  private:
-  Cause iterate(const Problem<T>& p, const Control<T>& control, T* values) {
+  static Index sample_size(const Problem<T>& p) {
+    return std::max<Index>({8 * (p.q + p.m), p.n / (p.m == 1 ? 8 : 5), 32});
+  }
+
+  Cause iterate(const Problem<T>& p, const Control<T>& control, bool whole, T* values) {
     const int k = set_.k;
     T* z = newton_.z;
     const T first_level = p.m == 1 ? Precision<T>::first_proximal : T(0.1);
@@ -70,20 +88,20 @@ class Solver {
     std::fill_n(z, k, 0);
     if (control.values) warm_start(p, control);
 
-    const Index sample = std::max<Index>({8 * k, p.n / (p.m == 1 ? 8 : 5), 32});
-    if (p.n < 2 * sample) {
-      std::iota(set_.source.at(), set_.source.at(p.n), 0);
-      set_.gather(0, p.n);
+    if (whole) {
       if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
       set_.sum_outside(nullptr);
-      for (Index i = 0; i < p.n; ++i)
-        newton_.values[i] =
-            clip(control.values ? or_zero(control.values[i]) : 0, p.lower[i], p.upper[i]);
+      for (Index i = 0; i < set_.filled(); ++i)
+        scores_[i] = control.values && i < p.n ? or_zero(control.values[i]) : 0;
+      set_.each_part([&](Index i, Index at) {
+        store(newton_.values.at(at),
+              clip(load(scores_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
+      });
       return newton_.solve(control.tol, control.max_iter);
     }
 
     if (std::all_of(z, z + k, [](T x) { return x == 0; }))
-      estimate(p, sample, control.max_iter / 2);
+      estimate(p, sample_size(p), control.max_iter / 2);
     set_.count = 0;
     if (!price<true>(p, values)) return kBadLoadings;
     Index eager = count_within(p.n, 0), wanted = eager * 3 / 2 + 4 * k;
@@ -94,7 +112,8 @@ class Solver {
       if (cause == kFreeLunch || set_.count == p.n) return cause;
       const bool conflict = cause == kConflict;
       if (conflict) {
-        // Variables outside may resolve the conflict. Go back, and take in many more of them.
+        // Variables outside may resolve the conflict. Go back, and take in many
+        // more of them.
         std::copy_n(saved_.at(), k, z);
         newton_.proximal = first_level;
       }
@@ -113,7 +132,8 @@ class Solver {
     }
   }
 
-  // Solves roughly on evenly spread variables, each standing for its neighbours too.
+  // Solves roughly on evenly spread variables, each standing for its neighbours
+  // too.
   void estimate(const Problem<T>& p, Index sample, int max_iter) {
     const double multiple = double(p.n) / sample;
     for (Index i = 0; i < sample; ++i) set_.source[i] = i * multiple;
@@ -124,8 +144,9 @@ class Solver {
     if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
   }
 
-  // Finds how firmly z holds each variable outside the set at its bound: a negative margin means
-  // that it wants to move. `Place` first chooses that bound. Returns whether all is finite.
+  // Finds how firmly z holds each variable outside the set at its bound: a
+  // negative margin means that it wants to move. `Place` first chooses that
+  // bound. Returns whether all is finite.
   template <bool Place>
   bool price(const Problem<T>& p, T* __restrict values) {
     T* __restrict scores = scores_, * __restrict margin = margin_;
@@ -147,9 +168,9 @@ class Solver {
     }
     const T aversion = p.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
     const T *specific = p.specific_var, *ridge = p.ridge;
-    const Screen<T>& screen = set_.screen;
-    const Stream<T> gain = screen.gain, lower = screen.lower, upper = screen.upper,
-                    row = screen.row(own.empty() ? 0 : own[0]);
+    const Checks<T>& checks = set_.checks;
+    const Stream<T> gain = checks.gain, lower = checks.lower, upper = checks.upper,
+                    row = checks.row(own.empty() ? 0 : own[0]);
     const Vec<T> inf = splat(kInf<T>);
     Vec<T> check = {}, largest = {};
     auto each_slope = [&, n = p.n](auto firmness) {
@@ -160,7 +181,7 @@ class Solver {
       for (Index i = 0; i + W < n; i += W) at(i);
       at(n - W);
     };
-    if (screen.plain()) {
+    if (checks.plain()) {
       if (Place) std::fill_n(values, p.n, 0);
       each_slope([=](Index i, Vec<T> slope) { return store(margin + i, slope), slope; });
     } else {
@@ -168,7 +189,8 @@ class Solver {
         const Vec<T> diagonal =
             aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
         const Vec<T> low = lower.from(i), high = upper.from(i);
-        // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
+        // An infinite bound holds nothing. With a zero diagonal it gives NaN,
+        // which `larger` drops.
         const Vec<T> at_low = larger(slope + diagonal * low, -inf),
                      at_high = larger(-slope - diagonal * high, -inf);
         const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
@@ -192,7 +214,8 @@ class Solver {
     return total(count);
   }
 
-  // A margin, not negative, that about `wanted` variables are within, given how many are below 0.
+  // A margin, not negative, that about `wanted` variables are within, given how
+  // many are below 0.
   T threshold(Index n, Index wanted, Index below) const {
     T low = 0, high = firmest_;
     Index above = n;
@@ -217,7 +240,7 @@ class Solver {
     const Index last = first + list_where<T>(p.n, set_.source.at(first),
                                              [=](Index i) { return load(margin + i) <= limit; });
     set_.gather(first, last);
-    if (set_.screen.plain() && !given) {
+    if (set_.checks.plain() && !given) {
       std::fill(newton_.values.at(first), newton_.values.at(last), 0);
       return set_.sum_outside(nullptr);
     }

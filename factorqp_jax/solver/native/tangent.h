@@ -1,4 +1,5 @@
-// The linear system behind every derivative, on the free variables: the twin of ../tangent.py.
+// The linear system behind every derivative, on the free variables: the twin of
+// ../xla/tangent.py.
 #pragma once
 
 #include "working_set.h"
@@ -8,8 +9,8 @@ namespace factorqp {
 template <class T>
 class Tangent {
  public:
-  explicit Tangent(const Problem<T>& p)
-      : set_(p.n, p.q, p.m, p.dense),
+  SELDOM explicit Tangent(const Problem<T>& p)
+      : set_(p),
         weights_(p.n),
         force_(p.n),
         v_(p.n),
@@ -19,20 +20,20 @@ class Tangent {
         dz_(set_.stride, 0),
         totals_(set_.stride, 0) {}
 
-  // `rhs` and `out` are packed points: values, exposures, prices and duals.
-  void solve(const Problem<T>& p, bool solved, const bool* free, const bool* active, const T* rhs,
-             T* out) {
+  void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) {
     constexpr T eps = Precision<T>::eps;
     constexpr int kMaxRefinements = 20;
     const int q = p.q, k = set_.k;
-    std::fill_n(out, p.n + q + k, 0);
-    if (!solved) return;
-    const T *rhs_exposures = rhs + p.n, *wanted = rhs + p.n + q;
-    factorise(p, free, active);
+    std::fill_n(out.values, p.n, 0), std::fill_n(out.duals, p.m, 0);
+    std::fill_n(out.exposures, q, 0), std::fill_n(out.prices, q, 0);
+    if (!system.solved) return;
+    factorise(p, system);
     const Index count = set_.count;
 
-    set_.matrix.spread(rhs_exposures, nullptr, force_);
-    for (Index i = 0; i < count; ++i) force_[i] += rhs[set_.source[i]];
+    std::copy_n(system.rhs.exposures, q,
+                totals_.at());  // which may be read in whole vectors
+    set_.matrix.spread(totals_, nullptr, force_);
+    for (Index i = 0; i < count; ++i) force_[i] += system.rhs.values[set_.source[i]];
     std::fill_n(v_.at(), set_.filled(), 0);
     std::fill_n(z_.at(), k, 0);
     T last = kInf<T>;
@@ -40,7 +41,7 @@ class Tangent {
       set_.matrix.scores(z_, scores_);
       for (Index i = 0; i < count; ++i)
         v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
-      mismatch(wanted, totals_);
+      mismatch(system, totals_);
       set_.matrix.root.transposed_times(totals_, dz_);
       for (int j = 0; j < k; ++j) dz_[j] = j < q ? dz_[j] - z_[j] : totals_[j];
       set_.factor.solve(dz_);
@@ -56,20 +57,20 @@ class Tangent {
       last = change;
     }
 
-    for (Index i = 0; i < count; ++i) out[set_.source[i]] = v_[i];
-    mismatch(wanted, totals_);
-    std::copy_n(totals_.at(), q, out + p.n);
+    for (Index i = 0; i < count; ++i) out.values[set_.source[i]] = v_[i];
+    mismatch(system, totals_);
+    std::copy_n(totals_.at(), q, out.exposures);
     const T* prices = set_.matrix.prices(z_);
-    for (int j = 0; j < q; ++j) out[p.n + q + j] = prices[j] - rhs_exposures[j];
-    std::copy_n(z_.at(q), p.m, out + p.n + 2 * q);
+    for (int j = 0; j < q; ++j) out.prices[j] = prices[j] - system.rhs.exposures[j];
+    std::copy_n(z_.at(q), p.m, out.duals);
   }
 
  private:
-  void factorise(const Problem<T>& p, const bool* free, const bool* active) {
+  void factorise(const Problem<T>& p, const System<T>& system) {
     constexpr T eps = Precision<T>::eps;
     set_.open(p);
     Index count = 0;
-    for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += free[i];
+    for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += system.free[i];
     // The rows are scattered, so ask for all of them before reading the first.
     for (Index i = 0; i < count; ++i) {
       const T* row = p.loadings + Index(set_.source[i]) * p.q;
@@ -85,17 +86,24 @@ class Tangent {
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
     set_.matrix.hessian(weights_, set_.factor.matrix());
+    T* corner = set_.factor.matrix() + (set_.k - system.soft) * (set_.stride + 1);
+    for (int j = 0; j < system.soft * system.soft; ++j)
+      corner[j / system.soft * set_.stride + j % system.soft] += system.softness[j];
     for (int j = 0; j < p.m; ++j) {
-      set_.factor.floor[p.q + j] = active[j] ? 0 : kInf<T>;
+      set_.factor.floor[p.q + j] = system.active[j] ? 0 : kInf<T>;
       set_.factor.drop[p.q + j] = 64 * eps * set_.factor.diagonal(p.q + j);
     }
     set_.factor.factorise();
   }
 
-  // out = (Bᵀv, C v) - wanted.
-  void mismatch(const T* wanted, T* out) {
+  // out = (Bᵀv, C v - softness λ), less what they should be.
+  void mismatch(const System<T>& system, T* out) {
+    const int q = set_.q, soft = system.soft, first = set_.k - soft;
     set_.matrix.totals(v_, out);
-    for (int j = 0; j < set_.k; ++j) out[j] -= wanted[j];
+    for (int j = 0; j < set_.k; ++j)
+      out[j] -= j < q ? system.rhs.prices[j] : system.rhs.duals[j - q];
+    for (int j = 0; j < soft * soft; ++j)
+      out[first + j / soft] -= system.softness[j] * z_[first + j % soft];
   }
 
   WorkingSet<T> set_;

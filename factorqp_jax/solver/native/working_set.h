@@ -2,10 +2,12 @@
 #pragma once
 
 #include "matrix.h"
+#include "terms.h"
 
 namespace factorqp {
 
-// What the variables outside the working set, all at a bound, add to the sums over variables.
+// What the variables outside the working set, all at a bound, add to the sums
+// over variables.
 template <class T>
 struct Outside {
   explicit Outside(int k) : totals(padded<T>(k), 0), terms(padded<T>(k), 0) {}
@@ -20,64 +22,82 @@ class WorkingSet {
   static constexpr int W = kLanes<T>;
 
  public:
-  WorkingSet(Index n, int q, int m, bool dense)
-      : q(q),
-        m(m),
+  SELDOM explicit WorkingSet(const Problem<T>& p)
+      : q(p.q),
+        m(p.m),
         k(q + m),
         stride(padded<T>(k)),
-        matrix(n, q, m, dense),
-        screen(m),
+        matrix(p.n, q, p.linear, p.dense, stride),
+        checks(m),
         factor(q, k),
         outside(k),
-        source(n),
-        diagonal(n),
-        gain(n),
-        lower(n),
-        upper(n),
-        factor_vol(n),
-        index_(n) {}
+        source(p.n),
+        stretches(p),
+        curves(p),
+        diagonal(p.n),
+        factor_vol(p.n),
+        lower(stretches.lower()),
+        upper(stretches.upper()),
+        index_(p.n) {}
 
   const int q, m, k;
   const Index stride;
   const Problem<T>* problem = nullptr;
   Matrix<T> matrix;
-  Screen<T> screen;
+  Checks<T> checks;
   Factor<T> factor;
   Outside<T> outside;
 
-  // The arrays are filled to a whole number of vectors with variables that are fixed at zero.
+  // The arrays are filled to a whole number of vectors with variables that are
+  // fixed at zero.
   Index count = 0;
   Buffer<int32_t> source;  // each variable's position in the problem
-  Buffer<T> diagonal, gain, lower, upper, factor_vol;
-  T size = 0, least_var = 0, typical_gain = 0, gradient = 0;  // the Scales of ../certificate.py
+  Stretches<T> stretches;
+  Curves<T> curves;
+  Buffer<T> diagonal, factor_vol;
+  T *const lower, *const upper;
+  T size = 0, least_var = 0, typical_gain = 0,
+    gradient = 0;  // the Scales of ../xla/checks.py
 
   Index filled() const { return padded<T>(count); }
+
+  // Calls visit(i, at) for each vector of parts: at is its place among the
+  // parts, i its variables'.
+  template <class Visit>
+  __attribute__((always_inline)) void each_part(Visit visit) const {
+    for (Index first = 0; first < stretches.count * stretches.span; first += stretches.span) {
+      for (Index i = 0; i < count; i += W) visit(i, first + i);
+    }
+  }
 
   // Turns to a scenario. Returns whether its V is positive semidefinite.
   bool open(const Problem<T>& p) {
     problem = &p;
-    screen.summarise(p), matrix.layout.arrange(p);
+    checks.summarise(p), matrix.layout.arrange(p);
     return matrix.root.set(p.factor_cov, p.aversion);
   }
 
-  // Copies the variables source[first, last). One in a sample stands for `multiple` of its kind.
+  // Copies the variables source[first, last). One in a sample stands for
+  // `multiple` of its kind. A problem with terms is copied whole and in order.
   void gather(Index first, Index last, T multiple = 1) {
     const Problem<T>& p = *problem;
     count = last;
     std::fill_n(source.at(last), W, 0);
-    matrix.gather(p, screen, source, first, last);
+    matrix.gather(p, checks, source, first, last);
     first &= -W;
     Stream<T>{p.specific_var}.gather(source, first, last, p.aversion / multiple,
                                      diagonal.at(first));
-    screen.gain.gather(source, first, last, 1, gain.at(first));
-    screen.lower.gather(source, first, last, multiple, lower.at(first));
-    screen.upper.gather(source, first, last, multiple, upper.at(first));
+    checks.gain.gather(source, first, last, 1, stretches.gains.at(first));
+    checks.lower.gather(source, first, last, multiple, lower + first);
+    checks.upper.gather(source, first, last, multiple, upper + first);
     for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
     matrix.template spread<true>(matrix.root.vols(), nullptr, factor_vol, first);
+    stretches.cut(p), curves.read(p);
     measure();
   }
 
-  // Sums the variables outside the set, given all values with zeros for those inside, or null.
+  // Sums the variables outside the set, given all values with zeros for those
+  // inside, or null.
   void sum_outside(const T* values) {
     const Problem<T>& p = *problem;
     T* __restrict totals = outside.totals, * __restrict terms = outside.terms;
@@ -91,7 +111,7 @@ class WorkingSet {
       const T v = values[i], size = std::abs(v);
       const T* __restrict row = p.loadings + i * q;
       for (int j = 0; j < q; ++j) totals[j] += v * row[j], terms[j] += std::abs(v * row[j]);
-      for (int j = 0; j < m; ++j)
+      for (int j = 0; j < p.linear; ++j)
         totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
       outside.specific += p.specific_var[i] * v * v;
       outside.size += size, outside.largest = larger(outside.largest, size);
@@ -102,20 +122,26 @@ class WorkingSet {
 
  private:
   void measure() {
-    Vec<T> gains = {}, variances = {}, least = splat(kInf<T>);
-    for (Index i = 0; i < count; i += kLanes<T>) {
-      const Vec<T> vol = load(factor_vol.at(i)), variance = vol * vol + load(diagonal.at(i));
-      gains += magnitude(load(gain.at(i))), variances += variance;
-      least = variance > 0 ? smaller(least, variance) : least;
-    }
+    Vec<T> gains = {}, variances = {}, pushes = {}, least = splat(kInf<T>);
+    auto variance = [&](Index i) {
+      return load(factor_vol.at(i)) * load(factor_vol.at(i)) + load(diagonal.at(i));
+    };
+    for (Index i = 0; i < count; i += W) variances += variance(i), pushes += curves.push(i);
     const T mean_var = total(variances) / larger<Index>(count, 1);
-    typical_gain = total(gains) / larger<Index>(count, 1);
-    T forced = screen.forced;
+    const T dust = Precision<T>::dust * mean_var;
+    for (Index i = 0; i < count; i += W) {
+      least = variance(i) > dust ? smaller(least, variance(i)) : least;
+      for (int j = 0; j < stretches.count; ++j)
+        gains += magnitude(load(stretches.gains.at(j * stretches.span + i)));
+    }
+    typical_gain = total(gains) / larger<Index>(count * stretches.count, 1);
+    T forced = checks.forced;
     for (int j = 0; j < m; ++j) {
       const T needed = std::abs(clip(T(0), problem->row_lower[j], problem->row_upper[j]));
-      forced = larger(forced, or_zero(needed / screen.row_size(j)));
+      forced = larger(forced, or_zero(needed / checks.row_size(j)));
     }
-    const T wanted = or_zero(typical_gain / mean_var), allowed = screen.allowed;
+    const T wanted = or_zero((typical_gain + std::sqrt(total(pushes) * mean_var)) / mean_var);
+    const T allowed = checks.allowed;
     size = forced > 0                                         ? forced
            : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted
            : allowed > 0                                      ? allowed

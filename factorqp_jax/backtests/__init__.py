@@ -1,0 +1,1 @@
+"""Backtests: a policy rebalanced through history, with costs, in one compiled scan."""

@@ -1,0 +1,117 @@
+"""What a backtest returns."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from factorqp_jax.status import Status
+from factorqp_jax.support.arrays import divide, is_traced, root
+from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.frames import labelled_field
+from factorqp_jax.support.records import Result, fields, order_of, relabelled
+
+
+class Backtest(Result):
+    """A policy's history, from the date after the first window. Index it to pick from a batch.
+
+    Attributes:
+        returns: each date's return after costs, ``(..., dates)``.
+        wealth: what 1 has become by the end of each date.
+        weights: what was held through each date, after trading, ``(..., dates, p)``.
+        turnover: Σ|trade|, which counts purchases and sales.
+        costs: of trading and borrowing, as a share of wealth.
+        status: that of the date's solve, and ``SOLVED`` where there was none. It is ``RUINED``
+            from the date on which wealth reaches zero.
+        missing: how many held assets had no return, which counts as a return of zero.
+    """
+
+    _leaves = (
+        "_returns", "_wealth", "_weights", "_turnover", "_costs", "_status", "_missing", "_cash",
+    )  # fmt: skip
+    returns = labelled_field("date")
+    wealth = labelled_field("date")
+    weights = labelled_field("date", "asset")
+    turnover = labelled_field("date")
+    costs = labelled_field("date")
+    status = labelled_field("date")
+    missing = labelled_field("date")
+
+    def summary(self, periods_per_year: float | None = None) -> Any:
+        """Figures for each history: a dict of arrays, or pandas if the dates have labels.
+
+        ``annual_return`` is compounded, ``sharpe_ratio`` is of the return over cash, and
+        ``turnover`` is for a year. By default a year has as many periods as the dates suggest,
+        or 252 without dates.
+        """
+        own, dates = fields(self), order_of(self).get("date", ())
+        per_year = _periods_per_year(dates) if periods_per_year is None else periods_per_year
+        final, excess = own.wealth[..., -1], own.returns - own.cash
+        growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
+        failed = (own.status != Status.SOLVED) & (own.status != Status.RUINED)
+
+        def spread(values: Any) -> Any:
+            return root(jnp.var(values, axis=-1, ddof=1) * per_year)
+
+        figures = {
+            "annual_return": jnp.where(final <= 0, 0, growth) - 1,
+            "volatility": spread(own.returns),
+            "sharpe_ratio": divide(jnp.mean(excess, axis=-1) * per_year, spread(excess)),
+            "max_drawdown": jnp.max(drawdown(own.wealth), axis=-1),
+            "turnover": jnp.mean(own.turnover, axis=-1) * per_year,
+            "failed_solves": jnp.sum(failed, axis=-1),
+            "missing_returns": jnp.sum(own.missing, axis=-1),
+            "ruined": own.status[..., -1] == Status.RUINED,
+        }
+        if not dates or is_traced(figures) or final.ndim > 1:
+            return figures
+        import pandas as pd
+
+        if final.ndim:
+            return pd.DataFrame(jax.tree.map(np.array, figures))[list(figures)]
+        return pd.Series({name: value.item() for name, value in figures.items()}, dtype=object)
+
+    def __getitem__(self, index: Any) -> "Backtest":
+        shape = fields(self).status.shape[:-1]
+        if not shape:
+            raise TypeError("This backtest is one history, so it has no batch axes to index")
+        if not is_traced(index):
+            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+        index = index if isinstance(index, tuple) else (index,)
+        picked = jax.tree.map(
+            lambda a: gathered(a)[(*index, *[slice(None)] * (a.ndim - len(shape)))], self
+        )
+        return relabelled(picked, order_of(self) | {"scenario": None})
+
+    def __repr__(self) -> str:
+        own = fields(self)
+        if not isinstance(own.status, jax.Array | np.ndarray) or is_traced(self):
+            return f"Backtest(status={own.status!r})"
+        status = np.asarray(own.status)
+        text = f"{status.shape[-1]} dates"
+        text = (
+            f"batch {status.shape[:-1]}: {text}"
+            if status.ndim > 1
+            else f"{text}, wealth {own.wealth[-1]:.6g}"
+        )
+        counts: dict[str, Any] = {s.name: np.count_nonzero(status == s) for s in Status if s}
+        counts["missing returns of held assets"] = int(np.sum(np.asarray(own.missing)))
+        return f"Backtest({text}{''.join(f', {n} {name}' for name, n in counts.items() if n)})"
+
+
+def drawdown(wealth: Any) -> Any:
+    """The share of its peak that wealth has lost, on each date."""
+    return 1 - wealth / jnp.maximum(jax.lax.cummax(wealth, wealth.ndim - 1), 1)
+
+
+def _periods_per_year(dates: Any) -> float:
+    if len(dates) < 2 or not hasattr(dates[0], "year"):
+        return 252
+    times = [getattr(date, "start_time", date) for date in dates]
+    days = np.array([(b - a).total_seconds() for a, b in itertools.pairwise(times)]) / 86400
+    if round(np.median(days), 1) == 1:
+        return 365 if any(time.weekday() == 5 for time in times) else 252
+    seen = 365.25 / days.mean()
+    return next((n for n in (1, 4, 12, 26, 52) if abs(np.log(n / seen)) < 0.1), seen)

@@ -1,0 +1,121 @@
+"""One history: the scan that asks the policy, charges its trades and lets the weights drift."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.constraints import Trading, costs_of
+from factorqp_jax.objectives.statement import is_bad, trading_terms
+from factorqp_jax.status import Status
+from factorqp_jax.support.arrays import add, finite, first_true, varying_like
+from factorqp_jax.support.records import replaced
+
+
+class Now(NamedTuple):
+    """What a policy sees on a date t."""
+
+    history: Array  # returns[t - window : t], with NaN for gaps
+    weights: Array  # as they have drifted
+    features: Any  # row t of each
+    index: Array  # type: ignore[assignment]
+
+
+class Market(NamedTuple):
+    returns: Array  # (dates, p)
+    cash: Array  # (dates,), or one number
+    trading: Trading  # the costs, with the initial weights as ``previous``
+
+
+class _Book(NamedTuple):
+    weights: Array
+    wealth: Array
+    end: Array  # the Status that ended the history, or SOLVED
+
+
+def simulate(
+    decide: Callable[[Array, Array, Array], tuple[Array, Array]],
+    market: Market,
+    window: int,
+    every: int,
+    report: Callable[[Array, int], None],
+) -> Backtest:
+    """``decide(history, weights, t)`` gives weights and a status. ``report`` hears of progress."""
+    (dates, p), dtype = market.returns.shape, market.returns.dtype
+    cash, every = jnp.broadcast_to(market.cash, (dates,)), min(every, dates - window)
+    periods = -(-(dates - window) // every)
+
+    # Reverse mode runs the policy again, and so keeps none of its workspace.
+    @jax.checkpoint
+    def ask(weights: Array, t: Array) -> tuple[Array, Array]:
+        wanted, status = decide(
+            lax.dynamic_slice_in_dim(market.returns, t - window, window), weights, t
+        )
+        status = first_true({Status.INVALID_INPUT: (status == 0) & is_bad(wanted)}, status)
+        return jnp.where(status == Status.SOLVED, finite(wanted).astype(dtype), weights), status
+
+    def day(
+        book: _Book, held: Array, status: Array, row: tuple[Array, Array]
+    ) -> tuple[_Book, Backtest]:
+        earned, rate = finite(row[0]), finite(row[1])
+        kinks, curves = trading_terms(replaced(market.trading, previous=book.weights))
+        terms: list[Any] = [*kinks.values(), *curves]
+        costs = jnp.sum(add(term.cost(held) for term in terms))
+        gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
+        broken = jnp.any(jnp.isinf(row[0]) & (held != 0)) | is_bad(row[1])
+        checks = {Status.INVALID_INPUT: broken, Status.RUINED: gain <= -1}
+        end = jnp.where(book.end != Status.SOLVED, book.end, first_true(checks))
+        going, began = end == Status.SOLVED, book.end == Status.SOLVED
+        wealth = jnp.where(going, book.wealth * (1 + gain), 0)
+        # A history that has ended keeps its last weights, so that the policy has sound input.
+        drifted = jnp.where(
+            going, held * (1 + earned) / jnp.where(going, 1 + gain, 1), book.weights
+        )
+
+        def shown(value: Array, kept: Array = began) -> Array:
+            return jnp.where(end == Status.INVALID_INPUT, jnp.nan, jnp.where(kept, value, 0))
+
+        return _Book(drifted, wealth, end), Backtest(
+            returns=shown(gain),
+            wealth=shown(wealth),
+            weights=shown(held),
+            turnover=shown(jnp.sum(jnp.abs(held - book.weights))),
+            costs=shown(costs),
+            status=jnp.where(going, status, end),
+            missing=jnp.sum(began & jnp.isnan(row[0]) & (held != 0), dtype=jnp.int32),
+            cash=shown(rate),
+        )
+
+    def period(book: _Book, inputs: tuple[Array, tuple[Array, Array]]) -> tuple[_Book, Backtest]:
+        number, rows = inputs
+        report(number, periods)
+        wanted, status = ask(book.weights, window + number * every)
+
+        def each(book: _Book, inputs: tuple[Array, tuple[Array, Array]]) -> tuple[_Book, Backtest]:
+            first, row = inputs
+            return day(
+                book, jnp.where(first, wanted, book.weights), jnp.where(first, status, 0), row
+            )
+
+        return lax.scan(each, book, (jnp.arange(every) == 0, rows))
+
+    def by_period(values: Array) -> Array:
+        """The last period is filled up with dates that come after every one that is kept."""
+        padding = [(0, periods * every - (dates - window))] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values[window:], padding).reshape(periods, every, *values.shape[1:])
+
+    initial = market.trading.previous
+    invalid = is_bad(initial) | is_bad(*costs_of(market.trading), least=0)
+    book = _Book(
+        jnp.broadcast_to(finite(initial), (p,)),
+        jnp.ones((), dtype),
+        first_true({Status.INVALID_INPUT: invalid}),
+    )
+    inputs = jnp.arange(periods, dtype=jnp.int32), (by_period(market.returns), by_period(cash))
+    result = lax.scan(period, varying_like(book, market), inputs)[1]
+    return jax.tree.map(
+        lambda a: a.reshape(periods * every, *a.shape[2:])[: dates - window], result
+    )

@@ -1,0 +1,187 @@
+"""This library's objectives as a skfolio optimiser. It needs the ``skfolio`` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from skfolio.optimization import BaseOptimization
+from sklearn.base import clone
+from sklearn.utils import metadata_routing
+from sklearn.utils.validation import validate_data
+
+from factorqp_jax import objectives
+from factorqp_jax.bridges.precision import float64
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.estimators import estimate_pca
+from factorqp_jax.model import FactorModel
+from factorqp_jax.options import Options
+from factorqp_jax.support.labels import ASSETS_IN_FORCE
+from factorqp_jax.support.records import fields
+
+__all__ = ["FactorOptimization"]
+
+# The parameter that each objective takes after the expected returns, if it takes those.
+_NUMBERS = {
+    "min_variance": None,
+    "risk_parity": None,
+    "mean_variance": "risk_aversion",
+    "max_sharpe": "risk_free_rate",
+    "target_return": "target",
+    "target_volatility": "target",
+}
+
+
+class FactorOptimization(BaseOptimization):
+    """A skfolio optimiser that solves on a factor model, in float64. Figures are for one period.
+
+    Args:
+        objective: the name of one of this library's objectives, or the function itself.
+        prior_estimator: a skfolio prior. Its factor model is used if it has one, and otherwise its
+            covariance. Without a prior, it is ``estimate_pca``'s, with the mean returns.
+        num_factors: for ``estimate_pca``; fewer are used if the data allow no more.
+        constraints: a ``Constraints``. Labels in it are aligned with the columns of X.
+        risk_aversion: γ of (γ/2)·variance, so twice skfolio's own.
+        transaction_costs: the linear cost, which skfolio also charges to the portfolio.
+        max_total_turnover: a cap on Σ|trade|. skfolio's own ``max_turnover`` is for each asset.
+        previous_weights: the holdings, which a walk-forward passes on from fold to fold.
+
+    Attributes:
+        weights_: the weights.
+        model_, solution_: the ``FactorModel`` and the ``Solution``.
+    """
+
+    def __init__(
+        self,
+        objective: Any = "min_variance",
+        *,
+        prior_estimator: Any = None,
+        num_factors: int = 5,
+        constraints: Constraints | None = None,
+        benchmark: Any = None,
+        risk_aversion: float = 1.0,
+        risk_free_rate: float = 0.0,
+        target: float | None = None,
+        risk_budgets: Any = None,
+        transaction_costs: Any = 0.0,
+        impact: Any = None,
+        short_cost: Any = None,
+        max_total_turnover: float | None = None,
+        options: Options | None = None,
+        previous_weights: Any = None,
+        portfolio_params: dict[str, Any] | None = None,
+        fallback: Any = None,
+        raise_on_failure: bool = True,
+    ) -> None:
+        super().__init__(
+            portfolio_params=portfolio_params,
+            fallback=fallback,
+            previous_weights=previous_weights,
+            raise_on_failure=raise_on_failure,
+        )
+        self.objective, self.prior_estimator, self.num_factors = (
+            objective,
+            prior_estimator,
+            num_factors,
+        )
+        self.constraints, self.benchmark, self.options = constraints, benchmark, options
+        self.risk_aversion, self.risk_free_rate, self.target = risk_aversion, risk_free_rate, target
+        self.risk_budgets, self.transaction_costs = risk_budgets, transaction_costs
+        self.impact, self.short_cost, self.max_total_turnover = (
+            impact,
+            short_cost,
+            max_total_turnover,
+        )
+
+    @property
+    def needs_previous_weights(self) -> bool:
+        own = self.impact is not None or self.max_total_turnover is not None
+        return own or super().needs_previous_weights
+
+    def get_metadata_routing(self) -> Any:
+        mapping = metadata_routing.MethodMapping().add(caller="fit", callee="fit")
+        router = metadata_routing.MetadataRouter(owner=type(self).__name__)
+        return router.add(prior_estimator=self.prior_estimator, method_mapping=mapping)
+
+    def fit(self, X: Any, y: Any = None, **fit_params: Any) -> Self:
+        """Solves on the returns X. A failed solve raises ``SolveError``, or uses the fallback."""
+        name = getattr(self.objective, "__name__", self.objective)
+        if name not in _NUMBERS:
+            raise ValueError(f"objective is {name!r}, but expected one of {', '.join(_NUMBERS)}")
+        routed = metadata_routing.process_routing(self, "fit", **fit_params)
+        validate_data(self, X, skip_check_array=True)
+        token = ASSETS_IN_FORCE.set(tuple(X.columns) if isinstance(X, pd.DataFrame) else None)
+        try:
+            with float64():
+                if self.prior_estimator is None:
+                    self.model_, mean = self._estimated(np.asarray(X, float))
+                else:
+                    self.prior_estimator_ = clone(self.prior_estimator).fit(
+                        X, y, **routed.prior_estimator.fit
+                    )
+                    self.model_, mean = _from_prior(self.prior_estimator_.return_distribution_)
+                number = _NUMBERS[name]
+                own = (
+                    [mean, getattr(self, number)]
+                    if number
+                    else [self.risk_budgets] * (name == "risk_parity")
+                )
+                self.solution_ = getattr(objectives, name)(
+                    self.model_, *own, **self._keywords(name)
+                ).check()
+        finally:
+            ASSETS_IN_FORCE.reset(token)
+        self.weights_ = np.array(fields(self.solution_).weights)
+        return self
+
+    def _estimated(self, returns: np.ndarray) -> tuple[FactorModel, np.ndarray]:
+        count = max(min(self.num_factors, len(returns) - 2, returns.shape[1] - 1), 0)
+        seen = np.maximum(np.sum(~np.isnan(returns), axis=0), 1)
+        return estimate_pca(returns, count), np.nansum(returns, axis=0) / seen
+
+    def _keywords(self, name: str) -> dict[str, Any]:
+        found: dict[str, Any] = {"constraints": self.constraints, "options": self.options}
+        costs, previous = self.transaction_costs, self.previous_weights
+        if isinstance(costs, dict):  # as in skfolio, assets that it leaves out cost nothing
+            costs = dict.fromkeys(ASSETS_IN_FORCE.get() or (), 0.0) | costs
+        charged = isinstance(costs, dict) or np.any(costs)
+        if charged or any(
+            v is not None for v in (self.impact, self.short_cost, self.max_total_turnover)
+        ):
+            # A fund's first purchases are no turnover.
+            cap = None if previous is None else self.max_total_turnover
+            found["trading"] = Trading(
+                0.0 if previous is None else previous,
+                costs,
+                max_turnover=cap,
+                impact=self.impact,
+                short_cost=self.short_cost,
+            )
+        if self.benchmark is not None:
+            found["benchmark"] = self.benchmark
+        if name == "risk_parity" and found.keys() & {"trading", "benchmark"}:
+            raise ValueError("risk_parity takes no costs, turnover cap or benchmark")
+        return found
+
+
+def _from_prior(prior: Any) -> tuple[FactorModel, np.ndarray]:
+    """skfolio marks an asset that cannot be held by NaN."""
+    known = np.isfinite(prior.mu) & np.isfinite(np.diagonal(prior.covariance))
+    covariance = np.where(np.outer(known, known), prior.covariance, 0)
+    # Such an asset may still be in a benchmark, so it gets a cautious risk.
+    cautious = np.quantile(np.diagonal(covariance)[known], 0.9)
+    model, factors = None, getattr(prior, "factor_model", None)
+    if factors is not None:
+        loadings, cov = (
+            np.where(known[:, None], factors.loading_matrix, 0),
+            factors.factor_covariance,
+        )
+        rest = covariance - loadings @ cov @ loadings.T
+        specific = np.diagonal(rest)
+        # Views or correlated residuals can take a prior's covariance away from its factor model.
+        slack = 1e-9 * cautious
+        if np.abs(rest - np.diag(specific)).max() <= slack and specific.min() >= -slack:
+            model = FactorModel(
+                loadings, factor_cov=cov, specific_var=np.where(known, specific.clip(0), cautious)
+            )
+    model = model or FactorModel.from_covariance(covariance + np.diag(~known * cautious))
+    return model.replace(investable=known), np.where(known, prior.mu, 0)

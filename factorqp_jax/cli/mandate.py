@@ -1,0 +1,251 @@
+"""From a mandate's TOML file, and the flags that override it, to a function that solves."""
+
+import difflib
+import tomllib
+from argparse import Namespace
+from math import inf
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from factorqp_jax import objectives
+from factorqp_jax.cli.arguments import OBJECTIVES, UsageError
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.files.labelled import read_groups, read_vector
+from factorqp_jax.files.notes import note
+from factorqp_jax.model import FactorModel
+from factorqp_jax.options import Options
+from factorqp_jax.rows import group_rows
+from factorqp_jax.support.arrays import is_traced
+from factorqp_jax.support.labels import listing, positions
+
+COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost")
+_NUMBERS = (
+    "risk_aversion",
+    "risk_free_rate",
+    "target",
+    "budget",
+    "max_leverage",
+    "max_turnover",
+    "max_tracking_error",
+)
+_POSITIONS = ("holdings", "benchmark", "tracked")
+_BOUNDS = {"lower": 0.0, "upper": inf}
+_VECTORS = (*_POSITIONS, *_BOUNDS, *COSTS, "expected_returns", "risk_budgets")
+# What each objective takes beside the limits.
+_OWN = {
+    "min-variance": (),
+    "mean-variance": ("expected_returns", "risk_aversion"),
+    "max-sharpe": ("expected_returns", "risk_free_rate"),
+    "target-return": ("expected_returns", "target"),
+    "target-volatility": ("expected_returns", "target"),
+    "risk-parity": ("risk_budgets",),
+    "efficient-frontier": ("expected_returns",),
+}
+
+
+def _require_known(source: str, given: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(given, dict):
+        raise UsageError(f"{source} must be a table with the keys {', '.join(known)}")
+    for key in given.keys() - set(known):
+        close = difflib.get_close_matches(key, known, 1)
+        raise UsageError(
+            f"{source} has the unknown key {key!r}. "
+            + (f"Is it {close[0]}?" if close else f"The keys are {', '.join(known)}")
+        )
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise UsageError(f"{name} is {value!r}, but expected a number")
+    return float(value)
+
+
+class Mandate:
+    """The objective, limits and costs, with every vector in the order of the model's assets."""
+
+    def __init__(self, args: Namespace, model: FactorModel) -> None:
+        self._args, self._model, self._folder = args, model, Path(args.mandate or "").parent
+        self.assets = model.assets or tuple(f"asset {i}" for i in range(model.num_assets))
+        given = self._read()
+        self.objective = args.objective or given.get("objective", OBJECTIVES[0])
+        if self.objective not in OBJECTIVES:
+            raise UsageError(
+                f"objective is {self.objective!r}, but expected one of {', '.join(OBJECTIVES)}"
+            )
+        if args.command == "frontier":  # a mandate's own objective is set aside
+            given = {k: v for k, v in given.items() if k not in (*_NUMBERS[:3], "risk_budgets")}
+            self.objective = "efficient-frontier"
+        flags = {name: getattr(args, name, None) for name in _NUMBERS[:3]} | {
+            "upper": args.max_weight
+        }
+        flags |= {
+            name: getattr(args, name) and Path(getattr(args, name))
+            for name in ("holdings", "expected_returns")
+        }
+        given |= {name: value for name, value in flags.items() if value is not None}
+        self._require_meaning(given)
+        self.values = {n: _number(n, given[n]) for n in _NUMBERS if n in given}
+        self.values |= {n: self._vector(n, given[n]) for n in _VECTORS if n in given}
+        groups = given.get("groups", [])
+        self._groups = [
+            self._group_limits(g) for g in (groups if isinstance(groups, list) else [groups])
+        ]
+        self._factors = self._factor_limits(given["factors"]) if "factors" in given else None
+
+    def _read(self) -> dict[str, Any]:
+        if (path := self._args.mandate) is None:
+            return {}
+        try:
+            given = tomllib.loads(Path(path).read_text("utf-8-sig"))
+        except (tomllib.TOMLDecodeError, UnicodeError) as error:
+            raise UsageError(f"{path} is not valid TOML: {error}") from None
+        _require_known(path, given, ("objective", *_NUMBERS, *_VECTORS, "groups", "factors"))
+        return given
+
+    def _require_meaning(self, given: dict[str, Any]) -> None:
+        """A setting that would be ignored is an error."""
+        unused = {name for names in _OWN.values() for name in names} - set(_OWN[self.objective])
+        if self.objective == "risk-parity":
+            unused |= {*COSTS, "max_turnover", "benchmark"}
+        for name in sorted(unused & given.keys()):
+            flag = (
+                f"--{name.replace('_', '-')}"
+                if getattr(self._args, name, None) is not None
+                else name
+            )
+            raise UsageError(f"{flag} has no meaning for {self.objective}")
+        if "target" in _OWN[self.objective] and "target" not in given:
+            raise UsageError(f"{self.objective} needs --target")
+        needing = {"max_turnover"} | (
+            set() if self._args.command == "backtest" else set(COSTS) - {"short_cost"}
+        )
+        for name in sorted(needing & given.keys()) if "holdings" not in given else ():
+            raise UsageError(
+                f"{name} needs holdings to trade from. For a fund in cash, write holdings = 0"
+            )
+
+    def _vector(self, name: str, value: Any) -> Any:
+        """From a number, a file, or a table that may have a ``default``."""
+        fill = 0.0 if name in _POSITIONS else _BOUNDS.get(name)
+        if isinstance(value, str | Path):
+            path = self._folder / value if isinstance(value, str) else value
+            reading = {"decimal": self._args.decimal, "encoding": self._args.encoding}
+            series = read_vector(path, **reading, largest=inf if name == "risk_budgets" else 1.0)
+        elif isinstance(value, dict):
+            series = pd.Series(
+                {k: _number(f"{name}.{k}", v) for k, v in value.items()}, dtype=float
+            )
+            fill = series.pop("default") if "default" in series else fill
+        else:
+            return (
+                np.full(len(self.assets), _number(name, value))
+                if name not in _BOUNDS
+                else _number(name, value)
+            )
+        # A name outside the model matters only if it is held, followed or bounded.
+        spare = series.index.difference(pd.Index(self.assets))
+        spare = (
+            spare[series[spare] == 0]
+            if name in _POSITIONS
+            else spare[:0]
+            if name in _BOUNDS
+            else spare
+        )
+        if len(spare):
+            note(f"{name}: {listing(spare)} are not in the model, and were left out")
+        series = series.drop(spare)
+        vector = np.append(series.to_numpy(float), fill or 0.0)[
+            positions(name, "asset", tuple(series.index), self.assets, fill is not None)
+        ]
+        if name in _POSITIONS and np.abs(vector).sum() > 10 * max(
+            abs(self.values.get("budget", 1)), 1
+        ):
+            raise UsageError(
+                f"{name} add up to {vector.sum():,.6g}, but expected weights, such as 0.05 or 5%"
+            )
+        return vector
+
+    @staticmethod
+    def _limits(section: str, given: dict[str, Any], kind: str, names: Any) -> pd.DataFrame:
+        bounds = {}
+        for side, absent in (("lower", -inf), ("upper", inf)):
+            value = given.get(side, absent)
+            table = dict(value) if isinstance(value, dict) else {"default": value}
+            default = _number(f"{section}.{side}", table.pop("default", absent))
+            positions(f"{section}.{side}", kind, tuple(table), tuple(names), partial=True)
+            bounds[side] = [
+                _number(f"{section}.{side}", table.get(name, default)) for name in names
+            ]
+        return pd.DataFrame(bounds, list(names))
+
+    def _group_limits(self, given: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        _require_known("groups", given, ("file", "lower", "upper"))
+        if not isinstance(given.get("file"), str):
+            raise UsageError("groups needs file, a table of each asset and its group")
+        members = read_groups(self._folder / given["file"], self._args.encoding)
+        if absent := [asset for asset in self.assets if asset not in members]:
+            raise UsageError(f"{given['file']} names no group for {listing(absent)}")
+        rows = group_rows({asset: members[str(asset)] for asset in self.assets})
+        return rows, self._limits("groups", given, "group", rows.index)
+
+    def _factor_limits(self, given: Any) -> pd.DataFrame:
+        _require_known("factors", given, ("lower", "upper"))
+        if self._model.factors is None:
+            raise UsageError("factors has no meaning for a model whose factors have no names")
+        return self._limits("factors", given, "factor", self._model.factors)
+
+    def _rows(self, model: FactorModel) -> dict[str, Any]:
+        blocks = [(rows.to_numpy(), bounds) for rows, bounds in self._groups]
+        if self._factors is not None:
+            used = np.flatnonzero(np.isfinite(self._factors).any(axis=1))
+            blocks.append((model.loadings.T[used], self._factors.iloc[used]))
+        if not blocks:
+            return {}
+        rows, bounds = (
+            jnp.concatenate([block for block, _ in blocks]),
+            pd.concat([b for _, b in blocks]),
+        )
+        if not is_traced(rows) and model.assets and bounds.index.is_unique:
+            rows = pd.DataFrame(np.asarray(rows), bounds.index, list(model.assets))
+        return {
+            "rows": rows,
+            "row_lower": bounds["lower"].to_numpy(),
+            "row_upper": bounds["upper"].to_numpy(),
+        }
+
+    def keywords(self, model: FactorModel, previous: Any = None) -> dict[str, Any]:
+        """The arguments that the objectives and ``explain`` share."""
+
+        def some(*names: str) -> dict[str, Any]:
+            return {name: self.values[name] for name in names if name in self.values}
+
+        limits = some(*_BOUNDS, "budget", "max_leverage", "tracked", "max_tracking_error")
+        if "max_tracking_error" in limits and "benchmark" in self.values:
+            limits.setdefault("tracked", self.values["benchmark"])
+        found = {
+            "constraints": Constraints(**limits, **self._rows(model)),
+            "options": Options(backend=self._args.backend),
+        }
+        if trading := some(*COSTS, "max_turnover"):
+            found["trading"] = Trading(
+                self.values.get("holdings", 0.0) if previous is None else previous, **trading
+            )
+        return found | some("benchmark")
+
+    def own(self, mean: Any) -> dict[str, Any]:
+        """The objective's own arguments. ``mean`` is the expected returns by default, or None."""
+        found = {name: self.values[name] for name in _OWN[self.objective] if name in self.values}
+        if (
+            "expected_returns" in _OWN[self.objective]
+            and found.setdefault("expected_returns", mean) is None
+        ):
+            raise UsageError(f"{self.objective} needs --expected-returns here")
+        return found
+
+    def solve(self, model: FactorModel, mean: Any, previous: Any = None, **more: Any) -> Any:
+        function = getattr(objectives, self.objective.replace("-", "_"))
+        return function(model, **self.own(mean), **self.keywords(model, previous), **more)

@@ -1,0 +1,57 @@
+"""What the commands write: CSV in which names stay text, summaries and pictures."""
+
+import contextlib
+import csv
+import io
+import re
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from factorqp_jax.cli.arguments import UsageError
+
+
+def as_text(name: object) -> str:
+    """A name that a spreadsheet will not take for a formula."""
+    text = str(name)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def printable(name: object) -> str:
+    """A name that a terminal will not take for a command."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], as_text(name))
+
+
+def write_csv(frame: Any, path: str | None = None) -> None:
+    """A DataFrame with its index, to a file or to standard output."""
+    if path is None and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    with (
+        open(path, "w", encoding="utf-8", newline="")
+        if path
+        else contextlib.nullcontext(sys.stdout) as file
+    ):
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, [frame.index.name, *frame.columns]))
+        columns = (frame.iloc[:, j].to_numpy() for j in range(frame.shape[1]))
+        writer.writerows(zip(map(as_text, frame.index.astype(str)), *columns, strict=True))
+
+
+def summary(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name:<16} {text}" for name, text in lines.items())
+
+
+def picture(path: str | None, *drawings: Callable[[Any], Any]) -> None:
+    """Saves one panel for each ``drawing(ax)``, if there is a path."""
+    if path is None:
+        return
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise UsageError("--plot needs `pip install matplotlib`") from None
+    figure = Figure(figsize=(8, 2 + 3 * len(drawings)), layout="constrained")
+    for drawing, ax in zip(
+        drawings, figure.subplots(len(drawings), squeeze=False).flat, strict=True
+    ):
+        drawing(ax)
+    figure.savefig(path)

@@ -1,0 +1,335 @@
+"""From a table in any layout to numbers by date and asset."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from factorqp_jax.files import fields, numbers
+from factorqp_jax.files.cells import read_numbers
+from factorqp_jax.files.dates import looks_like_date, read_index
+from factorqp_jax.files.grid import Grid
+from factorqp_jax.files.notes import note
+from factorqp_jax.files.rows import DATE_NAME, Row
+from factorqp_jax.support.labels import listing, unique
+
+_DATED = re.compile(
+    r"(^|[\W_])(date|datum|time|timestamp)s?($|[\W_\d])|[a-z]Date$|^(data|cal)?d(ate|t)$", re.I
+)
+_CALENDAR = re.compile(
+    r"(unnamed.*|index|level_\d|row|obs|no\.?|nr\.?|#|x|years?|months?|days?|weeks?|weekday|dow|day_?of_?week|quarter|jahr|monat|tag)?",
+    re.I,
+)
+_KEY = re.compile(
+    r"tickers?|tic|symbols?|sym|permno|gvkey|ric|isin|cusip|sedol|(asset|sec|security)?_?id|asset|code|stock|security|instrument|name",
+    re.I,
+)
+
+
+class Table(NamedTuple):
+    source: str
+    values: Any  # a DataFrame of dates × assets
+    percent: np.ndarray  # which had a percent sign
+    rows: list[Row] | None  # the row of each date, where there is one
+
+    def place(self, mask: np.ndarray) -> str:
+        i, j = np.argwhere(mask)[0]
+        row = f"line {self.rows[i].line}" if self.rows else str(self.values.index[i])
+        return f"{self.source}, {row}, column {self.values.columns[j]!r}"
+
+
+class Reading(NamedTuple):
+    """What the user has said about a file."""
+
+    prices: bool
+    decimal: str | None
+    dayfirst: bool | None
+
+
+def names_of(source: str, kind: str, names: list[str]) -> list[str]:
+    if "" in names:
+        raise ValueError(f"{source}: {kind} number {names.index('') + 1} has no name")
+    return list(map(str, unique(source, kind, names)))
+
+
+def stem(path: Any) -> str:
+    return re.sub(r"(?i)(\.(csv|tsv|txt|xlsx|parquet))?(\.gz)?$", "", Path(path).name)
+
+
+def is_text(grid: Grid, j: int, sample: list[Row]) -> bool:
+    """Whether a column holds words rather than numbers."""
+    if any(numbers.is_number(row.cell(j)) for row in sample):
+        return False
+    cells = [cell for cell in grid.column(j) if not numbers.is_missing(cell)]
+    return bool(cells) and not any(map(numbers.is_number, cells))
+
+
+def joined(source: str, tables: list[Table]) -> Table:
+    """Tables with dates of their own, side by side."""
+    import pandas as pd
+
+    if any(not isinstance(table.values.index, pd.DatetimeIndex) for table in tables):
+        raise ValueError(f"{source}: each asset needs dates, so that they can be lined up")
+    values = pd.concat([table.values for table in tables], axis=1, sort=True)
+    names_of(source, "asset", list(values.columns))
+    signs = [
+        pd.DataFrame(table.percent, table.values.index).reindex(values.index, fill_value=False)
+        for table in tables
+    ]
+    return Table(source, values, np.hstack(signs), None)
+
+
+def arrange(grid: Grid, reading: Reading) -> Table:
+    first, names = grid.column(0), [name for name in grid.header[1:] if name]
+    if len(names) > 1 and sorted(first) == sorted(names):
+        raise ValueError(
+            f"{grid.source} has the same names along both sides, as a covariance matrix has. Read "
+            "it with --covariance, or pass it to FactorModel.from_covariance"
+        )
+    if looks_like_date(grid.header[0]) and all(map(numbers.is_number, names)):
+        raise ValueError(
+            f"{grid.source} has no header: its first line holds a date and numbers. Add a line of "
+            "names"
+        )
+    if sum(map(looks_like_date, names)) > max(len(names) / 2, 1) and not looks_like_date(first[0]):
+        grid = _transposed(grid)
+    sample, columns = grid.sample(), grid.columns()
+    dated = [j for j in columns if _holds_dates(grid, j, sample)]
+    ends = [*dated[1:], len(grid.header)]
+    blocks = [(j, [c for c in columns if j < c < end]) for j, end in zip(dated, ends, strict=False)]
+    blocks = [block for block in blocks if block[1]]
+    if (
+        len(blocks) > 1
+        and len({len(own) for _, own in blocks}) == 1
+        and not _repeats(grid, dated[0])
+    ):
+        note(f"{grid.source}: each asset has a column of dates, by which they were lined up")
+        parts = [
+            (
+                grid._replace(rows=[r for r in grid.rows if not numbers.is_missing(r.cell(j))]),
+                j,
+                own,
+            )
+            for j, own in blocks
+        ]
+        table = joined(grid.source, [_wide(*part, reading, "") for part in parts])
+        tickers = [re.fullmatch(r"(.+?)( [A-Z]{2} Equity)", name) for name in table.values.columns]
+        if all(tickers) and len(endings := {match[2] for match in tickers if match}) == 1:
+            note(
+                f"{grid.source}: the ending {endings.pop()!r}, which all names share, was left out"
+            )
+            table.values.columns = [match[1] for match in tickers if match]
+        return table
+    position = min(dated, key=lambda j: not DATE_NAME.fullmatch(grid.header[j]), default=None)
+    if dated[1:]:
+        others = [grid.header[j] for j in dated if j != position]
+        note(f"{grid.source}: the further date columns {listing(others)} were left out")
+    columns = [j for j in columns if j not in dated]
+    if (
+        position is not None
+        and _repeats(grid, position)
+        and (long := _long(grid, position, columns, reading))
+    ):
+        return long
+    return _wide(grid, position, columns, reading, stem(grid.source))
+
+
+def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
+    cells = [c for row in sample if not numbers.is_missing(c := row.cell(j))]
+    if not any(_DATED.search(level[j]) or DATE_NAME.fullmatch(level[j]) for level in grid.levels):
+        return (
+            bool(cells)
+            and looks_like_date(cells[len(cells) // 2])
+            and (j < 3 or not cells[0].isdigit())
+        )
+    # A ticker may spell one of those words. A spreadsheet's day may have a fraction.
+    fractions = [c for c in cells if re.fullmatch(r"-?\d*[.,]\d+%?", c)]
+    return bool(cells) and all(re.match(r"[2-7]\d{4}[.,]", c) for c in fractions)
+
+
+def _repeats(grid: Grid, j: int) -> bool:
+    labels = [label for label in grid.column(j) if not numbers.is_missing(label)]
+    return len(set(labels)) < len(labels)
+
+
+def _transposed(grid: Grid) -> Grid:
+    note(f"{grid.source} has dates along the top, so its rows were read as assets")
+    dated = [j for j, name in enumerate(grid.header) if looks_like_date(name)]
+    key = next((j for j in range(dated[0]) if _KEY.fullmatch(grid.header[j])), 0)
+    header, separator = ["Date", *grid.column(key)], grid.rows[0].separator.replace(" ", "\t")
+    rows = [Row.of(grid.rows[0].line, [grid.header[j], *grid.column(j)], separator) for j in dated]
+    return Grid(grid.source, grid.title, header, [header], rows)
+
+
+def _without_footer(grid: Grid, position: int) -> Grid:
+    """Without the rows, before the first date or after the last, whose labels are words."""
+    labels, rows = grid.column(position), grid.rows
+    if not looks_like_date(labels[len(labels) // 2]) and not looks_like_date(labels[0]):
+        return grid
+
+    def aside(label: str) -> bool:
+        return (
+            not looks_like_date(label)
+            and (not label or bool(re.search(r"[^\W\d]{2}", label)))
+            and not re.match(r"\d\d\W", label)
+        )
+
+    start = next((i for i, label in enumerate(labels) if not aside(label)), 0)
+    stop = len(labels) - next(
+        (i for i, label in enumerate(reversed(labels)) if not aside(label)), 0
+    )
+    for row in (*rows[:start], *rows[stop:]):
+        note(
+            f"{grid.source}, line {row.line}: the row {row.cell(position)!r} has no date, and was "
+            "left out"
+        )
+    return grid._replace(rows=rows[start:stop])
+
+
+def _is_counter(grid: Grid, j: int, sample: list[Row]) -> bool:
+    """Whether a column numbers the rows or gives a part of the date."""
+    if not all(re.fullmatch(r"\d+(\.0)?", row.cell(j)) for row in sample):
+        return False
+    name = grid.header[j]
+    if _CALENDAR.fullmatch(name) and (not name.isupper() or len(name) > 3):
+        return True
+    steps = np.diff(
+        [float(c) if numbers.is_number(c) and "," not in c else np.nan for c in grid.column(j)]
+    )
+    return len(steps) >= 8 and bool(np.all(steps == steps[0]) and abs(steps[0]) == 1)
+
+
+def _labels(grid: Grid, position: int | None, columns: list[int]) -> tuple[list[str], int | None]:
+    """Each row's label, and the column that holds it."""
+    named = {grid.header[j].lower(): j for j in columns}
+    parts = [grid.column(named[name]) for name in ("year", "month", "day") if name in named]
+    if position is None and {"year", "month"} <= named.keys() and all(map(str.isdigit, parts[1])):
+        return [
+            "-".join(part.zfill(2) for part in date) for date in zip(*parts, strict=True)
+        ], named["year"]
+    return grid.column(columns[0] if position is None else position), position
+
+
+def _wide(
+    grid: Grid, position: int | None, columns: list[int], reading: Reading, default: str
+) -> Table:
+    import pandas as pd
+
+    source = grid.source
+    if position is not None:
+        grid = _without_footer(grid, position)
+    (labels, position), sample = _labels(grid, position, columns), grid.sample()
+    lines = [row.line for row in grid.rows]
+    index = read_index(labels, lines, source, reading.dayfirst)
+    numeric = position is None and all(
+        numbers.is_number(c) or numbers.is_missing(c) for c in labels
+    )
+    if index is None and numeric and grid.header[columns[0]]:
+        note(f"{source} has no column of dates, so its rows were taken as oldest first")
+    else:
+        columns = columns[1:] if position is None else columns
+        if index is None:
+            note(
+                f"{source}: labels such as {labels[0]!r} are not known dates, so the rows were "
+                "taken as oldest first"
+            )
+        elif index.has_duplicates:
+            i = int(index.duplicated().argmax())
+            raise ValueError(
+                f"{source}, line {lines[i]}: the date {labels[i]!r} is repeated. Expected one "
+                "row for each date, or a column that names each row's asset"
+            )
+    for kind, test in (("only text", is_text), ("row numbers or a part of the date", _is_counter)):
+        dropped = [j for j in columns if test(grid, j, sample)]
+        for j in dropped:
+            note(f"{source}: the column {grid.header[j]!r} holds {kind}, and was left out")
+        columns = [j for j in columns if j not in dropped]
+    assets = fields.assets_in(grid, columns, reading.prices, default) if columns else {}
+    if not assets:
+        raise ValueError(f"{source} has dates but no assets")
+    values, percent = read_numbers(grid, list(assets), reading.decimal)
+    frame = pd.DataFrame(
+        values, index, names_of(source, "asset", list(assets.values())), copy=False
+    )
+    return Table(source, frame, percent, grid.rows)
+
+
+def _long(grid: Grid, position: int, columns: list[int], reading: Reading) -> Table | None:
+    """A table with a row for each date and asset, if it has a column that names the asset."""
+    import pandas as pd
+
+    grid, source, header = _without_footer(grid, position), grid.source, grid.header
+    texts = [j for j in columns if is_text(grid, j, grid.sample())]
+    for j in list(texts):  # a column that says which field each row holds
+        ranks = {name: fields.rank(name, reading.prices) for name in set(grid.column(j))}
+        if None not in ranks.values() and not _KEY.fullmatch(header[j]):
+            best = min(ranks, key=lambda name: ranks[name] or 0)
+            note(f"{source}: the rows of the field {best!r} were read")
+            grid = grid._replace(rows=[row for row in grid.rows if row.cell(j) == best])
+    dates = grid.column(position)
+    keys = [j for j in columns if _KEY.fullmatch(header[j]) and header[j].lower() != "name"] + texts
+    if not keys:
+        return None
+    key = min(keys, key=lambda j: -len(set(zip(dates, grid.column(j), strict=True))))
+    candidates = [j for j in columns if j not in keys and not _CALENDAR.fullmatch(header[j])]
+    ranked = sorted(
+        (r, j) for j in candidates if (r := fields.rank(header[j], reading.prices)) is not None
+    )
+    if not ranked or ranked[0][0] == 99:
+        ranked = [(0, j) for j in candidates if fields.rank(header[j], reading.prices) is None]
+        if len(ranked) != 1:
+            if len(set(dates)) > len(dates) / 2:
+                return None
+            raise ValueError(
+                f"{source} has a row for each date and asset, but which of "
+                f"{listing(header[j] for j in candidates)} "
+                "to read is unclear. Name that column close or return"
+            )
+    value = ranked[0][1]
+    note(
+        f"{source} has a row for each date and asset: {header[key]!r} names the asset, and "
+        f"{header[value]!r} was read"
+    )
+    coded = {
+        i
+        for i, cell in enumerate(grid.column(value))
+        if re.fullmatch(r"\.?[A-Z]|-(66|77|88|99)(\.0*)?", cell)
+    }
+    if coded:
+        note(
+            f"{source}: {len(coded)} codes such as {grid.rows[min(coded)].cell(value)!r} were "
+            "read as gaps"
+        )
+    rows, names = (
+        pd.factorize(np.array(dates, object)),
+        pd.factorize(np.array(grid.column(key), object)),
+    )
+    if (again := pd.Index(rows[0] * len(names[1]) + names[0]).duplicated()).any():
+        row = grid.rows[int(again.argmax())]
+        raise ValueError(
+            f"{source}, line {row.line}: the date {row.cell(position)!r} is repeated for "
+            f"{row.cell(key)!r}"
+        )
+    if len(rows[1]) * len(names[1]) > 2**26:
+        raise ValueError(
+            f"{source} has {len(rows[1]):,} dates of {len(names[1]):,} assets, which are too many"
+        )
+    kept = [i for i in range(len(dates)) if i not in coded]
+    found = read_numbers(grid._replace(rows=[grid.rows[i] for i in kept]), [value], reading.decimal)
+    values = np.full((len(rows[1]), len(names[1])), np.nan)
+    percent, at = np.zeros(values.shape, bool), (rows[0][kept], names[0][kept])
+    values[at], percent[at] = found.values[:, 0], found.percent[:, 0]
+    lines = [grid.rows[i].line for i in np.unique(rows[0], return_index=True)[1]]
+    index = read_index(list(rows[1]), lines, source, reading.dayfirst)
+    if index is None or index.has_duplicates:
+        raise ValueError(
+            f"{source}: labels such as {dates[0]!r} are not distinct dates. Write them as "
+            "YYYY-MM-DD"
+        )
+    return Table(
+        source,
+        pd.DataFrame(values, index, names_of(source, "asset", list(names[1]))),
+        percent,
+        None,
+    )

@@ -1,0 +1,111 @@
+"""Whether a column behaves like a price or a return, and notes on what a user should look at."""
+
+from typing import Any
+
+import numpy as np
+
+from factorqp_jax.files.layouts import Table
+from factorqp_jax.files.notes import note
+from factorqp_jax.support.labels import listing
+
+_STALE = 5  # unchanged prices at an end of a history that suggest padding
+
+
+def _median(values: np.ndarray, axis: int | None = 0) -> Any:
+    """Without the gaps."""
+    ranked = np.sort(values if axis == 0 else values.ravel(), axis=0)
+    if not len(ranked):
+        return np.nan
+    count = np.sum(~np.isnan(ranked), axis=0, keepdims=True)
+    low, high = (
+        np.take_along_axis(ranked, i.clip(0), 0)[0] for i in ((count - 1) // 2, count // 2)
+    )
+    return (low + high) / 2
+
+
+def _some(values: np.ndarray) -> np.ndarray:
+    """A few hundred rows."""
+    return values[:: len(values) // 300 + 1]
+
+
+def check_prices(table: Table) -> None:
+    if (bad := (table.values.to_numpy() <= 0) | table.percent).any():
+        raise ValueError(
+            f"{table.place(bad)}: a price must be positive and not a percentage. "
+            "If the file holds returns, read it as returns; if the price is unknown, leave it empty"
+        )
+
+
+def as_fractions(table: Table, percent: bool | None) -> Any:
+    """The table's returns as fractions."""
+    source, frame, signed, _ = table
+    values = frame.to_numpy()
+    if not np.isfinite(values).any():
+        return frame.iloc[:0]
+    size, rising = (
+        _median(np.abs(_some(values))),
+        ~(values <= 0).any(axis=0) & (frame.count().to_numpy() >= 3),
+    )
+    # Returns change sign. A column that never does must be as small as an interest rate.
+    like_prices = rising & (size > (0.2 if rising.mean() > 0.5 else 10 * _median(size[~rising])))
+    if like_prices.any() and not signed.any():
+        raise ValueError(
+            f"{source}: {listing(frame.columns[like_prices])} look like prices or gross returns, "
+            "since every value is positive and large. If the file holds prices, read it as "
+            "prices; otherwise take those columns out, or subtract 1 from gross returns"
+        )
+    moves = np.abs(_some(values))
+    if signed.any():
+        plain = ~signed & (np.abs(values) > 0)
+        if plain.any() and percent is None:
+            raise ValueError(
+                f"{table.place(plain)}: this number has no percent sign, but others "
+                "have. Give percent to say whether it is in percent"
+            )
+        frame = frame.where(signed, frame / 100) if percent else frame
+    elif percent:
+        frame = frame / 100
+    elif percent is None and (moves > 0).any() and _median(moves[moves > 0], None) > 0.25:
+        note(f"{source}: the returns are too large for fractions, and were read as percent")
+        frame = frame / 100
+    if percent is None and (ruin := frame.to_numpy() < -1).any():
+        raise ValueError(
+            f"{table.place(ruin)}: a return below -100%. Give percent to say whether "
+            "the file is in percent"
+        )
+    return frame
+
+
+def remark_on(source: str, returns: Any) -> None:
+    """Notes for columns that are no asset's, for padding, and for jumps that look like splits."""
+    values, names = returns.to_numpy(), returns.columns
+    if len(values) < 8:
+        return
+
+    def date(i: int) -> str:
+        return str(returns.index[i]).removesuffix(" 00:00:00")
+
+    size = _median(np.abs(_some(values)))
+    odd = (size > 0.15) & ((size > 8 * _median(size, None)) | (size > 0.25))
+    odd |= ~((values < 0).any(axis=0) | np.isnan(size))
+    if odd.any():
+        note(
+            f"{source}: {listing(names[odd])} do not behave like a price or a return: they jump "
+            "wildly or never fall. Take out any that is not an asset"
+        )
+    for end, rows in (("after", values[::-1]), ("before", values)):
+        for j in np.flatnonzero(~odd & np.all(rows[: _STALE - 1] == 0, axis=0))[:5]:
+            run = int(np.argmax(rows[:, j] != 0))
+            note(
+                f"{source}: {names[j]!r} does not move {end} "
+                f"{date(-run - 1 if end == 'after' else run)}, "
+                "which makes it look safe. If it was not listed then, empty those cells, and do "
+                "not hold it once it is delisted"
+            )
+    limit = np.maximum(15 * np.nan_to_num(size), 0.3)
+    jumps = ((values > 1.5 * limit[None]) | (values < -limit[None])) & ~odd[None]
+    if len(found := np.flatnonzero(jumps.any(axis=0))):
+        places = [(j, int(jumps[:, j].argmax())) for j in found[:5]]
+        shown = ", ".join(f"{names[j]!r} {values[i, j]:+.0%} on {date(i)}" for j, i in places)
+        more = f" and {len(found) - 5} more assets" if len(found) > 5 else ""
+        note(f"{source} has jumps that may be unadjusted splits or changes of unit: {shown}{more}")

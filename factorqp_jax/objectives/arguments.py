@@ -1,0 +1,160 @@
+"""From a public call to its scenarios: check, align, cast, broadcast and compile once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
+from factorqp_jax.objectives.mandate import Mandate, start_of
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Solution
+from factorqp_jax.support.arrays import cast, common_dtype
+from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
+from factorqp_jax.support.conversion import Data, check_shape, convert, warn
+from factorqp_jax.support.labels import Aligner
+from factorqp_jax.support.records import (
+    Spec,
+    aligned,
+    batches_of,
+    fields,
+    given,
+    order_of,
+    relabelled,
+    replaced,
+)
+
+_DEFAULTS = Options()
+_RECORDS = {"constraints": Constraints, "trading": Trading, "init": Solution, "options": Options}
+# Every array that a call may take beside its records.
+_ARRAYS = {
+    "expected_returns": Spec(("asset",)),
+    "linear": Spec(("asset",)),
+    "risk_budgets": Spec(("asset",), optional=True),
+    "benchmark": Spec(("asset",), optional=True, unnamed=0.0),
+    "risk_aversion": Spec(),
+    "risk_free_rate": Spec(),
+    "target": Spec(),
+    "asset": Spec(optional=True),
+    "theta": Spec(("factor",)),
+}
+
+
+def for_each_scenario(function: Callable[..., Any], model: FactorModel, **arguments: Data) -> Any:
+    """Applies ``function(mandate, **arrays)`` to each scenario, and labels the result.
+
+    ``arguments`` go by their public names. Those that are no part of a `Mandate` are the arrays.
+    """
+    require_model(model)
+    records: dict[str, Any] = {name: arguments.pop(name, None) for name in _RECORDS}
+    for name, value in records.items():
+        if value is not None and not isinstance(value, _RECORDS[name]):
+            raise TypeError(
+                f"{name} must be a {_RECORDS[name].__name__}, but got {type(value).__name__}"
+            )
+    constraints, trading, init, options = records.values()
+    aligner = aligner_for(model, **({"row": constraints.num_rows} if constraints else {}))
+
+    arrays = {}
+    for name, value in arguments.items():
+        spec = _ARRAYS[name]
+        if value is not None or not spec.optional:
+            arrays[name] = aligner.align(name, *convert(name, value, spec.kinds), spec.unnamed)
+    mandate = Mandate(
+        model.unlabelled(),
+        constraints and aligned(constraints, aligner),
+        trading and aligned(trading, aligner),
+        arrays.pop("benchmark", None),
+        options or _DEFAULTS,
+        None if init is None else start_of(_align_solution(init, aligner)),
+    )
+    result = _compiled(function, mandate, arrays)
+    _warn_of_columns(mandate, arrays)
+    return relabelled(result, aligner.order) if aligner.order else result
+
+
+def _align_solution(solution: Solution, aligner: Aligner) -> Solution:
+    """A solution in the aligner's order, without labels."""
+    order = order_of(solution)
+    if not order:
+        return solution
+
+    def moved(kind: str, value: Any) -> Any:
+        if kind not in order or value is None:
+            return value
+        return aligner.align("the solution", value, ((kind, -1, order[kind]),))
+
+    own, prices = fields(solution), solution.multipliers
+    if set(order.get("row", ())) == set(aligner.order.get("row", ())):
+        prices = replaced(prices, rows=moved("row", fields(prices).rows))
+    changes = {name: moved("factor", getattr(own, name)) for name in ("prices", "theta")}
+    changes |= {name: moved("asset", getattr(own, name)) for name in ("weights", "log_weights")}
+    return replaced(solution, multipliers=prices, **changes).unlabelled()
+
+
+def _warn_of_columns(mandate: Mandate, arrays: dict[str, Any]) -> None:
+    """A (p, 1) column is valid, as p scenarios of one number, but is seldom meant so."""
+    records = [record for record in (mandate.constraints, mandate.trading) if record]
+    sizes = _sizes(mandate) if records else {}
+    columns = {
+        name: (len(value), spec.kinds[0])
+        for record in records
+        for name, value, spec in given(record)
+        if spec.stretch and np.shape(value) == (sizes[spec.kinds[0]], 1) and len(value) > 1
+    }
+    if not columns:
+        return
+    others = [shape for name, shape in _batches(mandate, arrays).items() if name not in columns]
+    for name, (size, kind) in columns.items():
+        if not any(shape[-1:] == (size,) for shape in others):
+            warn(
+                f"{name} has shape ({size}, 1), so it makes {size} scenarios with one number "
+                f"each. For one number for each {kind}, pass shape ({size},). If scenarios are "
+                f"meant, pass shape ({size}, {size})"
+            )
+
+
+def _sizes(mandate: Mandate) -> dict[str, int]:
+    rows = mandate.constraints.num_rows if mandate.constraints else 0
+    return sizes_of(mandate.model) | {"row": rows}
+
+
+def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """Checks every shape, and gives each argument's batch shape by its name."""
+    sizes = _sizes(mandate)
+    batches: dict[str, tuple[int, ...]] = {}
+    for record in (mandate.model, mandate.constraints, mandate.trading):
+        batches |= batches_of(record, sizes) if record else {}
+    loose = arrays | {"benchmark": mandate.benchmark} | vars(fields(mandate.options))
+    for name, value in loose.items():
+        if value is not None:
+            batches[name] = check_shape(name, value, _ARRAYS.get(name, Spec()).kinds, sizes)
+    if mandate.init is not None:
+        check_shape("the solution's theta", mandate.init.prices, ("factor",), sizes)
+        batches["init"] = check_shape(
+            "the solution's weights", mandate.init.weights, ("asset",), sizes
+        )
+    return batches
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, Any]) -> Any:
+    """Shapes are checked here, so only when they are new."""
+    # Made here, the default's numbers are constants, which an eager call need not transfer.
+    mandate = mandate._replace(constraints=mandate.constraints or Constraints())
+    batches = _batches(mandate, arrays)
+    broadcast_batches(batches)
+
+    def rank(path: tuple[Any, ...], leaf: Any) -> int:
+        names: list[Any] = [getattr(key, "name", None) or getattr(key, "key", None) for key in path]
+        return len(batches["init" if "init" in names else names[-1]])
+
+    ranks = jax.tree.leaves(jax.tree.map_with_path(rank, (mandate, arrays)))
+    # A warm start does not raise the precision.
+    dtype = common_dtype((mandate._replace(options=_DEFAULTS, init=None), arrays | {"theta": None}))
+    return broadcast_map(
+        lambda mandate, arrays: function(mandate, **arrays), ranks, *cast((mandate, arrays), dtype)
+    )

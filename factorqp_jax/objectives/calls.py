@@ -1,0 +1,205 @@
+"""The public calls. Each hands its arguments, by name, to a function of one scenario."""
+
+import operator
+
+import numpy as np
+from jax import Array
+
+from factorqp_jax.constraints import Constraints, Trading, costs_of
+from factorqp_jax.model import FactorModel
+from factorqp_jax.objectives import parity, sharpe, volatility
+from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.frontier import Frontier
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.solving import solve
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Solution
+from factorqp_jax.status import Cause
+from factorqp_jax.support.arrays import is_traced
+from factorqp_jax.support.conversion import Data
+from factorqp_jax.support.records import fields, replaced
+
+
+def min_variance(
+    model: FactorModel,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Minimises ``xᵀQx``. With the default constraints this is the paper's problem (1).
+
+    >>> model = FactorModel([[1.0], [1.0], [3.0]], factor_var=[1.0], specific_var=[1.0, 3.0, 1.0])
+    >>> [round(float(x), 4) for x in min_variance(model).check().weights]
+    [0.75, 0.25, 0.0]
+    """
+    return for_each_scenario(_min_variance, **locals())
+
+
+def _min_variance(mandate: Mandate) -> Solution:
+    return solve(mandate, Goal(2.0))
+
+
+def solve_qp(
+    model: FactorModel,
+    linear: Data,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Minimises ``½ xᵀQx + linearᵀx``, for ``linear`` of shape ``(..., p)``.
+
+    The default constraints are those of the other objectives: x ≥ 0 and Σx = 1.
+    """
+    return for_each_scenario(_solve_qp, **locals())
+
+
+def _solve_qp(mandate: Mandate, linear: Array) -> Solution:
+    solution = solve(mandate, Goal(1.0, -linear))
+    return replaced(solution, reward=-fields(solution).reward)
+
+
+def mean_variance(
+    model: FactorModel,
+    expected_returns: Data,
+    risk_aversion: Data = 1.0,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Maximises ``μᵀx - (γ/2) xᵀQx``, for μ of shape ``(..., p)`` and γ ≥ 0 of shape ``(...)``."""
+    return for_each_scenario(_mean_variance, **locals())
+
+
+def _mean_variance(mandate: Mandate, expected_returns: Array, risk_aversion: Array) -> Solution:
+    return solve(mandate, Goal(risk_aversion, expected_returns, expected_returns))
+
+
+def max_sharpe(
+    model: FactorModel,
+    expected_returns: Data,
+    risk_free_rate: Data = 0.0,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Maximises ``(μ - risk_free_rate)ᵀx / √(xᵀQx)``.
+
+    The status is ``INFEASIBLE`` if no allowed portfolio beats the risk-free rate, and
+    ``UNBOUNDED`` if the ratio has no maximum. A benchmark or trading costs raise; a turnover cap
+    is fine. Where scaling a portfolio keeps its ratio, as with a zero budget or with cash at the
+    risk-free rate, the size returned is arbitrary: ``target_volatility`` chooses one.
+    """
+    if benchmark is not None:
+        raise ValueError(
+            "max_sharpe takes no benchmark: its ratio would be infinite at the benchmark itself, "
+            "and an information ratio leaves the size of the active position open. "
+            "Use target_volatility with the benchmark and a tracking-error target"
+        )
+    if isinstance(trading, Trading) and any(
+        not is_traced(cost) and np.any(np.asarray(cost) > 0) for cost in costs_of(trading)
+    ):
+        raise ValueError(f"max_sharpe: {Cause.COSTS_IN_RATIO.message}")
+    return for_each_scenario(sharpe.solve, **locals())
+
+
+def target_return(
+    model: FactorModel,
+    expected_returns: Data,
+    target: Data,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Minimises ``xᵀQx`` subject to ``μᵀx ≥ target``. The return is before trading costs."""
+    return for_each_scenario(_target_return, **locals())
+
+
+def _target_return(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
+    return solve(mandate, Goal(2.0, returns=expected_returns, least_return=target))
+
+
+def target_volatility(
+    model: FactorModel,
+    expected_returns: Data,
+    target: Data,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Maximises ``μᵀx`` subject to ``√(xᵀQx) ≤ target``.
+
+    A target below the least attainable volatility is ``INFEASIBLE``; ``check()`` gives that value.
+    """
+    return for_each_scenario(volatility.solve, **locals())
+
+
+def risk_parity(
+    model: FactorModel,
+    risk_budgets: Data = None,
+    *,
+    constraints: Constraints | None = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """Weights whose contributions to risk, ``xᵢ(Qx)ᵢ``, are proportional to ``risk_budgets``.
+
+    The budgets b are ``(..., p)``, not negative, and equal by default. Within other limits this is
+    Richard and Roncalli's portfolio: it minimises ``½xᵀQx - λ Σ bᵢ log xᵢ``, for the λ at which it
+    meets the budget. An asset that may not be held long has no risk budget.
+
+    >>> model = FactorModel([[0.0], [0.0]], factor_var=[1.0], specific_var=[1.0, 9.0])
+    >>> [round(float(x), 4) for x in risk_parity(model).check().weights]
+    [0.75, 0.25]
+    """
+    if isinstance(constraints, Constraints) and constraints.budget is None:
+        raise ValueError(
+            "risk_parity needs a budget: shares of risk do not depend on a portfolio's size, so "
+            "with budget=None nothing would set it"
+        )
+    return for_each_scenario(parity.solve, **locals())
+
+
+def efficient_frontier(
+    model: FactorModel,
+    expected_returns: Data,
+    num_points: int = 50,
+    *,
+    constraints: Constraints | None = None,
+    trading: Trading | None = None,
+    benchmark: Data = None,
+    init: Solution | None = None,
+    options: Options | None = None,
+) -> Solution:
+    """``target_return`` at evenly spaced targets, along a new last batch axis.
+
+    The targets run from the return of ``min_variance`` to the greatest that the constraints
+    allow. If there is no greatest, they end above the first by the range of μ.
+    """
+    arguments = dict(locals())
+    try:
+        points = operator.index(arguments.pop("num_points"))
+    except TypeError:
+        raise TypeError(f"num_points must be a static integer, but got {num_points!r}") from None
+    if points < 1:
+        raise ValueError(f"num_points is {points}, but expected at least 1")
+    if isinstance(init, Solution) and np.shape(init.status)[-1:] == (points,):
+        arguments["init"] = init[..., 0]
+    return for_each_scenario(Frontier(points), **arguments)

@@ -1,0 +1,52 @@
+"""The efficient frontier: its two ends, and then the least risk at each return between them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from factorqp_jax.objectives.mandate import Goal, Mandate, start_of
+from factorqp_jax.objectives.solving import finish, run, solve
+from factorqp_jax.solution import Solution
+from factorqp_jax.status import Status, graver, has_no_answer
+from factorqp_jax.support.arrays import finite
+from factorqp_jax.support.records import fields, replaced
+
+
+@dataclasses.dataclass(frozen=True)
+class Frontier:
+    points: int
+
+    def __call__(self, mandate: Mandate, expected_returns: Array) -> Solution:
+        returns = expected_returns
+
+        def end(is_top: Array) -> Solution:
+            reward = jnp.where(is_top, returns, 0)
+            return solve(mandate, Goal(jnp.where(is_top, 0, 2), reward, returns, costly=~is_top))
+
+        ends = jax.vmap(end)(jnp.array([False, True]))
+        assert ends.expected_return is not None
+        (low, high), causes = finite(ends.expected_return), fields(ends).cause
+        endless = ends.status[1] == Status.UNBOUNDED
+        mask, values = mandate.model.investable, finite(returns)
+        if mask is not None:
+            values = jnp.where(mask == 0, values[jnp.argmax(mask)], values)
+        high = jnp.where(endless, low + jnp.ptp(values), high)
+        cause = graver(causes[0], jnp.where(endless, 0, causes[1]))
+        lowest = jax.tree.map(lambda leaf: leaf[0], ends)
+        warm = mandate._replace(init=start_of(lowest))
+
+        def point(share: Array) -> Solution:
+            goal = Goal(2.0, returns=returns, least_return=low + share * (high - low))
+            goal, outcome = run(warm, goal, fault=jnp.where(has_no_answer(cause), cause, 0))
+            # A point is only on the requested grid if both ends were solved.
+            found = finish(mandate, goal, outcome._replace(cause=graver(outcome.cause, cause)))
+            own, failed = fields(lowest), has_no_answer(causes[0])
+            reasons = {
+                n: jnp.where(failed, getattr(own, n), getattr(fields(found), n))
+                for n in ("detail", "proof")
+            }
+            return replaced(found, **reasons)
+
+        return jax.vmap(point)(jnp.linspace(0, 1, self.points, dtype=returns.dtype))

@@ -1,0 +1,79 @@
+"""One scenario's arguments, and what an objective asks of them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.model import FactorModel
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Multipliers, Solution
+from factorqp_jax.solver.problem import precision
+from factorqp_jax.support.records import fields
+
+
+class Start(NamedTuple):
+    """A warm start: what a solve can use of an earlier one."""
+
+    weights: Array
+    prices: Array  # γ V y
+    multipliers: Multipliers
+    unit: Array  # the multipliers are this times the solver's own
+    aversion: Array
+    solution: Solution | None = None  # the whole of it, for an explanation
+
+
+def start_of(solution: Solution) -> Start:
+    own = fields(solution)
+    return Start(own.weights, own.prices, own.multipliers, own.unit, own.aversion, solution)
+
+
+class Mandate(NamedTuple):
+    """The arguments of one scenario: unbatched, unlabelled and of one float type."""
+
+    model: FactorModel
+    constraints: Constraints
+    trading: Trading | None
+    benchmark: Array | None
+    options: Options
+    init: Start | None
+
+    @property
+    def tol(self) -> Array:
+        dtype = self.model.loadings.dtype
+        return jnp.asarray(
+            precision(dtype).tol if self.options.tol is None else self.options.tol, dtype
+        )
+
+    @property
+    def budget_weights(self) -> Array:
+        given = self.constraints.budget_weights
+        return jnp.ones_like(self.model.specific_var) if given is None else given
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The bounds, which meet for an asset that is not investable."""
+        lower, upper = jnp.atleast_1d(self.constraints.lower, self.constraints.upper)
+        if self.model.investable is None:
+            return lower, upper
+        fixed = (self.model.investable == 0) & (lower <= upper)
+        nearest = jnp.where(lower >= 0, lower, jnp.where(upper <= 0, upper, 0))
+        return jnp.where(fixed, nearest, lower), jnp.where(fixed, nearest, upper)
+
+
+class Goal(NamedTuple):
+    """Minimise ½ aversion·risk + ½ tracking·(tracking error)² - rewardᵀx - Σ log_weights·log x.
+
+    The mandate's costs are added, and its limits hold, but for the tracking cap.
+    """
+
+    aversion: Array | float
+    reward: Array | None = None
+    returns: Array | None = None  # μ, for the report and for least_return
+    least_return: Array | None = None
+    log_weights: Array | None = None
+    tracking: Array | None = None  # ν, which a search finds if there is a tracking cap
+    charged: Array | bool = True  # whether anything but risk counts
+    costly: Array | bool = True  # whether trading costs and smoothing do
+    budgeted: Array | bool = True  # whether the budget holds

@@ -1,0 +1,81 @@
+"""Risk parity: minimise ½xᵀQx - λ Σ b log x without the budget, for the λ that meets it.
+
+While no limit binds the portfolio is proportional to √λ, so that is the search's s.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from factorqp_jax.model import typical_variance
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.solving import finish, no_tracking, run
+from factorqp_jax.objectives.statement import is_bad
+from factorqp_jax.solution import Solution
+from factorqp_jax.solver.problem import Point
+from factorqp_jax.status import Cause
+from factorqp_jax.support.arrays import divide, finite, first_true
+from factorqp_jax.support.records import fields, replaced
+
+
+def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
+    ones = jnp.ones_like(mandate.model.specific_var)
+    shares = ones if risk_budgets is None else risk_budgets
+    bad = is_bad(shares, least=0)
+    lower, upper = mandate.bounds
+    shares = jnp.where((upper > 0) & (shares > 0) & ~bad, shares, 0)
+    shares = divide(shares, jnp.sum(shares))
+    crossed = jnp.any(~(lower <= upper))  # which the solver reports
+    fault = first_true({Cause.BAD_RISK_BUDGETS: bad | ~(jnp.any(shares > 0) | crossed)})
+
+    goal = Goal(1.0, log_weights=shares, tracking=no_tracking(mandate), budgeted=False)
+    fixed, plain = lax.stop_gradient((mandate, goal))
+    (level, tracking), outcome = find(fixed, _question(fixed, plain), None, fault)
+    riskless = outcome.cause == Cause.FREE_LUNCH
+    outcome = outcome._replace(cause=first_true({Cause.RISKLESS_PARITY: riskless}, outcome.cause))
+    inputs = mandate, goal._replace(tracking=tracking), outcome
+    solution = _solution(inputs, implicit_root(_condition, inputs, level))
+    return replaced(solution, multipliers=replaced(solution.multipliers, budget=None))
+
+
+def _question(mandate: Mandate, goal: Goal) -> Question:
+    tol, budget, shares = mandate.tol, mandate.constraints.budget, goal.log_weights
+    assert budget is not None and shares is not None
+    # λ is the portfolio's variance, if no limit binds.
+    guess = jnp.abs(budget) / jnp.mean(jnp.abs(mandate.budget_weights))
+    guess *= jnp.sqrt(typical_variance(mandate.model)) / 2
+
+    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+        # The probe is any portfolio that meets the budget, to learn whether one does.
+        level = jnp.where(at.first | at.probing, 1, unit * at.trial) ** 2
+        trial = goal._replace(
+            log_weights=level * shares, charged=~at.first & ~at.probing, budgeted=at.probing
+        )
+        growth = jnp.where((at.last > 0) & ~at.probing, at.trial / at.last, 1)
+        trial, outcome = run(mandate, trial, jax.tree.map(lambda a: a * growth, start), fault)
+        spent = jnp.sum(mandate.budget_weights * outcome.point.values)
+        excess = spent - budget
+        error = jnp.where(at.first | at.probing, jnp.inf, jnp.abs(excess / budget))
+        over = at.first & (excess > tol * jnp.abs(budget))
+        under = ~at.probing & (at.trial > 1e5) & (excess < -tol * jnp.abs(budget))
+        verdict = first_true({Cause.NO_PARITY: over | under | (budget <= 0)})
+        return Reading(trial, outcome, excess, error, verdict, spent, jnp.bool_(True), guess)
+
+    def kept(goal: Goal) -> Any:
+        return jnp.sum(jnp.asarray(goal.log_weights)), goal.tracking
+
+    return Question(ask, goal, kept, 10.0)
+
+
+def _solution(inputs: Any, level: Array) -> Solution:
+    mandate, goal, outcome = inputs
+    return finish(mandate, goal._replace(log_weights=level * goal.log_weights), outcome)
+
+
+def _condition(inputs: Any, level: Array) -> Array:
+    mandate, solution = inputs[0], _solution(inputs, level)
+    spent = jnp.sum(finite(mandate.budget_weights) * finite(fields(solution).weights))
+    return jnp.where(solution.solved, divide(spent, finite(mandate.constraints.budget)) - 1, 0)

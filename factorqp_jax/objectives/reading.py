@@ -1,0 +1,122 @@
+"""Reads the solver's outcome back in the user's terms, and makes it differentiable."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from factorqp_jax.model import FactorModel, cov_times, factor_covariance
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.statement import row_layout, state
+from factorqp_jax.solution import LIMITS, Multipliers, Solution
+from factorqp_jax.solver.derivative import differentiable
+from factorqp_jax.solver.problem import Outcome, precision
+from factorqp_jax.status import Cause, status_of
+from factorqp_jax.support.arrays import divide, finite, matmul, only_if, root
+from factorqp_jax.support.eigen import least_eigenvalue
+from factorqp_jax.support.implicit import attach
+
+# What a cause means when it is about one of these limits alone.
+_PARTICULAR_CAUSES = {
+    "budget": {
+        Cause.ROW_TOO_HIGH: Cause.BUDGET_EXCEEDED,
+        Cause.ROW_TOO_LOW: Cause.BUDGET_UNREACHED,
+    },
+    "target": {
+        Cause.ROW_TOO_LOW: Cause.RETURN_UNREACHED,
+        Cause.CROSSED_ROW: Cause.RETURN_UNREACHED,
+    },
+    "leverage": {Cause.CROSSED_ROW: Cause.CONFLICT},
+    "turnover": {Cause.CROSSED_ROW: Cause.CONFLICT},
+}
+
+
+def _specific_risk(terms: tuple[Array, Array]) -> Array:
+    d, x = terms
+    return jnp.sum(d * x * x)
+
+
+def risk_against(model: FactorModel, x: Array, centre: Array | None) -> tuple[Array, Array]:
+    """The exposures and the variance of x - centre."""
+    active = finite(x) if centre is None else finite(x) - finite(centre)
+    y = matmul(active, finite(model.loadings))
+    factor = jnp.sum(y * cov_times(finite(factor_covariance(model)), y))
+    return y, factor + _specific_risk((finite(model.specific_var), active))
+
+
+def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
+    model, limits, q = mandate.model, mandate.constraints, mandate.model.num_factors
+    solved = outcome.cause == Cause.NONE
+    point = differentiable(mandate.options.backend, state(mandate, goal), outcome)
+
+    def report(value: Array) -> Array:
+        """NaN if there is no answer, and constant unless solved."""
+        value = jnp.where(jnp.isnan(outcome.residual), jnp.nan, value)
+        return jnp.where(solved, value, lax.stop_gradient(value))
+
+    x, exposures = finite(point.values), point.exposures[:q]
+    if goal.tracking is not None:  # the solver's exposures are against a mixed portfolio
+        exposures = report(risk_against(model, x, mandate.benchmark)[0])
+    d, known = finite(model.specific_var), finite(outcome.specific)
+    if mandate.benchmark is None:
+        specific = attach(lambda _, __, change: change.push(_specific_risk), (d, x), known)
+    else:
+        specific = _specific_risk((d, x - finite(mandate.benchmark)))
+    risk = cov_times(finite(factor_covariance(model)), finite(exposures))
+    variance = jnp.sum(finite(exposures) * risk) + specific
+    # What rounding leaves of a perfect hedge is no risk, and must not be divided by.
+    noise = (100 * precision(x.dtype).eps) ** 2 * known
+    variance -= lax.stop_gradient(jnp.where(variance <= noise, variance, 0))
+
+    layout = row_layout(mandate, goal)
+    duals = {name: point.duals[rows.start] for name, rows in layout.items() if name in LIMITS}
+    if limits.rows is not None:
+        duals["rows"] = point.duals[layout.get("rows", slice(0))]
+    if goal.tracking is not None:
+        error = root(risk_against(model, x, limits.tracked)[1])
+        duals["tracking"] = report(finite(goal.tracking) * error)
+    cause, detail, proof = _failure(model, layout, outcome)
+    zero = jnp.zeros_like(variance)
+    return Solution(
+        weights=point.values,
+        variance=report(variance),
+        expected_return=None if goal.returns is None else report(jnp.sum(finite(goal.returns) * x)),
+        exposures=exposures,
+        theta=report(divide(risk, variance)),
+        multipliers=Multipliers(**duals),
+        status=status_of(cause),
+        iterations=outcome.iterations,
+        residual=outcome.residual,
+        cause=cause,
+        detail=detail,
+        proof=proof,
+        aversion=lax.stop_gradient(jnp.asarray(goal.aversion, x.dtype)),
+        reward=lax.stop_gradient(float(goal.reward is not None) - duals.get("target", zero)),
+        log_weights=lax.stop_gradient(goal.log_weights),
+        rate=zero,
+        unit=zero + 1,
+        prices=outcome.point.prices[:q],
+    )
+
+
+def _failure(
+    model: FactorModel, layout: dict[str, slice], outcome: Outcome
+) -> tuple[Array, Array, Array]:
+    """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""
+    cause, detail, used = outcome.cause, outcome.detail, outcome.proof != 0
+    flags = {name: jnp.any(used[layout.get(name, slice(0))]) for name in LIMITS}
+    for name in _PARTICULAR_CAUSES.keys() & layout.keys():
+        for general, particular in _PARTICULAR_CAUSES[name].items():
+            cause = jnp.where(
+                flags[name] & (outcome.cause == general), jnp.int32(particular), cause
+            )
+    rows = used[layout.get("rows", slice(0))]
+    if len(rows):
+        detail = jnp.where(
+            cause == Cause.CROSSED_ROW, jnp.argmax(rows).astype(detail.dtype), detail
+        )
+    cov, indefinite = lax.stop_gradient(factor_covariance(model)), cause == Cause.BAD_FACTOR_COV
+    if cov.ndim == 1:
+        detail = jnp.where(indefinite, jnp.min(cov, initial=0), detail)
+    elif cov.size:
+        detail = only_if(indefinite, lambda: least_eigenvalue(cov) + 0 * detail, detail)
+    proof = jnp.concatenate([jnp.stack(list(flags.values())), rows])
+    return cause, detail, proof.astype(detail.dtype)

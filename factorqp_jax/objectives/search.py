@@ -1,0 +1,176 @@
+"""The search for one number, such as a risk aversion, at which a solve meets a condition.
+
+A `Question` maps each trial s ≥ 0 to a goal, and reads from the solve an *excess* that changes
+sign at the root. It chooses s so that the excess is linear in it while the same weights are free.
+So a secant step from two points on the last piece is exact, and a bracket makes it safe.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.statement import state, warm_start
+from factorqp_jax.solver.problem import Outcome, Point, precision
+from factorqp_jax.status import Cause, has_no_answer
+from factorqp_jax.support.arrays import choose, divide, finite, first_true, varying_like
+from factorqp_jax.support.implicit import Change, attach
+
+_MAX_TRIALS = 80
+
+
+class Bracket(NamedTuple):
+    """Where the root lies, and what to try next.
+
+    A question may have an *opening*, a solve that often settles it at once. The *first* trial is
+    s = 0. One may be the *probe*, s = ∞, which settles whether there is a root at all.
+    """
+
+    trial: Any = 0.0
+    trials: Any = 0  # -1 at the opening
+    low: Any = 0.0
+    high: Any = np.inf
+    last: Any = 0.0  # the last finite trial, and its reading
+    excess: Any = 0.0
+    error: Any = np.inf
+    probed: Any = False
+    endless: Any = False  # whether the probe was unbounded
+
+    @property
+    def opening(self) -> Array:
+        return self.trials < 0
+
+    @property
+    def first(self) -> Array:
+        return self.trials == 0
+
+    @property
+    def probing(self) -> Array:
+        return jnp.isinf(self.trial)
+
+    def advance(self, excess: Array, error: Array, unbounded: Array, stride: float) -> "Bracket":
+        """Takes in the trial's reading. Until a root is bracketed, trials grow by ``stride``."""
+        probing = self.probing
+        low = jnp.where(~probing & (excess <= 0), self.trial, self.low)
+        high = jnp.where(~self.first & ~probing & (excess > 0), self.trial, self.high)
+        secant = self.trial - excess * (self.trial - self.last) / (excess - self.excess)
+        trusted = (error < self.error / 2) | (self.trials % 3 != 0) | self.first
+        inside = (secant > low) & (secant < high) & trusted
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 100)
+        onward = jnp.where(inside, jnp.minimum(secant, stride**2 * low), stride * low)
+        onward = jnp.where(self.probed | probing | inside | (self.trials < 2), onward, jnp.inf)
+        onward = jnp.where(self.first, 1, onward)
+        trial = jnp.where(jnp.isinf(high), onward, jnp.where(inside, secant, middle))
+        return Bracket(
+            trial=jnp.where(self.opening, 0, trial),
+            trials=self.trials + 1,
+            low=jnp.where(self.opening, 0, low),
+            high=high,
+            last=jnp.where(probing, self.last, self.trial),
+            excess=jnp.where(probing, self.excess, excess),
+            error=jnp.where(probing, self.error, error),
+            probed=self.probed | probing,
+            endless=self.endless | (probing & unbounded),
+        )
+
+
+class Reading(NamedTuple):
+    """What a question makes of a trial."""
+
+    goal: Goal
+    outcome: Outcome
+    excess: Array
+    error: Array  # relative
+    verdict: Array  # a Cause, if the search should give up
+    detail: Array
+    needed: Array  # whether a solve without an answer ends the search
+    unit: Array  # of the number that is sought; the first trial's counts
+
+
+class Question(NamedTuple):
+    """``ask(bracket, unit, start, fault)`` solves one trial, and skips it if there is a fault."""
+
+    ask: Callable[[Bracket, Array, Point, Array], Reading]
+    like: Goal  # a goal with the trials' structure
+    kept: Callable[[Goal], Any]  # the numbers of a goal that the search returns
+    stride: float
+    opens: Array | bool = False
+    opening: Array | float = 0.0  # the s of the opening, or 0 if it is no point of the search
+
+
+class _State(NamedTuple):
+    bracket: Bracket
+    unit: Array
+    kept: Any
+    outcome: Outcome
+    done: Array
+
+
+def find(
+    mandate: Mandate, question: Question, start: Point | None, fault: Array | int
+) -> tuple[Any, Outcome]:
+    """The kept numbers and the outcome at the root. Nothing here may carry a derivative."""
+    tol, problem = mandate.tol, state(mandate, question.like)
+    limits, cold = precision(tol.dtype), Point.zeros(problem)
+    given = start or warm_start(mandate, question.like) or cold
+
+    def attempt(last: _State) -> _State:
+        at, before = last.bracket, last.outcome
+        # Under vmap a finished scenario comes round again. Any fault makes the engine skip it.
+        skip = jnp.where(last.done, jnp.int32(Cause.CONFLICT), jnp.int32(fault))
+        anew = at.opening | (at.trials == 1)
+        found = question.ask(at, last.unit, choose(anew, given, before.point), skip)
+        outcome, error = found.outcome, found.error
+        solved = outcome.cause == Cause.NONE
+        verdict = jnp.where(solved, found.verdict, 0)
+        unbounded = outcome.cause == Cause.FREE_LUNCH
+        bracket = at.advance(found.excess, error, unbounded, question.stride)
+
+        # The search survives an inaccurate trial.
+        fatal = found.needed & ~solved & (outcome.cause != Cause.STALLED)
+        close = (error <= tol * limits.polish) | ((error <= tol) & (error > at.error / 2))
+        stuck = (at.trials >= _MAX_TRIALS) | (bracket.high <= (1 + 4 * limits.eps) * bracket.low)
+        aside = at.probing | at.opening
+        done = fatal | (close & (solved | ~aside)) | stuck | (verdict != 0)
+        cause = first_true({Cause.STALLED: solved & ~(error <= tol)}, otherwise=outcome.cause)
+        outcome = outcome._replace(
+            point=choose(aside & ~done, before.point, outcome.point),
+            cause=jnp.where(verdict != 0, verdict, cause),
+            detail=jnp.where(verdict != 0, found.detail, outcome.detail),
+            iterations=before.iterations + outcome.iterations,
+            residual=jnp.maximum(outcome.residual, jnp.where(has_no_answer(cause), 0, error)),
+        )
+        unit = jnp.where(at.first, jnp.where(found.unit > 0, found.unit, 1), last.unit)
+        return _State(bracket, unit, question.kept(found.goal), outcome, done)
+
+    zero, none = jnp.zeros_like(tol), jnp.int32(0)
+    bracket = Bracket(
+        trial=jnp.where(question.opens, question.opening, zero),
+        trials=jnp.where(question.opens, -1, none),
+    )
+    bracket = Bracket(*(zero + x if isinstance(x, float) else x for x in bracket))
+    parts = (cold.values,) * problem.num_parts
+    blank = Outcome(cold, none, zero, cold.duals, none, zero, zero, parts)
+    kept = jax.tree.map(lambda _: zero, question.kept(question.like))
+    first = varying_like(_State(bracket, zero + 1, kept, blank, jnp.bool_(False)), (problem, fault))
+    end = lax.while_loop(lambda at: ~at.done, attempt, varying_like(first, mandate))
+    return end.kept, end.outcome.blanked()
+
+
+def implicit_root(condition: Callable[[Any, Array], Array], inputs: Any, number: Array) -> Array:
+    """``number``, as the function of ``inputs`` that keeps ``condition(inputs, number)`` zero.
+
+    The condition is a relative error. Where the number makes no difference to it, it stays.
+    """
+
+    def tangent(inputs: Any, number: Array, change: Change) -> Array:
+        slope = jax.jvp(functools.partial(condition, inputs), [number], [number])[1]
+        slope = jnp.where(jnp.abs(slope) > 100 * precision(slope.dtype).eps, slope, 0)
+        return -divide(number, slope) * change.push(lambda inputs: condition(inputs, number))
+
+    return attach(tangent, inputs, finite(number))

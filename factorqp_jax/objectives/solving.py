@@ -1,0 +1,97 @@
+"""Solves for a goal: one call of the solver, or a search for the price of a tracking cap.
+
+A cap with multiplier ν makes the same problem at aversion γ + ν, so objectives need not know of it.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from factorqp_jax.objectives import risk_limit
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.reading import read, risk_against
+from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.statement import control, state, warm_start
+from factorqp_jax.solution import Solution
+from factorqp_jax.solver import dispatch
+from factorqp_jax.solver.problem import Outcome, Point
+from factorqp_jax.status import Cause
+from factorqp_jax.support.arrays import first_true, root
+from factorqp_jax.support.records import fields
+
+
+def solve(mandate: Mandate, goal: Goal, fault: Array | int = Cause.NONE) -> Solution:
+    return finish(mandate, *run(mandate, goal, fault=fault))
+
+
+def run(
+    mandate: Mandate, goal: Goal, start: Point | None = None, fault: Array | int = Cause.NONE
+) -> tuple[Goal, Outcome]:
+    """Solves, without derivatives, and completes the goal. A ``fault`` skips the scenario."""
+    if mandate.constraints.tracked is None:
+        return goal, _run_once(mandate, goal, start or warm_start(mandate, goal), fault)
+    fixed, plain, start = lax.stop_gradient((mandate, goal, start))
+    price, outcome = find(fixed, _tracking_question(fixed, plain), start, fault)
+    return goal._replace(tracking=price), outcome
+
+
+def finish(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
+    """The differentiable solution of what `run` returned."""
+    if goal.tracking is not None:
+        price = implicit_root(_tracking_condition, (mandate, goal, outcome), goal.tracking)
+        goal = goal._replace(tracking=price)
+    return read(mandate, goal, outcome)
+
+
+def no_tracking(mandate: Mandate) -> Array | None:
+    """A stand-in for ``Goal.tracking`` with the right structure."""
+    return None if mandate.constraints.tracked is None else 0 * mandate.tol
+
+
+def _run_once(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | int) -> Outcome:
+    settings = control(mandate, goal, start, fault)
+    return dispatch.solve(state(mandate, goal), settings, mandate.options.backend)
+
+
+def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
+    """The opening leaves the cap out. If γ > 0 that is s = 1, for the unit 1/γ."""
+    tol, cap = mandate.tol, mandate.constraints.max_tracking_error
+    assert cap is not None
+    own = jnp.asarray(goal.aversion, tol.dtype)
+    per_unit = risk_limit.sizes_per_unit(mandate, goal.reward)
+
+    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+        price = jnp.maximum(1 / (unit * jnp.sqrt(at.trial)) - own, 0)
+        price = jnp.where(at.opening, 0, jnp.where(at.first, 1, price))
+        trial = goal._replace(
+            aversion=jnp.where(at.first, 0, own), tracking=price, charged=goal.charged & ~at.first
+        )
+        outcome = _run_once(mandate, trial, start, fault)
+        x = outcome.point.values
+        variance = risk_against(mandate.model, x, mandate.constraints.tracked)[1]
+        sizes = risk_limit.sizes_of(x, per_unit)
+        gross = sizes._replace(gain=sizes.gain + own * variance)
+        excess, error, unreached = risk_limit.judge(cap, variance, price, gross, at, tol)
+        # Without any aversion the opening can be unbounded, and yet not the capped problem.
+        escapes = at.opening & (own == 0) & (outcome.cause == Cause.FREE_LUNCH) & (cap < jnp.inf)
+        return Reading(
+            trial,
+            outcome,
+            excess,
+            error,
+            verdict=first_true({Cause.TRACKING_UNREACHED: unreached}),
+            detail=root(variance),
+            needed=~escapes,
+            unit=jnp.where(own > 0, 1 / own, sizes.unit(variance, tol)),
+        )
+
+    like, opening = goal._replace(tracking=0 * tol), jnp.where(own > 0, 1, jnp.inf + own)
+    return Question(ask, like, lambda goal: goal.tracking, 100.0, True, opening)
+
+
+def _tracking_condition(inputs: Any, price: Array) -> Array:
+    mandate, goal, outcome = inputs
+    solution, limits = read(mandate, goal._replace(tracking=price), outcome), mandate.constraints
+    variance = risk_against(mandate.model, fields(solution).weights, limits.tracked)[1]
+    return risk_limit.binding(limits.max_tracking_error, variance, solution.solved, mandate.tol)

@@ -1,0 +1,66 @@
+"""The greatest return at a volatility: mean-variance at a risk aversion that has to be found."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from factorqp_jax.objectives import risk_limit
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.reading import read
+from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.solving import finish, no_tracking, run
+from factorqp_jax.solution import Solution
+from factorqp_jax.solver.problem import Point
+from factorqp_jax.status import Cause
+from factorqp_jax.support.arrays import finite, first_true
+from factorqp_jax.support.records import replaced
+
+
+def solve(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
+    goal = Goal(1.0, expected_returns, expected_returns, tracking=no_tracking(mandate))
+    fixed, plain, limit = lax.stop_gradient((mandate, goal, target))
+    fault = first_true({Cause.BAD_PARAMETER: jnp.isnan(target)})
+    (aversion, tracking), outcome = find(fixed, _question(fixed, plain, limit), None, fault)
+    goal = goal._replace(tracking=tracking)
+    aversion = implicit_root(_condition, (mandate, goal, outcome, target), aversion)
+    solution = finish(mandate, goal._replace(aversion=aversion), outcome)
+    price = jnp.where(jnp.isnan(solution.residual), jnp.nan, aversion * finite(solution.volatility))
+    return replaced(solution, multipliers=replaced(solution.multipliers, target=price))
+
+
+def first_unit(mandate: Mandate, guess: Array) -> Array:
+    """The t to try first: that of the warm start, if it has one."""
+    if mandate.init is None:
+        return guess
+    return jnp.where(mandate.init.aversion > 0, 1 / mandate.init.aversion, guess)
+
+
+def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
+    tol, per_unit = mandate.tol, risk_limit.sizes_per_unit(mandate, goal.reward)
+
+    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+        aversion = jnp.where(at.first, 1, 1 / (unit * jnp.sqrt(at.trial)))
+        trial = goal._replace(aversion=aversion, charged=~at.first)
+        trial, outcome = run(mandate, trial, start, fault)
+        solution = read(mandate, trial, outcome)
+        variance, sizes = solution.variance, risk_limit.sizes_of(outcome.point.values, per_unit)
+        excess, error, unreached = risk_limit.judge(target, variance, aversion, sizes, at, tol)
+        return Reading(
+            trial,
+            outcome,
+            excess,
+            error,
+            verdict=first_true({Cause.VOLATILITY_UNREACHED: unreached}),
+            detail=solution.volatility,
+            needed=~at.probing | jnp.isinf(target),
+            unit=first_unit(mandate, sizes.unit(variance, tol)),
+        )
+
+    return Question(ask, goal, lambda goal: (goal.aversion, goal.tracking), 100.0)
+
+
+def _condition(inputs: Any, aversion: Array) -> Array:
+    mandate, goal, outcome, target = inputs
+    solution = finish(mandate, goal._replace(aversion=aversion), outcome)
+    return risk_limit.binding(target, solution.variance, solution.solved, mandate.tol)

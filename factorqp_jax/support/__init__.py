@@ -1,0 +1,1 @@
+"""Arrays, labels, broadcasting and small linear algebra. Nothing here is about portfolios."""

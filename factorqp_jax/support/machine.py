@@ -1,0 +1,17 @@
+"""What this machine has."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+
+def memory_bytes() -> float:
+    """The physical memory, or a container's limit if that is lower. Infinite if unknown."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)

@@ -1,0 +1,69 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import factorqp_jax as fq
+
+pytest.importorskip("skfolio")
+from skfolio.model_selection import WalkForward, cross_val_predict
+from skfolio.optimization import MeanRisk, ObjectiveFunction
+from skfolio.pre_selection import SelectKExtremes
+from skfolio.prior import EmpiricalPrior, TimeSeriesFactorModel
+from sklearn import clone, config_context
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+
+from factorqp_jax.bridges.skfolio import FactorOptimization
+
+RNG, DATES = np.random.default_rng(0), pd.bdate_range("2020", periods=300)
+FACTORS = pd.DataFrame(RNG.normal(5e-4, 0.01, (300, 2)), DATES, ["m", "s"])
+X = (
+    FACTORS @ RNG.normal([[1], [0]], 0.4, (2, 12)) + RNG.normal(2e-4, 0.015, (300, 12))
+).add_prefix("S")
+EXACT = {"solver_params": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}}
+
+
+@pytest.mark.parametrize("prior", [EmpiricalPrior(), TimeSeriesFactorModel()])
+def test_weights_equal_mean_risk(prior):
+    shared = dict(
+        prior_estimator=prior, transaction_costs=2e-4, previous_weights={"S1": 0.5, "S2": 0.5}
+    )
+    extra = {"factors": FACTORS} if isinstance(prior, TimeSeriesFactorModel) else {}
+    ours = FactorOptimization(
+        "mean_variance", risk_aversion=20, constraints=fq.Constraints(upper=0.3), **shared
+    ).fit(X, **extra)
+    theirs = MeanRisk(
+        ObjectiveFunction.MAXIMIZE_UTILITY, risk_aversion=10, max_weights=0.3, **shared, **EXACT
+    )
+    assert_allclose(ours.weights_, theirs.fit(X, **extra).weights_, atol=1e-5)
+    assert ours.model_.num_factors == (2 if extra else 12)
+
+
+def test_model_selection():
+    cv = WalkForward(test_size=50, train_size=150)
+    capped = FactorOptimization(
+        fq.max_sharpe, max_total_turnover=0.1, constraints=fq.Constraints(upper={"S3": 0.0})
+    )
+    first, *later = cross_val_predict(pickle.loads(pickle.dumps(clone(capped))), X, cv=cv)
+    assert first.weights[3] == 0
+    assert np.abs(later[0].weights - first.weights).sum() == pytest.approx(0.1)
+
+    search = GridSearchCV(FactorOptimization(), {"num_factors": [1, 2]}, cv=cv).fit(X)
+    best = pickle.loads(pickle.dumps(search.best_estimator_))
+    assert_allclose(
+        best.weights_, fq.min_variance(fq.estimate_pca(X, best.num_factors)).weights, atol=1e-12
+    )
+    with config_context(transform_output="pandas"):
+        steps = [("select", SelectKExtremes(k=4)), ("solve", FactorOptimization())]
+        assert len(Pipeline(steps).fit(X).predict(X).weights) == 4
+
+
+def test_a_failed_solve_uses_the_fallback():
+    tight = fq.Constraints(upper=0.01)
+    with pytest.raises(fq.SolveError, match="upper bounds add up"):
+        FactorOptimization(constraints=tight).fit(X)
+    found = FactorOptimization(constraints=tight, fallback=FactorOptimization()).fit(X)
+    assert found.weights_.sum() == pytest.approx(1)

@@ -1,0 +1,205 @@
+import io
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import factorqp_jax as fq
+from benchmarks.families import as_model, market
+from factorqp_jax.cli import main
+from tests.helpers import ROOT, python
+
+NAMES = ["=1+1", "NA", "a,b", "@x", "e", "f"]
+RETURNS = pd.DataFrame(
+    np.asarray(
+        fq.scenarios.simulate_returns(jax.random.key(0), as_model(market(0, (), 6, 2)), 40), float
+    )
+    / 15
+    + 0.002,
+    pd.date_range("2024-01-01", periods=40),
+    NAMES,
+)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    RETURNS.to_csv("returns.csv")
+    (1 + RETURNS).cumprod().to_csv("prices.csv")
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def weights(output):
+    return pd.read_csv(io.StringIO(output), index_col="asset", keep_default_na=False).weight
+
+
+def test_solve(run):
+    code, output, summary = run("solve prices.csv --prices --factors 2 --max-weight 0.3")
+    assert code == 0
+    assert "SOLVED" in summary
+    assert list(weights(output).index) == ["'=1+1", "NA", "a,b", "'@x", "e", "f"]
+    wanted = fq.min_variance(fq.estimate_pca(RETURNS[1:], 2), constraints=fq.Constraints(upper=0.3))
+    assert_allclose(weights(output), wanted.weights, atol=1e-11)
+
+    output = run(
+        "solve returns.csv --returns --factors 1 --objective max-sharpe --periods-per-year 252 "
+        "--risk-free-rate 0.02"
+    )[1]
+    wanted = fq.max_sharpe(fq.estimate_pca(RETURNS, 1), RETURNS.mean(), 0.02 / 252)
+    assert_allclose(weights(output), wanted.weights, atol=1e-10)
+
+
+def test_solve_a_risk_model(run, data, tmp_path):
+    (tmp_path / "model").symlink_to(data / "riskprism")
+    found = weights(run("solve model --max-weight 0.01")[1])
+    assert (np.count_nonzero(found), found.max()) == (346, 0.01)
+
+
+def test_sweep(run):
+    code, output, _ = run("sweep --scenarios 300 --out results")
+    assert code == 0
+    assert "300 of 300 scenarios" in output
+    assert f"median {fq.load_sweep('results').quantiles()[1]:.4g}" in output
+    assert (
+        "10 of 10"
+        in run("sweep returns.csv --returns --factors 1 --generator rolling --window 30")[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve", 2, "needs a FILE"),
+        ("solve nowhere.csv --prices --factors 1", 2, "nowhere.csv: No such file"),
+        ("solve prices.csv --factors 1", 2, "either --prices or --returns"),
+        ("solve prices.csv --returns --factors 1", 2, "look like prices"),
+        ("solve prices.csv --prices --factors 7", 2, "allow at most 6 factors"),
+        ("solve prices.csv --prices --factors 1 --target 1", 2, "--target has no meaning"),
+        (
+            "solve prices.csv --prices --factors 1 --max-weight 0.1",
+            1,
+            "upper bounds add up to less",
+        ),
+        ("solve prices.csv --prices --factors 1000000000", 2, "from 0 to 1,000"),
+        ("sweep --scenarios 1000000000000", 2, "from 1 to 100,000,000"),
+        ("sweep --assets 10000000 --factors 1000", 2, "too many"),
+        (
+            "sweep --assets 5 --scenarios 3 --max-weight 0.1",
+            1,
+            "3 scenarios were not solved. Scenario 0",
+        ),
+    ],
+)
+def test_errors_are_one_line(run, line, code, message):
+    found, _, errors = run(line)
+    assert found == code
+    assert message in errors
+    assert errors.count("\n") == 1
+
+
+MANDATE = """
+objective = "mean-variance"
+risk_aversion = 50
+holdings = "held.csv"
+lower = -0.1
+upper = { default = 0.5, e = 0.1 }
+max_leverage = 1.2
+linear_cost = 1e-4
+impact = 1e-3
+max_turnover = 0.6
+[groups]
+file = "sectors.csv"
+upper = { x = 0.55 }
+[factors]
+lower = { PC1 = 0.5 }
+"""
+
+
+def test_rebalancing_a_fund(run, tmp_path):
+    held, sectors = pd.Series({"NA": 0.5, "=1+1": 0.3, "f": 0.2}), pd.Series(list("xxyyzz"), NAMES)
+    held.to_csv("held.csv", header=["weight"], index_label="asset")
+    sectors.to_csv("sectors.csv", header=["sector"], index_label="asset")
+    (tmp_path / "fund.toml").write_text(MANDATE)
+    line = "returns.csv --returns --factors 1 --mandate fund.toml --plot out.png"
+    code, output, summary = run(f"solve {line} --trades trades.csv")
+    assert code == 0, summary
+    model = fq.estimate_pca(RETURNS, 1)
+    rows = pd.concat([fq.group_rows(sectors), fq.factor_rows(model)])
+    limits = fq.Constraints(
+        -0.1,
+        [0.5] * 4 + [0.1, 0.5],
+        rows=rows,
+        row_lower={"PC1": 0.5},
+        row_upper={"x": 0.55},
+        max_leverage=1.2,
+    )
+    trading = fq.Trading(held, 1e-4, max_turnover=0.6, impact=1e-3)
+    wanted = fq.mean_variance(model, RETURNS.mean(), 50, constraints=limits, trading=trading)
+    assert_allclose(weights(output), wanted.check().weights, atol=1e-10)
+    trades = pd.read_csv("trades.csv", index_col="asset", keep_default_na=False).trade
+    assert trades.abs().sum() == pytest.approx(0.6)
+    assert "'=1+1" in trades
+    assert (tmp_path / "out.png").stat().st_size > 1000
+    assert "reason" in run(f"explain {line}")[1]
+
+    (tmp_path / "fund.toml").write_text("max_turnovr = 1")
+    assert "Is it max_turnover?" in run(f"solve {line}")[2]
+
+
+def test_the_other_commands(run):
+    def table(line):
+        code, output, summary = run(line)
+        assert code == 0, summary
+        return pd.read_csv(io.StringIO(output), index_col=0)
+
+    RETURNS.cov().to_csv("cov.csv")
+    x = table("solve cov.csv --covariance --objective risk-parity").weight.to_numpy()
+    assert_allclose(x * (RETURNS.cov().to_numpy() @ x), x @ RETURNS.cov() @ x / 6, rtol=1e-8)
+    frontier = table("frontier returns.csv --returns --factors 1 --points 4")
+    assert frontier.expected_return.iloc[-1] == pytest.approx(RETURNS.mean().max())
+    history = table("backtest returns.csv --returns --factors 1 --window 30 --every 5")
+    first = fq.min_variance(fq.estimate_pca(RETURNS[:30], 1)).weights
+    assert history["return"].iloc[0] == pytest.approx(first @ RETURNS.iloc[30])
+    assert run("sweep cov.csv --covariance --scenarios 7 --figures figures.csv")[0] == 0
+    assert pd.read_csv("figures.csv").status.tolist() == ["SOLVED"] * 7
+
+
+def test_help_and_usage_errors_do_not_import_jax():
+    for flag, text in (("--help", "usage"), ("--version", "factorqp "), ("solv", "invalid choice")):
+        command = [sys.executable, "-X", "importtime", "-m", "factorqp_jax", flag]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
+        assert text in done.stdout + done.stderr
+        assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
+
+
+def test_an_interrupt_while_importing():
+    code = """
+import os, signal, sys
+sys.argv[0] = "factorqp"
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "jax":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                pass
+sys.meta_path.insert(0, Interrupt())
+from factorqp_jax.cli import main
+from tests.helpers import ROOT, python
+main(["sweep"])
+"""
+    process = python(code, wait=False)
+    assert (process.communicate()[1], process.returncode) == ("factorqp: error: interrupted\n", 130)
+
+
+def test_a_tpu_gets_float32(run, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    try:
+        assert "float32" in run("solve returns.csv --returns --factors 1")[2]
+    finally:
+        jax.config.update("jax_enable_x64", True)
