@@ -18,6 +18,7 @@ def test_the_table_covers_every_function():
     assert functions | {"FactorModel"} == transforms.TABLE.keys() | transforms.OTHERS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(3))
 def test_every_function_under_every_transform(part):
     python(

@@ -18,7 +18,7 @@ _SPARE = 16  # vectors beyond those wanted, which widen the gap that sets the sp
 def by_lanczos(matrix: Array, count: int) -> tuple[Array, Array, Array]:
     """Lanczos's method, which takes the fewest operations, and so suits a CPU."""
     n, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)
-    steps = min(int(24 + 4 * count + (3 if eps < 1e-10 else 1.5) * n**0.5), n)
+    steps = min(int(12 + 4 * count + (3 if eps < 1e-10 else 1.5) * n**0.5), n)
 
     def step(state: Any, j: Array) -> tuple[Any, tuple[Array, Array]]:
         basis, before, now, length = state

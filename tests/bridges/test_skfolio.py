@@ -18,6 +18,7 @@ from sklearn.pipeline import Pipeline
 
 from factorqp_jax.bridges.skfolio import FactorOptimization
 
+pytestmark = pytest.mark.slow
 RNG, DATES = np.random.default_rng(0), pd.bdate_range("2020", periods=300)
 FACTORS = pd.DataFrame(RNG.normal(5e-4, 0.01, (300, 2)), DATES, ["m", "s"])
 X = (

@@ -9,6 +9,8 @@ from tests.helpers import python
 torch = pytest.importorskip("torch")
 from factorqp_jax.bridges.torch import layer  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 
 def solve(loadings, v, d, mu, aversion):
     solution = fq.mean_variance(

@@ -161,6 +161,7 @@ def test_the_further_terms(smoothing):
     assert min(check_against_differences(function, given).values()) > 1e-4
 
 
+@pytest.mark.slow
 def test_second_order_in_risk_budgets_and_impact():
     model, held = as_model(market(0, (), P, 2)), np.linspace(0, 2 / P, P)
 
@@ -252,6 +253,7 @@ def test_degenerate_and_failed_scenarios_keep_gradients_finite(options):
     assert_allclose(found, ravel_pytree(gradient(shared, healthy, np.arange(7) < 5))[0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["max_sharpe", "target_volatility", "efficient_frontier"])
 def test_a_failed_search_has_zero_derivatives(objective):
     loadings, v, d = market(0, (3,), P, 2, shared=True)

@@ -10,6 +10,7 @@ from benchmarks.families import as_model, expected_returns, hard, market, shocke
 from benchmarks.reference import fund_error, optimality_error
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 
+pytestmark = pytest.mark.slow
 JAX = fq.Options(backend="jax")
 
 
