@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul
+from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert
 from factorqp_jax.support.labels import ASSETS_IN_FORCE, Aligner, Labels
@@ -239,7 +239,7 @@ def _split(matrix: Array) -> FactorModel:
     variance = jnp.diagonal(fixed)
     vol = jnp.sqrt(variance)
     scale = jnp.where(variance > 0, 1 / vol, 0)
-    values, vectors = eigh(fixed * scale[:, None] * scale[None, :] + jnp.diag(vol == 0))
+    values, vectors = eigh(fixed * scale[:, None] * scale[None, :] + jnp.diag(1 - jnp.sign(vol)))
     # Rounding moves a zero eigenvalue up as much as down.
     noise = jnp.maximum(-2 * values[0], 4 * jnp.finfo(matrix.dtype).eps * values[-1])
     dust = vol[:, None] * vectors
@@ -249,7 +249,8 @@ def _split(matrix: Array) -> FactorModel:
     loadings, _, valid = square_root(rest, variance, jnp.sum(values > noise, dtype=jnp.int32))
     # A solve reports a negative factor variance, so an indefinite matrix's eigenvalue goes there.
     indefinite = (values[0] < -ROUNDING * len(vol) ** 0.5) | jnp.any(variance < 0)
-    factor_var = jnp.where(indefinite, eigh(fixed)[0][0], jnp.where(valid, 1, jnp.nan))
+    one = jnp.where(valid, 1, jnp.nan).astype(matrix.dtype)
+    factor_var = only_if(indefinite, lambda: eigh(fixed)[0][0], one)
     return assembled(
         FactorModel,
         loadings=loadings,

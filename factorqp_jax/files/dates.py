@@ -80,6 +80,7 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
     """An index that sorts oldest first, or ``None`` if the labels are neither dates nor counts."""
     import pandas as pd
 
+    labels = [re.sub(r"^(\d{6,8})\.0$", r"\1", label) for label in labels]
     # Days that jump about are some asset's prices.
     serial = _from_days(labels)
     if serial is not None and (

@@ -4,6 +4,7 @@ import collections
 import re
 from typing import NamedTuple
 
+from factorqp_jax.files.dates import looks_like_date
 from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
 from factorqp_jax.files.rows import Row, read_rows
@@ -67,6 +68,10 @@ def read_grid(path: PathLike, encoding: str | None, table: int | None = None) ->
     return grids[(table or 1) - 1]
 
 
+def _could_be_name(cell: str) -> bool:
+    return not is_number(cell) or cell.isdigit() or looks_like_date(cell)
+
+
 def _is_gap(row: Row) -> bool:
     """Whether it is a row of data in which every number is missing."""
     marked = any(row.cells[1:]) or bool(re.match(r"\d", row.head[0]))
@@ -91,7 +96,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
         if not grids and not _header(above, used):
             # Tickers can be numbers, so the first full line is the header whatever it holds.
             full = row.filled >= max(used - 1, 1) and any(row.cells[1:])
-            if full and row.numeric and not all(c.isdigit() for c in row.cells[1:] if is_number(c)):
+            if full and row.numeric and not all(map(_could_be_name, row.cells[1:])):
                 raise ValueError(
                     f"{path}, line {row.line}: numbers come before any header that names all "
                     f"{used} columns"
@@ -99,7 +104,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
             above.append(row)
             continue
         repeated = grids and row.head[0] == grids[-1].header[0] and row.cells == grids[-1].header
-        dated = grids and re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0])
+        dated = (grids or row.filled > 1) and re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0])
         if repeated or not (row.numeric or _is_gap(row) or dated):
             above.append(row)
             continue

@@ -33,6 +33,11 @@ def read_table(grid: Grid, columns: list[int], kind: str, decimal: str | None) -
     """Some columns under the labels of the first. A long table, with two labels, is spread out."""
     import pandas as pd
 
+    if len(grid.levels) > 1 and grid.levels[-1] == grid.header and all(grid.levels[-2]):
+        raise ValueError(
+            f"{grid.source}: {grid.header[0]!r} has no value, or the table has two header lines. "
+            "Give it a number, or keep one header"
+        )
     values, percent = read_numbers(grid, columns, decimal)
     first, *rest = grid.columns()
     labels, names = (

@@ -92,18 +92,21 @@ def arrange(grid: Grid, reading: Reading) -> Table:
             f"{grid.source} has no header: its first line holds a date and numbers. Add a line of "
             "names"
         )
-    if sum(map(looks_like_date, names)) > max(len(names) / 2, 1) and not looks_like_date(first[0]):
-        grid = _transposed(grid)
+    across = _dates_across(grid.header, named=not first[0].isdigit())
+    if len(across) > max(len(names) / 2, 1) and not looks_like_date(first[0]):
+        grid = _transposed(grid, across)
     sample, columns = grid.sample(), grid.columns()
     dated = [j for j in columns if _holds_dates(grid, j, sample)]
-    ends = [*dated[1:], len(grid.header)]
-    blocks = [(j, [c for c in columns if j < c < end]) for j, end in zip(dated, ends, strict=False)]
-    blocks = [block for block in blocks if block[1]]
+    blocks = _blocks(dated, columns)
     if (
-        len(blocks) > 1
+        sum(j >= 0 for j, _ in blocks) > 1
         and len({len(own) for _, own in blocks}) == 1
         and not _repeats(grid, dated[0])
     ):
+        if blocks[0][0] < 0:
+            raise ValueError(
+                f"{grid.source}: the first asset has no column of dates, but the others have"
+            )
         note(f"{grid.source}: each asset has a column of dates, by which they were lined up")
         parts = [
             (
@@ -114,7 +117,9 @@ def arrange(grid: Grid, reading: Reading) -> Table:
             for j, own in blocks
         ]
         table = joined(grid.source, [_wide(*part, reading, "") for part in parts])
-        tickers = [re.fullmatch(r"(.+?)( [A-Z]{2} Equity)", name) for name in table.values.columns]
+        tickers = [
+            re.fullmatch(r"(.+?)( [A-Z]{2} Equity)", name, re.I) for name in table.values.columns
+        ]
         if all(tickers) and len(endings := {match[2] for match in tickers if match}) == 1:
             note(
                 f"{grid.source}: the ending {endings.pop()!r}, which all names share, was left out"
@@ -135,6 +140,16 @@ def arrange(grid: Grid, reading: Reading) -> Table:
     return _wide(grid, position, columns, reading, stem(grid.source))
 
 
+def _blocks(dated: list[int], columns: list[int]) -> list[tuple[int, list[int]]]:
+    """Each date column with the columns after it, or before it if the table ends in dates."""
+    behind = bool(dated) and dated[-1] == columns[-1] and dated[0] != columns[0]
+    blocks: dict[int, list[int]] = {}
+    for j in (j for j in columns if j not in dated):
+        owners = [d for d in dated if d > j][:1] if behind else [d for d in dated if d < j][-1:]
+        blocks.setdefault(*owners or [-1], []).append(j)
+    return list(blocks.items())
+
+
 def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
     cells = [c for row in sample if not numbers.is_missing(c := row.cell(j))]
     if not any(_DATED.search(level[j]) or DATE_NAME.fullmatch(level[j]) for level in grid.levels):
@@ -145,7 +160,7 @@ def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
         )
     # A ticker may spell one of those words. A spreadsheet's day may have a fraction.
     fractions = [c for c in cells if re.fullmatch(r"-?\d*[.,]\d+%?", c)]
-    return bool(cells) and all(re.match(r"[2-7]\d{4}[.,]", c) for c in fractions)
+    return bool(cells) and all(re.match(r"[2-7]\d{4}[.,]|\d{8}\.0$", c) for c in fractions)
 
 
 def _repeats(grid: Grid, j: int) -> bool:
@@ -153,9 +168,17 @@ def _repeats(grid: Grid, j: int) -> bool:
     return len(set(labels)) < len(labels)
 
 
-def _transposed(grid: Grid) -> Grid:
+def _dates_across(header: list[str], named: bool) -> list[int]:
+    """The header's dates. Over rows that are ``named``, a spreadsheet's days count too."""
+    days = [j for j, name in enumerate(header) if re.fullmatch(r"[2-7]\d{4}", name)]
+    steps = np.diff([int(header[j]) for j in days])
+    if named and len(steps) > 1 and (np.all(steps > 0) or np.all(steps < 0)):
+        return days
+    return [j for j, name in enumerate(header) if looks_like_date(name)]
+
+
+def _transposed(grid: Grid, dated: list[int]) -> Grid:
     note(f"{grid.source} has dates along the top, so its rows were read as assets")
-    dated = [j for j, name in enumerate(grid.header) if looks_like_date(name)]
     key = next((j for j in range(dated[0]) if _KEY.fullmatch(grid.header[j])), 0)
     header, separator = ["Date", *grid.column(key)], grid.rows[0].separator.replace(" ", "\t")
     rows = [Row.of(grid.rows[0].line, [grid.header[j], *grid.column(j)], separator) for j in dated]
@@ -279,7 +302,7 @@ def _long(grid: Grid, position: int, columns: list[int], reading: Reading) -> Ta
     if not ranked or ranked[0][0] == 99:
         ranked = [(0, j) for j in candidates if fields.rank(header[j], reading.prices) is None]
         if len(ranked) != 1:
-            if len(set(dates)) > len(dates) / 2:
+            if len(set(dates)) > len(dates) / 2 or not candidates:
                 return None
             raise ValueError(
                 f"{source} has a row for each date and asset, but which of "

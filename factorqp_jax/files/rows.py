@@ -49,7 +49,8 @@ class Row:
         def any_number(cells: list[str]) -> bool:
             return any(c and is_number(c) and not (named and c.isdigit()) for c in cells[1:])
 
-        return any_number(self.head) or any_number(self.cells)
+        leads = "." in self.head[0] and is_number(self.head[0]) and self.head[0].count(".") == 1
+        return leads or any_number(self.head) or any_number(self.cells)
 
 
 def _split(lines: list[str], separator: str) -> Iterator[Row]:

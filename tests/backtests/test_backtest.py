@@ -132,3 +132,16 @@ def test_reverse_mode_keeps_no_workspace_for_each_date():
         return program.compile().memory_analysis().temp_size_in_bytes
 
     assert memory(1000) < 1000 * 200 * 20 * 8 / 5
+
+
+@pytest.mark.slow
+def test_the_same_wealth_as_cvxportfolio():
+    pytest.importorskip("cvxportfolio")
+    from benchmarks import families, pipeline
+
+    arrays, returns, forecasts = pipeline.daily_market(30, 3, 41)
+    exact = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13}
+    wanted = pipeline.cvxportfolio_wealth(arrays, returns, forecasts, **exact)
+    given = pipeline.fund_policy(families.as_model(arrays))
+    found = fq.backtest(given, returns, window=0, linear_cost=0.0005, features=forecasts)
+    assert_allclose(found.wealth[:-1], wanted, rtol=1e-5)

@@ -46,6 +46,8 @@ LAYOUTS = {
     "long": LONG.to_csv(),
     "long by ticker": LONG.swaplevel().sort_index(ascending=[True, False]).to_csv(sep=";"),
     "transposed": P.T.to_csv(),
+    "transposed, dotted": relabelled(P.index.strftime("%d.%m.%Y")).T.to_csv(),
+    "transposed, serial": relabelled(SERIAL).T.to_csv(),
     "dates for each": pd.concat(
         [P[[n]].reset_index()[:: (-1) ** i].reset_index(drop=True) for i, n in enumerate(P)], axis=1
     ).to_csv(index=False),
