@@ -3,15 +3,13 @@
 import html
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from factorqp_jax.status import Cause, SolveError, Status
 from factorqp_jax.support.arrays import is_traced, root
-from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.frames import is_concrete, labelled_field
-from factorqp_jax.support.records import Result, fields, order_of, relabelled
+from factorqp_jax.support.records import Result, fields, order_of, picked
 
 # The limits with one multiplier each, and what a message calls them.
 LIMITS = {
@@ -76,16 +74,7 @@ class Certified(Result):
         raise SolveError(f"{subject} is {Status(int(status[first])).name}: {reason}.")
 
     def __getitem__(self, index: Any) -> Self:
-        shape = np.shape(self.status)
-        if not shape:
-            raise TypeError("This result is one scenario, so it has no batch axes to index")
-        if not is_traced(index):
-            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
-        index = index if isinstance(index, tuple) else (index,)
-        picked = jax.tree.map(
-            lambda a: gathered(a)[(*index, *[slice(None)] * (a.ndim - len(shape)))], self
-        )
-        return relabelled(picked, order_of(self) | {"scenario": None})
+        return picked(self, np.shape(self.status), index)
 
     def _statuses(self) -> str:
         if not is_concrete(self.status) or self.status.dtype.kind != "i":

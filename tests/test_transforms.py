@@ -26,6 +26,15 @@ def test_every_function_under_every_transform(part):
     )
 
 
+@pytest.mark.core
+def test_explicit_sharding_on_every_jax():
+    python(
+        "import runpy; runpy.run_module('tests.transforms', run_name='__main__')",
+        "min_variance",
+        "host",
+    )
+
+
 def test_an_exported_solve_runs_in_a_fresh_process(tmp_path):
     loadings = pd.DataFrame([[1.0, 0], [1, 0]], ["a", "b"])
     model = fq.FactorModel(loadings, factor_cov=np.eye(2), specific_var=[1.0, 3.0])

@@ -9,9 +9,8 @@ import numpy as np
 
 from factorqp_jax.status import Status
 from factorqp_jax.support.arrays import divide, is_traced, root
-from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.frames import labelled_field
-from factorqp_jax.support.records import Result, fields, order_of, relabelled
+from factorqp_jax.support.records import Result, fields, order_of, picked
 
 
 class Backtest(Result):
@@ -74,16 +73,7 @@ class Backtest(Result):
         return pd.Series({name: value.item() for name, value in figures.items()}, dtype=object)
 
     def __getitem__(self, index: Any) -> "Backtest":
-        shape = fields(self).status.shape[:-1]
-        if not shape:
-            raise TypeError("This backtest is one history, so it has no batch axes to index")
-        if not is_traced(index):
-            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
-        index = index if isinstance(index, tuple) else (index,)
-        picked = jax.tree.map(
-            lambda a: gathered(a)[(*index, *[slice(None)] * (a.ndim - len(shape)))], self
-        )
-        return relabelled(picked, order_of(self) | {"scenario": None})
+        return picked(self, fields(self).status.shape[:-1], index)
 
     def __repr__(self) -> str:
         own = fields(self)

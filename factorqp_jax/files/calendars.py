@@ -16,7 +16,7 @@ def by_day(source: str, frame: Any) -> Any:
     seen = frame.notna().to_numpy()
     for days in (index.normalize(), index.round("D")):
         once = frame.notna().groupby(days).sum().to_numpy().max() == 1
-        if once and not (days.weekday >= 5).any():
+        if once and not (days.day_of_week >= 5).any():
             note(f"{source}: the markets have different time zones, and were lined up by day")
             return frame.groupby(days).first()
     if (seen[1:] & seen[:-1]).sum() < seen.sum() / 4 and len(frame) > 8:
@@ -37,8 +37,8 @@ def returns_of(source: str, prices: Any) -> Any:
         count = absent.sum(axis=1)
         closed = absent & ((count >= 2) & (count >= live.sum(axis=1) / 5))[:, None]
         kept = np.ones(len(prices), bool)
-        for day in range(7) if hasattr(prices.index, "weekday") else ():
-            rows = prices.index.weekday == day
+        for day in range(7) if hasattr(prices.index, "day_of_week") else ():
+            rows = prices.index.day_of_week == day
             never = ~seen[rows].any(axis=0) & (absent[rows].sum(axis=0) >= (1 if day >= 5 else 3))
             closed[rows] |= absent[rows] & never[None]
             kept[rows] = day < 5 or not never.any()

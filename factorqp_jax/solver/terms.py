@@ -128,11 +128,15 @@ class Barrier(NamedTuple):
         s, width = self.weight * scale, high - low
         from_low = position - low <= high - position
         a = jnp.where(from_low, position - low, high - position)
-        t = jnp.zeros_like(a)
-        for _ in range(6):
+
+        def improve(_: Array, t: Array) -> Array:
             force = s / (width - t)
             stiffness = force / (width - t)
-            t = _positive_root((a - force + stiffness * t) / (1 + stiffness), s / (1 + stiffness))
+            return _positive_root(
+                (a - force + stiffness * t) / (1 + stiffness), s / (1 + stiffness)
+            )
+
+        t = lax.fori_loop(0, 6, improve, jnp.zeros_like(a))
         smooth = (s > 0) & (low < high) & jnp.isfinite(a)
         return (
             jnp.where(smooth, jnp.where(from_low, low + t, high - t), position),

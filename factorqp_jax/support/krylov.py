@@ -29,8 +29,8 @@ def by_lanczos(matrix: Array, count: int) -> tuple[Array, Array, Array]:
         length = jnp.linalg.norm(image)
         return (basis, now, divide(image, length), length), (along, length)
 
-    first = np.random.default_rng(0).standard_normal(n)
-    first = jnp.asarray(first / np.linalg.norm(first), matrix.dtype)
+    drawn = np.random.default_rng(0).standard_normal(n)
+    first = jnp.asarray(drawn / np.linalg.norm(drawn), matrix.dtype)
     start = varying_like((jnp.zeros((steps, n), matrix.dtype), first, first, 0 * first[0]), matrix)
     (basis, *_), (diagonal, lengths) = lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32))
     values, turn = eigh(jnp.diag(diagonal) + jnp.diag(lengths[:-1], 1) + jnp.diag(lengths[:-1], -1))

@@ -12,6 +12,8 @@ import jax
 import jax.export
 import numpy as np
 
+from factorqp_jax.support.arrays import is_traced
+from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, check_shape, convert
 from factorqp_jax.support.labels import Aligner, AxisLabels, Labels
 
@@ -105,6 +107,19 @@ def relabelled(record: R, order: Mapping[str, Labels | None]) -> R:
     """A model or result whose axes have these labels."""
     inner = {n: relabelled(v, order) for n, v in record.__dict__.items() if isinstance(v, Record)}
     return replaced(record, **inner, order=tuple(x for x in order.items() if x[1] is not None))
+
+
+def picked(result: R, shape: tuple[int, ...], index: Any) -> R:
+    """Some of a result's batch, whose shape is given."""
+    if not shape:
+        raise TypeError("This result is one scenario, so it has no batch axes to index")
+    if not is_traced(index):
+        np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+    index = index if isinstance(index, tuple) else (index,)
+    some = jax.tree.map(
+        lambda a: gathered(a)[(*index, *[slice(None)] * (a.ndim - len(shape)))], result
+    )
+    return relabelled(some, order_of(result) | {"scenario": None})
 
 
 class Result(Record):

@@ -52,7 +52,7 @@ LAYOUTS = {
         [P[[n]].reset_index()[:: (-1) ** i].reset_index(drop=True) for i, n in enumerate(P)], axis=1
     ).to_csv(index=False),
     "indices": P.reset_index().rename(lambda i: 3 * i + 7).reset_index().to_csv(),
-    "calendar": P.assign(Year=P.index.year, Weekday=P.index.weekday).to_csv(),
+    "calendar": P.assign(Year=P.index.year, Weekday=P.index.day_of_week).to_csv(),
     "date in parts": P.assign(Year=P.index.year, Month=P.index.month, Day=P.index.day).to_csv(
         index=False
     ),

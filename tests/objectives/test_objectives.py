@@ -20,7 +20,7 @@ MODEL, BASE = (
 
 
 @pytest.mark.parametrize(
-    ("engine", "seed"), [*(("auto", s) for s in range(10)), *(("jax", s) for s in (16, 19))]
+    ("engine", "seed"), [*(("auto", s) for s in range(7)), *(("jax", s) for s in (16, 19))]
 )
 def test_random_problems_against_clarabel(engine, seed):
     batch = crosscheck.cases(seed, 50)

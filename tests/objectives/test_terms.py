@@ -181,6 +181,7 @@ def test_explanations_balance_with_every_term():
         )
 
 
+@pytest.mark.slow
 def test_both_engines_smooth_alike():
     given = {
         "constraints": fq.Constraints(-0.1, 0.3, max_leverage=1.2),

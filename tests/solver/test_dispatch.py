@@ -73,7 +73,6 @@ def test_shared_loadings_are_not_copied(options):
     assert usage.temp_size_in_bytes < count * p * q * 8 / 2
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowering_for_accelerators(platform):
     loadings, v, d = (a.astype(np.float32) for a in market(0, (64,), 301, 3, shared=True))
@@ -155,7 +154,6 @@ print(fq.engine_info())
     assert "baseline" in python(code, FACTORQP_KERNEL="baseline")
 
 
-@pytest.mark.core
 def test_sharding(backend):
     code = """
 import sys, jax, numpy as np, factorqp_jax as fq

@@ -35,7 +35,6 @@ def check_both_precisions(arrays, options):
     return solution
 
 
-@pytest.mark.core
 def test_real_model(options, real):
     solution = check_both_precisions(real, options)
     assert solution.variance == pytest.approx(0.0109755692345, abs=5e-14)

@@ -34,7 +34,7 @@ def bent_at_once(
     crossing = sign * (z + newton) < 0
     # This is always downhill: it leaves out uphill parts, and stops where the first one crosses.
     shares = jnp.where(crossing & (z != 0), -z / newton, 1)
-    share = jnp.min(shares)
+    share = shares[-1] if rows == 1 else jnp.min(shares)
     short = jnp.where(crossing & ((z == 0) | (shares == share)), -z, share * newton)
     if rows == 1:
         return short

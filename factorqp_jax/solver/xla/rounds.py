@@ -153,6 +153,8 @@ def _next(dual: Dual, control: Control, last: Round, minimise: Minimise, careful
     idle = jnp.where(progress | ~lowest, 0, last.idle + 1)
     spent, certified = end.iterations >= control.max_iter, residual <= tol
     converged = end.feasibility.residual <= jnp.maximum(goal, tol)
+    if not careful:  # lean steps may stop early, and a result within tol can still gain digits
+        certified &= end.feasibility.residual <= 5 * goal
     checks = {Cause.NONE: certified}
     if careful:
         checks[Cause.CONFLICT] = jnp.any(end.proof != 0)

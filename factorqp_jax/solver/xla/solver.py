@@ -23,6 +23,7 @@ from factorqp_jax.support.arrays import choose, finite, only_if
 from factorqp_jax.support.linalg import quick_square_root
 
 _MANY = 128  # scenarios that pay for compiling the lean steps, however few their assets
+_SOME, _MANY_WEIGHTS = 32, 200_000  # or, with a working set, so many scenarios or weights in all
 _FOLLOWERS = 64  # scenarios that pay for a pilot
 _LEAN_STEPS = 100
 
@@ -38,7 +39,8 @@ class _Pilot(NamedTuple):
 
 def solve(batch: Batch) -> Outcome:
     problem, large = batch.problem, working_set.worthwhile(batch.problem)
-    if not large and batch.count < _MANY:
+    weights = batch.count * problem.specific_var.shape[-1]
+    if batch.count < _MANY and not (large and (batch.count >= _SOME or weights >= _MANY_WEIGHTS)):
         return batch.map(_careful)
     pilot, fixed = None, problem._replace(factor_cov=None, specific_var=None)  # type: ignore[arg-type]
     if large and batch.count >= _FOLLOWERS and batch.is_shared(fixed) and batch.given.start is None:
