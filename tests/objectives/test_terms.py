@@ -68,6 +68,12 @@ def test_the_real_model_as_a_130_30_fund(real, dtype, tol):
     assert fund_error(real, 5.0, mu, limits | costs, solution).max() < tol
 
 
+def test_a_search_for_a_proof_leaves_the_weights_alone():
+    """In float32, its last step is tried as a proof of infeasibility before it is certified."""
+    case = crosscheck.cases(25, 250)[174]
+    assert crosscheck.verdicts([case], [clarabel(case)], np.float32, "auto") == ["solved"]
+
+
 def test_bad_costs_and_budgets_are_invalid():
     bad = np.array([[0.01], [-0.01], [np.nan]])
     for name in ("sell_cost", "impact", "short_cost"):

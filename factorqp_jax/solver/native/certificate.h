@@ -34,7 +34,7 @@ class Certificate {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
     T used[2] = {};
-    const T* v = weights = join(parts, used);
+    const T* v = weights = join(parts, joined_, used);
     set_.matrix.totals(v, totals);
     if (!set_.checks.nonnegative) set_.matrix.row_terms(v, terms_);
     for (int j = p.linear; j < set_.m; ++j) totals[q + j] = used[j - p.linear];
@@ -135,7 +135,7 @@ class Certificate {
           store(corners + at, corner), sizes += size * magnitude(corner), most = larger(most, size);
         });
     if (bits(endless)) return false;
-    margin += dot(combined, join(corners, used), set_.count);
+    margin += dot(combined, join(corners, terms, used), set_.count);
     for (int j = p.linear; j < set_.m; ++j) margin += ray[j] * used[j - p.linear];
     if (!(margin > 4 * slack * (noise + total(sizes) + greatest(most) * set_.size))) return false;
     std::copy_n(ray, set_.m, ray_.at());
@@ -182,9 +182,10 @@ class Certificate {
   }
 
  private:
-  const T* join(const T* parts, T* used) {
+  // The weights, which are written to `room` unless they are the parts themselves.
+  const T* join(const T* parts, T* room, T* used) {
     if (set_.stretches.count == 1) return parts;
-    return set_.stretches.join(set_.count, parts, joined_, used), joined_;
+    return set_.stretches.join(set_.count, parts, room, used), room;
   }
 
   T gross_size(const T* v) const {
