@@ -78,7 +78,7 @@ def _in_own_process(task: str, size: int, backend: str) -> list[str]:
 def memory(count: int) -> None:
     tasks = [("assets", 1_000_000, backend) for backend in ("auto", "jax")]
     tasks += [("scenarios", n, "auto") for n in (count,)]
-    tasks += [("sweep", n, "auto") for n in (50_000, 500_000)]
+    tasks += [("sweep", n, "auto") for n in (20_000, 200_000)]
     names = {
         "assets": "one solve, p = {:,}, q = 10",
         "scenarios": "a batch of {:,} at 1000×10, own B",
