@@ -15,7 +15,7 @@ from factorqp_jax.objectives.search import Bracket, Question, Reading, find, imp
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.statement import is_bad
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.problem import Point
+from factorqp_jax.solver.problem import Point, precision
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.records import fields, replaced
@@ -47,6 +47,8 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     # λ is the portfolio's variance, if no limit binds.
     guess = jnp.abs(budget) / jnp.mean(jnp.abs(mandate.budget_weights))
     guess *= jnp.sqrt(typical_variance(mandate.model)) / 2
+    lower, upper = mandate.bounds
+    eps, unbudgeted = precision(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
         # The probe is any portfolio that meets the budget, to learn whether one does.
@@ -59,6 +61,8 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         spent = jnp.sum(mandate.budget_weights * outcome.point.values)
         excess = spent - budget
         error = jnp.where(at.first | at.probing, jnp.inf, jnp.abs(excess / budget))
+        # Beside a huge λ, rounding hides the risk of an asset that has no budget.
+        error = jnp.maximum(error, jnp.where(unbudgeted, eps * at.trial**2 / 10, 0))
         over = at.first & (excess > tol * jnp.abs(budget))
         under = ~at.probing & (at.trial > 1e5) & (excess < -tol * jnp.abs(budget))
         verdict = first_true({Cause.NO_PARITY: over | under | (budget <= 0)})

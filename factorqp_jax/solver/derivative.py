@@ -10,6 +10,7 @@ V enters G as it is, never factorised or inverted, so singular V needs no specia
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -107,13 +108,13 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     rhs, (pinned, pinned_x) = change.push(conditions)
     curvatures = [finite(terms.curvature(problem.curves, s, v) + 0 * v) for s, v in pairs]
     leaves, tree = jax.tree.flatten(rhs)
-    cuts = np.cumsum([len(leaf) for leaf in leaves[:-1]])
+    cuts = list(itertools.pairwise(np.cumsum([0, *map(len, leaves)])))
 
     def pack(unknowns: _Unknowns) -> Array:
         return jnp.concatenate(jax.tree.leaves(unknowns))
 
     def unpack(packed: Array) -> _Unknowns:
-        return masked(jax.tree.unflatten(tree, jnp.split(packed, cuts)))
+        return masked(jax.tree.unflatten(tree, [packed[a:b] for a, b in cuts]))
 
     def times(packed: Array) -> Array:
         d = unpack(packed)

@@ -74,6 +74,12 @@ def test_a_search_for_a_proof_leaves_the_weights_alone():
     assert crosscheck.verdicts([case], [clarabel(case)], np.float32, "auto") == ["solved"]
 
 
+def test_parity_is_not_certified_where_rounding_hides_the_risk():
+    case = crosscheck.cases(6, 401)[400]
+    assert crosscheck.solve([case]).status == fq.Status.INFEASIBLE
+    assert not crosscheck.solve([case], np.float32).solved
+
+
 def test_bad_costs_and_budgets_are_invalid():
     bad = np.array([[0.01], [-0.01], [np.nan]])
     for name in ("sell_cost", "impact", "short_cost"):

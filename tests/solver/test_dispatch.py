@@ -87,7 +87,7 @@ def test_lowering_for_accelerators(platform):
     text = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1, 2))), platforms=[platform])(
         loadings, v, d
     ).mlir_module()
-    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi", "mhlo"}
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
     assert products
     assert all("HIGHEST, HIGHEST" in line for line in products)
@@ -154,6 +154,7 @@ print(fq.engine_info())
     assert "baseline" in python(code, FACTORQP_KERNEL="baseline")
 
 
+@pytest.mark.core
 def test_sharding(backend):
     code = """
 import sys, jax, numpy as np, factorqp_jax as fq

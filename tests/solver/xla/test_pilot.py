@@ -10,7 +10,6 @@ from benchmarks.reference import mandate_error
 JAX = fq.Options(backend="jax")
 
 
-@pytest.mark.core
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-4)])
 def test_no_first_scenario_harms_the_others(dtype, tol):
     loadings, var, specific = market(0, (64,), 600, 3, shared=True)
