@@ -29,7 +29,7 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"all by default: {', '.join(SECTIONS)}")
-    parser.add_argument("--scenarios", type=int, default=2048, help="in a batch at 1000×10")
+    parser.add_argument("--scenarios", type=int, default=1024, help="in a batch at 1000×10")
     parser.add_argument("--chart", metavar="PNG", help="draw the peers and scaling sections there")
     args = parser.parse_args()
     chosen = args.sections or list(SECTIONS)

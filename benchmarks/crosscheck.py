@@ -192,7 +192,7 @@ def verdicts(batch: list[Case], references: list[Any], dtype: Any, backend: str)
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=20_000)
-    parser.add_argument("--batch", type=int, default=100, help="problems of each structure")
+    parser.add_argument("--batch", type=int, default=500, help="problems of each structure")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="auto", choices=["auto", "jax", "native"])
     args = parser.parse_args()

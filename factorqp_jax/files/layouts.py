@@ -146,7 +146,7 @@ def _blocks(dated: list[int], columns: list[int]) -> list[tuple[int, list[int]]]
     blocks: dict[int, list[int]] = {}
     for j in (j for j in columns if j not in dated):
         owners = [d for d in dated if d > j][:1] if behind else [d for d in dated if d < j][-1:]
-        blocks.setdefault(*owners or [-1], []).append(j)
+        blocks.setdefault(owners[0] if owners else -1, []).append(j)
     return list(blocks.items())
 
 
