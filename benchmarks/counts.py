@@ -112,7 +112,11 @@ def _naming_loops(events: list[Any] | None = None) -> Any:
     while_loop, outer = jax.lax.while_loop, [""]
 
     def named(condition: Any, body: Any, start: Any) -> Any:
-        callers = [f for f in traceback.extract_stack()[:-1] if "/jax/" not in f.filename]
+        callers = [
+            f
+            for f in traceback.extract_stack()
+            if f.filename != __file__ and "/jax/" not in f.filename
+        ]
         place = [outer[-1], *((f.filename, f.lineno) for f in callers[-2:])]
         site = f"site{zlib.crc32(str(place).encode())}"
 

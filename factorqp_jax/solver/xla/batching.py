@@ -116,7 +116,8 @@ class Batch:
 
         They are gathered in small groups, so that the other scenarios do not pay for their steps.
         """
-        count, size = self.count, min(max(self.count // 32, 4), self.size)
+        least = 32 if self.table else 4  # enough to pay for reading the table
+        count, size = self.count, min(max(self.count // 32, least), self.size)
 
         def group(state: tuple[Any, Array]) -> tuple[Any, Array]:
             results, pending = state
