@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
 from factorqp_jax.solver.xla.platforms import Platform
-from factorqp_jax.support.arrays import matmul
+from factorqp_jax.support.arrays import add, matmul
 
 
 class Table(NamedTuple):
@@ -132,14 +132,14 @@ class Matrix:
 
         There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.
         """
-        gram, caps = self.gram(sum(weights[1:], weights[0])), range(len(signs[0]))
+        gram, caps = self.gram(add(weights)), range(len(signs[0]))
         if caps:
 
             def mixed(*chosen: int) -> Array:
                 terms = list(weights)
                 for c in chosen:
                     terms = [term * s[c] for term, s in zip(terms, signs, strict=True)]
-                return sum(terms[1:], terms[0])
+                return add(terms)
 
             cross = jnp.stack([self.totals(mixed(c)) for c in caps])
             corner = jnp.array([[jnp.sum(mixed(*{a} ^ {b})) for a in caps] for b in caps])
