@@ -17,21 +17,29 @@ foreach(source IN LISTS sources)
 endforeach()
 string(SHA256 source_hash "${hashes}")
 
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
 # One library for each instruction set, so that no inline function compiled for one can be
 # linked into another. The loader picks at run time.
 function(add_kernel name vector_bytes)
-  add_library(${name} MODULE binding.cc)
-  set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
-  target_compile_features(${name} PRIVATE cxx_std_17)
-  target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
-  target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes} SOURCE_HASH="${source_hash}")
+  add_library(${name} MODULE engine.cc $<TARGET_OBJECTS:binding>)
+  set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so")
+  target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes})
   # The hot loops are written as vectors and say how to unroll, so -O3 would only be slower to build.
   # Not -ffast-math, which would delete the checks for NaN and infinity.
   target_compile_options(${name} PRIVATE -O2 -ftree-vectorize -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
-  # GCC would turn short loops into calls of memset and memcpy.
-  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
+  # GCC would turn short loops into calls of memset and memcpy. The other passes cost time to build
+  # and gain none.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns -fno-schedule-insns2 -fno-gcse -fno-rerun-cse-after-loop -fno-tree-vrp -fno-ipa-icf -fno-ipa-modref -fno-tree-slp-vectorize>)
   install(TARGETS ${name} DESTINATION factorqp_jax/solver/native)
 endfunction()
+
+add_library(binding OBJECT binding.cc)
+target_include_directories(binding SYSTEM PRIVATE "${jaxlib}/include")
+target_compile_definitions(binding PRIVATE SOURCE_HASH="${source_hash}")
+target_compile_options(binding PRIVATE -O1)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_kernel(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)

@@ -4,9 +4,8 @@
 #include <sys/mman.h>
 #endif
 
+#include "engine.h"
 #include "parallel.h"
-#include "solver.h"
-#include "tangent.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace factorqp {
@@ -112,7 +111,7 @@ Point<T> point(const Operand* from, const std::vector<Index>& at) {
 
 template <class T>
 void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next,
-         Solver<T>& solver) {
+         Solving<T>& solver) {
   const Operand *in = &batch.in[batch.given], *out = batch.out.data();
   const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at),
                            in[3].at<T>(at),  in[4].at<T>(at),        in[5].at<T>(at)};
@@ -127,7 +126,7 @@ void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, 
 
 template <class T>
 void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T*,
-         Tangent<T>& tangent) {
+         Differentiating<T>& tangent) {
   const Operand* in = &batch.in[batch.given];
   const System<T> system{*in[0].at<bool>(at), in[1].at<bool>(at), in[2].at<bool>(at),
                          in[3].at<T>(at),     int(in[3].core[0]), point<const T>(in + 4, at)};
@@ -141,7 +140,7 @@ bool run_all(ffi::ThreadPool& pool, const Batch& batch) {
   batch.locate(0, origin);
   batch.read(origin, shape);
   return parallel_for(pool, batch.count, (shape.n + 100) * (shape.q + shape.m), [&] {
-    return [&batch, engine = std::make_unique<Engine>(shape), p = shape, at = origin,
+    return [&batch, engine = std::unique_ptr<Engine>(Engine::make(shape)), p = shape, at = origin,
             next = origin](Index first, Index last) mutable {
       for (Index scenario = first; scenario < last; ++scenario) {
         batch.locate(scenario, at);
@@ -195,9 +194,9 @@ auto signature() {
 }  // namespace factorqp
 
 #pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solver>,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solving>,
                               factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangent>,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Differentiating>,
                               factorqp::signature());
 
 // A hash of the sources, by which the loader refuses a build of other ones.

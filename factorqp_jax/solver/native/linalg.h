@@ -184,7 +184,7 @@ class Factor {
  private:
   // Up to this size, mispredicted loops would cost more than the arithmetic. So
   // K is the size, and the loops unroll. Above it, K is 0.
-  static constexpr int kSmall = 12;
+  static constexpr int kSmall = kSpecialised ? 12 : 0;
 
   template <int K>
   __attribute__((flatten, noinline)) void factorise() {

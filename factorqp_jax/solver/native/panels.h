@@ -13,7 +13,8 @@ class Panels {
   // Sums go a tile of rows at a time, which stays in cache and keeps float32
   // rounding small.
   static constexpr Index kTile = 32 * W;
-  static constexpr int kColumns = 12;  // those whose sums or coefficients fit in registers
+  // Those whose sums or coefficients fit in registers.
+  static constexpr int kColumns = kSpecialised ? 12 : 3;
 #if defined(__AVX512F__) || defined(__aarch64__)
   static constexpr int kBlock = 4;  // the side of a block of the Gram matrix that does
 #else

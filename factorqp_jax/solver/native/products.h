@@ -42,7 +42,7 @@ inline void add_multiple(T multiple, const T* row, int left, int right, T* out) 
 // null start is zero.
 template <class T, class Term>
 inline void combine(const T* start, int first, int last, Term term, int left, int right, T* out) {
-  constexpr int W = kLanes<T>, kMost = 6;
+  constexpr int W = kLanes<T>, kMost = kSpecialised ? 6 : 2;
   for (left &= -W; left < right; left += kMost * W) {
     with_constant<kMost>((right - left + W - 1) / W, [&](auto known) {
       constexpr int vectors = known;
@@ -65,7 +65,7 @@ inline void combine(const T* start, int first, int last, Term term, int left, in
 // zeros.
 template <class T>
 void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, Prefetch& ahead) {
-  constexpr int W = kLanes<T>, kMost = 4;
+  constexpr int W = kLanes<T>, kMost = kSpecialised ? 4 : 1;
   // A row's last vector reaches into the next row, so the last few rows are
   // done one by one.
   const Index whole = std::max<Index>(count - (W + width - 1) / width, 0) / W * W;

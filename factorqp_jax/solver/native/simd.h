@@ -1,18 +1,12 @@
 // Vectors of the width that this build targets, written with GCC's and Clang's
-// vector extensions.
+// vector extensions. <immintrin.h> is left out, because parsing it takes seconds.
 #pragma once
 
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <cstring>
-#include <memory>
 #include <new>
 #include <utility>
-
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
 
 #include "problem.h"
 
@@ -29,6 +23,14 @@ template <class T>
 using Mask = decltype(Vec<T>{} > 0);
 template <class T>
 constexpr int kLanes = VECTOR_BYTES / sizeof(T);
+
+// Code for each small size is a third of the build's time. Only x86 processors from before 2013
+// run a build without AVX2, and that one does without.
+#if defined(__x86_64__) && !defined(__AVX2__)
+constexpr bool kSpecialised = false;
+#else
+constexpr bool kSpecialised = true;
+#endif
 
 // Rounds up to whole vectors.
 template <class T>
@@ -103,11 +105,13 @@ inline V magnitude(V x) {
 
 template <class V>
 inline V square_root(V x) {
-  [[maybe_unused]] constexpr bool wide = sizeof(x[0]) == 8;
-#if defined(__AVX512F__)
-  return wide ? (V)_mm512_sqrt_pd((__m512d)x) : (V)_mm512_sqrt_ps((__m512)x);
-#elif defined(__AVX2__)
-  return wide ? (V)_mm256_sqrt_pd((__m256d)x) : (V)_mm256_sqrt_ps((__m256)x);
+#if defined(__AVX2__)
+  V root;
+  if constexpr (sizeof(x[0]) == 8)
+    asm("vsqrtpd %1, %0" : "=v"(root) : "v"(x));
+  else
+    asm("vsqrtps %1, %0" : "=v"(root) : "v"(x));
+  return root;
 #else
   for (size_t l = 0; l < sizeof(x) / sizeof(x[0]); ++l) x[l] = std::sqrt(x[l]);
   return x;
@@ -196,13 +200,12 @@ inline void transpose(Vec<T> (&v)[kLanes<T>]) {
 template <class M>
 inline unsigned bits(M mask) {
   constexpr int W = sizeof(M) / sizeof(mask[0]);
-#if defined(__AVX2__)
-  if constexpr (sizeof(M) == 32)
-    return W == 4 ? _mm256_movemask_pd((__m256d)mask) : _mm256_movemask_ps((__m256)mask);
-#endif
 #if defined(__AVX512DQ__)
-  if constexpr (sizeof(M) == 64)
-    return W == 8 ? _mm512_movepi64_mask((__m512i)mask) : _mm512_movepi32_mask((__m512i)mask);
+  if constexpr (W == 8) return __builtin_ia32_cvtq2mask512((Vec<long long>)mask);
+  if constexpr (W == 16) return __builtin_ia32_cvtd2mask512((Vec<int>)mask);
+#elif defined(__AVX2__)
+  if constexpr (W == 4) return __builtin_ia32_movmskpd256((Vec<double>)mask);
+  if constexpr (W == 8) return __builtin_ia32_movmskps256((Vec<float>)mask);
 #endif
   unsigned result = 0;
   for (int l = 0; l < W; ++l) result |= (mask[l] & 1) << l;
@@ -255,16 +258,15 @@ class Buffer {
  public:
   SELDOM explicit Buffer(Index size)
       : data_(static_cast<T*>(::operator new((size + 64) * sizeof(T), kAlign))) {}
-  SELDOM Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_.get(), size + 64, value); }
-  operator T*() const { return data_.get(); }
-  T* at(Index i = 0) const { return data_.get() + i; }
+  SELDOM Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_, size + 64, value); }
+  Buffer(const Buffer&) = delete;
+  SELDOM ~Buffer() { ::operator delete(data_, kAlign); }
+  operator T*() const { return data_; }
+  T* at(Index i = 0) const { return data_ + i; }
 
  private:
   static constexpr std::align_val_t kAlign{64};
-  struct Free {
-    SELDOM void operator()(T* data) const { ::operator delete(data, kAlign); }
-  };
-  std::unique_ptr<T, Free> data_;
+  T* const data_;
 };
 
 }  // namespace factorqp

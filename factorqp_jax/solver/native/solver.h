@@ -8,12 +8,13 @@
 // problem. A problem with terms, or a small one, is one working set.
 #pragma once
 
+#include "engine.h"
 #include "newton.h"
 
 namespace factorqp {
 
 template <class T>
-class Solver {
+class Solver final : public Solving<T> {
   static constexpr int W = kLanes<T>;
 
  public:
@@ -25,10 +26,8 @@ class Solver {
         saved_(set_.k),
         prices_(set_.stride, 0) {}
 
-  // `next` is the loadings of the scenario that this thread will solve next, or
-  // null.
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
-                   T* const* parts, const T* next) {
+                   T* const* parts, const T* next) override {
     const bool valid_cov = set_.open(p);
     set_.matrix.ahead() = {};
     if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {

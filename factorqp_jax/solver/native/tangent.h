@@ -2,12 +2,13 @@
 // ../xla/tangent.py.
 #pragma once
 
+#include "engine.h"
 #include "working_set.h"
 
 namespace factorqp {
 
 template <class T>
-class Tangent {
+class Tangent final : public Differentiating<T> {
  public:
   SELDOM explicit Tangent(const Problem<T>& p)
       : set_(p),
@@ -20,7 +21,7 @@ class Tangent {
         dz_(set_.stride, 0),
         totals_(set_.stride, 0) {}
 
-  void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) {
+  void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) override {
     constexpr T eps = Precision<T>::eps;
     constexpr int kMaxRefinements = 20;
     const int q = p.q, k = set_.k;
