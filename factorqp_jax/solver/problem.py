@@ -46,6 +46,11 @@ class Problem(NamedTuple):
         return cut(self.lower, self.upper, self.kinks)
 
     @property
+    def is_least_risk(self) -> bool:
+        """Whether it is the paper's problem, but for its bounds and the entries of its one row."""
+        return len(self.row_lower) == 1 and len(self.gain) == 1 and not self.kinks
+
+    @property
     def num_linear(self) -> int:
         """The rows of C, which come before the caps."""
         return sum(block.shape[-2] for block in self.rows)

@@ -34,6 +34,11 @@ def add(terms: Any) -> Any:
     return sum(terms[1:], terms[0]) if terms else 0
 
 
+def count(flags: Array, dtype: Any) -> Array:
+    """How many are true, as a float, because XLA adds those faster on a CPU."""
+    return jnp.sum(jnp.where(flags, jnp.ones((), dtype), 0))
+
+
 def choose(condition: Array, first: Any, second: Any) -> Any:
     """`where` on pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
@@ -108,6 +113,17 @@ def batch_total(counts: Array) -> Array:
 @batch_total.def_vmap
 def _(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
     return batch_total(counts), False
+
+
+@jax.custom_batching.custom_vmap
+def batch_least(vector: Array) -> Array:
+    """Each entry's least value in every enclosing `vmap`."""
+    return jnp.min(vector.reshape(-1, vector.shape[-1]), axis=0)
+
+
+@batch_least.def_vmap
+def _(size: int, batched: list[bool], vector: Array) -> tuple[Array, bool]:
+    return batch_least(vector), False
 
 
 def for_whole_batch(flag: Array) -> Array:

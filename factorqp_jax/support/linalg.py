@@ -69,14 +69,43 @@ def _backward(lower: Array, b: Array) -> Array:
 @one_at_a_time
 def solve_definite(matrix: Array, vector: Array) -> Array:
     """Solves by Cholesky's method. The result is NaN unless the matrix is positive definite."""
-    lower = _cholesky(matrix)
-    return _backward(lower, _forward(lower, vector[:, None]))[:, 0]
+
+    def solve() -> Array:
+        lower = _cholesky(matrix)
+        return _backward(lower, _forward(lower, vector[:, None]))[:, 0]
+
+    return lax.cond(jnp.any(vector != 0), solve, lambda: vector)  # a CPU's loop skips zeros
 
 
 @one_at_a_time
 def inverse_root(matrix: Array) -> Array:
     """L⁻¹, where L Lᵀ is a positive definite matrix."""
     return _forward(_cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@jax.custom_batching.custom_vmap
+def eliminate(matrix: Array, vector: Array) -> Array:
+    """Solves a positive definite system by Gauss-Jordan elimination. It has no derivative.
+
+    Any batch axes come last, also under `vmap`, so that a CPU's vectors run along them.
+    """
+
+    # The pivot is always in the corner: its row goes to the end, and its column goes.
+    def step(_: Array, a: Array) -> Array:
+        row = a[:1, 1:] / a[:1, :1]
+        a = jnp.concatenate([a[1:, 1:] - a[1:, :1] * row, row])
+        return jnp.concatenate([a, jnp.zeros_like(a[:, :1])], axis=1)
+
+    return lax.fori_loop(0, len(vector), step, jnp.concatenate([matrix, vector[:, None]], 1))[:, 0]
+
+
+@eliminate.def_vmap
+def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    last = (
+        jnp.moveaxis(a if mapped else jnp.broadcast_to(a, (size, *a.shape)), 0, -1)
+        for a, mapped in zip(arrays, batched, strict=True)
+    )
+    return jnp.moveaxis(eliminate(*last), -1, 0), True
 
 
 def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
@@ -95,13 +124,13 @@ def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
         return row * scale, row
 
     # The loop carries the next pivot row, or the compiler would compute it anew for every entry.
-    def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def clear(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (a, scaled, row), here = state, index == j
         a = jnp.where(here[:, None] | here[None, :], 0, a) - jnp.outer(scaled, row)
         return a, *pivot_row(a, jnp.minimum(j + 1, len(floor) - 1))
 
     start = matrix, *pivot_row(matrix, 0)
-    return -lax.fori_loop(0, len(floor), eliminate, start, unroll=len(floor) == 1)[0]
+    return -lax.fori_loop(0, len(floor), clear, start, unroll=len(floor) == 1)[0]
 
 
 def bordered_inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
@@ -150,7 +179,7 @@ def square_root(cov: Array, vector: Array, rank: Array | None = None) -> tuple[A
     eps = jnp.finfo(cov.dtype).eps
     vol, scale, correlation = _correlation(cov)
 
-    def eliminate(rest: tuple[Array, Array], step: Array) -> tuple[Any, Any]:
+    def take_pivot(rest: tuple[Array, Array], step: Array) -> tuple[Any, Any]:
         a, b = rest
         j = jnp.argmax(jnp.diagonal(a))
         # In a semidefinite matrix no entry is above the largest pivot. If one is, the rest is
@@ -163,7 +192,7 @@ def square_root(cov: Array, vector: Array, rank: Array | None = None) -> tuple[A
 
     start = (correlation + correlation.T) / 2, vector * scale
     (left, _), (columns, solution) = lax.scan(
-        eliminate, start, jnp.arange(len(vol), dtype=jnp.int32)
+        take_pivot, start, jnp.arange(len(vol), dtype=jnp.int32)
     )
     valid = _is_plausible(cov) & jnp.all(jnp.abs(left) <= ROUNDING * len(vol))
     return vol[:, None] * columns.T, solution, valid

@@ -4,43 +4,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.support.arrays import finite
+from factorqp_jax.support.arrays import count, finite
 
 
-def smallest(values: Array, count: int, sort: bool) -> tuple[Array, Array]:
-    """An index of nearly ``count`` of the smallest values, and which of its entries are filled.
+def smallest(values: Array, size: int, sort: bool) -> tuple[Array, Array]:
+    """An index of ``size`` values, and each value's place in it, which is ``size`` or more if none.
 
-    Without ``sort`` it bisects for a threshold, which is faster on a CPU.
+    Without ``sort``, the last few may not be the smallest. It then bisects for a threshold, which
+    is faster on a CPU.
     """
     if sort:
-        return lax.top_k(-values.astype(jnp.float32), count)[1], jnp.ones(count, bool)
+        index = lax.top_k(-values.astype(jnp.float32), size)[1]
+    else:
+        index = _inverted(_true_first(_nearly_smallest(values, size)), len(values))[:size]
+    return index, _inverted(index, len(values))
 
+
+def _nearly_smallest(values: Array, size: int) -> Array:
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         low, step = state
-        fits = jnp.sum(jnp.where(values <= low + step, 1, 0).astype(values.dtype)) <= count
-        return jnp.where(fits, low + step, low), step / 2
+        return jnp.where(count(values <= low + step, low.dtype) <= size, low + step, low), step / 2
 
     # Fewer than a third of any numbers are more than 1.5 mean deviations below their mean.
+    values = values.astype(jnp.float32)
     mean = jnp.mean(finite(values))
     spread = 1.6 * jnp.mean(jnp.abs(finite(values) - mean))
-    return positions_of(values <= lax.fori_loop(0, 7, halve, (mean - spread, spread))[0], count)
+    return values <= lax.fori_loop(0, 7, halve, (mean - spread, spread))[0]
 
 
-def positions_of(mask: Array, count: int) -> tuple[Array, Array]:
-    """Where the first ``count`` true entries are, and which of those exist. It needs no scatter."""
-    bits = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32).astype(jnp.uint32)
-    words = jnp.sum(bits << np.arange(32, dtype=np.uint32)[None], axis=1, dtype=jnp.uint32)
-    sizes = lax.population_count(words)
-    ends, slot = jnp.cumsum(sizes, dtype=jnp.uint32), jnp.arange(count, dtype=jnp.uint32)
-    which = jnp.minimum(
-        jnp.searchsorted(ends, slot, "right", method="scan_unrolled"), len(words) - 1
+def _inverted(index: Array, size: int) -> Array:
+    """Where each number below ``size`` stands in the index, or the index's length."""
+    places = jnp.arange(len(index), dtype=jnp.int32)
+    return (
+        jnp.full(size, len(index), jnp.int32)
+        .at[index]
+        .set(places, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
     )
-    word, skip, place = words[which], slot - (ends - sizes)[which], jnp.zeros_like(slot)
-    for width in (16, 8, 4, 2, 1):
-        below = lax.population_count((word >> place) & np.uint32(2**width - 1))
-        skip, place = (
-            jnp.where(skip >= below, skip - below, skip),
-            jnp.where(skip >= below, place + width, place),
-        )
-    filled = slot < ends[-1]
-    return jnp.where(filled, 32 * which + place.astype(which.dtype), 0), filled
+
+
+def _true_first(mask: Array) -> Array:
+    """Each entry's place if the true ones come first. It counts them 32 at a time, as bits."""
+    bits, bit = (
+        jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32),
+        2 ** np.arange(32, dtype=np.uint32),
+    )
+    words = jnp.sum(jnp.where(bits, bit[None], 0), axis=1, dtype=jnp.uint32)
+    ends = jnp.cumsum(lax.population_count(words), dtype=jnp.uint32)
+    later = lax.population_count(words[:, None] & ~(bit - 1)[None])
+    before = (ends[:, None] - later).reshape(-1)[: len(mask)]
+    others = ends[-1] + jnp.arange(len(mask), dtype=jnp.uint32) - before
+    return jnp.where(mask, before, others).astype(jnp.int32)

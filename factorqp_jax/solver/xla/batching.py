@@ -13,6 +13,7 @@ from jax import Array, lax
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla.matrix import Table, blocks, tabulate
 from factorqp_jax.solver.xla.platforms import Platform
+from factorqp_jax.support.arrays import only_if
 from factorqp_jax.support.broadcasting import broadcast_map
 
 _TABLE_BYTES = 2**28
@@ -24,8 +25,14 @@ class Context(NamedTuple):
     """What one scenario knows of those that run beside it."""
 
     platform: Platform
-    table: Table | None = None
+    shared: tuple[bool, ...] = ()  # as in a `Table`, if one is worth making
+    table: Table | None = None  # of all the assets
     few: int = 0  # so many scenarios are not worth a step of all
+
+
+def _apply(function: Callable[..., Any], arguments: Any, rank: int, context: Context) -> Any:
+    ranks = [rank] * len(jax.tree.leaves(arguments))
+    return broadcast_map(lambda *one: function(*one, context), ranks, *arguments)
 
 
 class Batch:
@@ -46,20 +53,24 @@ class Batch:
         parts = blocks(problem)
         shared = tuple(map(self.is_shared, parts))
         height = sum(part.shape[-2] for part in parts)
-        common = [part.reshape(part.shape[rank:]) for part in parts if self.is_shared(part)]
-        tabled, self.table = sum(map(len, common)), None
-        if shared[0] and self.count > tabled / 2 and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES:
-            self.table = tabulate(common, shared)
-        own, vectors = (
-            height - tabled if self.table else height,
-            _VECTORS * (len(problem.kinks) + 1),
+        tabled = sum(part.shape[-2] for part in parts if self.is_shared(part))
+        pays = (
+            shared[0] and self.count > tabled / 2 and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES
         )
+        self.shared = shared if pays else ()
+        own, vectors = height - tabled * pays, _VECTORS * (len(problem.kinks) + 1)
         size = max(
             platform.chunk_bytes() // (itemsize * (n * (2 * own + vectors) + 6 * height**2)), 1
         )
-        if self.table:  # enough scenarios to pay for reading the table
-            size = max(size, min(tabled, 64))
+        if pays:  # enough scenarios to pay for reading the table
+            size = max(size, min(2 * tabled, 64))
         self.size = math.ceil(self.count / math.ceil(self.count / size))
+
+    def context(self, size: int, on_all: bool) -> Context:
+        """For ``size`` scenarios at once. Steps ``on_all`` the assets need a table of them all."""
+        table = tabulate(blocks(self.problem), self.shared) if self.shared and on_all else None
+        few = size // self.platform.straggler_share if size >= _CROWD else 0
+        return Context(self.platform, self.shared, table, few)
 
     def is_shared(self, tree: Any) -> bool:
         return all(math.prod(leaf.shape[: self.rank]) == 1 for leaf in jax.tree.leaves(tree))
@@ -82,23 +93,17 @@ class Batch:
 
         return jax.tree.map(one, tree)
 
-    def apply(self, function: Callable[..., Any], arguments: Any, rank: int, size: int) -> Any:
-        """``function(*arguments, context)`` for ``size`` scenarios at once."""
-        share = self.platform.straggler_share
-        context = Context(self.platform, self.table, size // share if size >= _CROWD else 0)
-        ranks = [rank] * len(jax.tree.leaves(arguments))
-        return broadcast_map(lambda *one: function(*one, context), ranks, *arguments)
-
-    def map(self, function: Callable[[Problem, Any, Context], Any]) -> Any:
+    def map(self, function: Callable[[Problem, Any, Context], Any], on_all: bool = True) -> Any:
         """``function`` for every scenario."""
         arguments, count, size = (self.problem, self.given), self.count, self.size
+        context = self.context(size, on_all)
         if count == size:
-            return self.apply(function, arguments, self.rank, size)
+            return _apply(function, arguments, self.rank, context)
 
         @jax.jit
         def chunk(first: Array) -> Any:
             index = first + jnp.arange(size, dtype=first.dtype)
-            return self.apply(function, self.take(arguments, index, True), 1, size)
+            return _apply(function, self.take(arguments, index, True), 1, context)
 
         def store(results: Any, first: Any) -> tuple[Any, None]:
             update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
@@ -116,21 +121,27 @@ class Batch:
 
         They are gathered in small groups, so that the other scenarios do not pay for their steps.
         """
-        least = 32 if self.table else 4  # enough to pay for reading the table
+        least = 32 if self.shared else 4  # enough to pay for reading the table
         count, size = self.count, min(max(self.count // 32, least), self.size)
 
-        def group(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        def group(context: Context, state: tuple[Any, Array]) -> tuple[Any, Array]:
             results, pending = state
             flags, index = lax.top_k(pending.astype(jnp.float32), size)
             index = jnp.where(flags > 0, index, index[0])  # a short group repeats its first
             earlier = jax.tree.map(lambda r: r[index], results)
-            new = self.apply(
-                function, (*self.take((self.problem, self.given), index), earlier), 1, size
+            new = _apply(
+                function, (*self.take((self.problem, self.given), index), earlier), 1, context
             )
             return jax.tree.map(lambda r, a: r.at[index].set(a), results, new), pending.at[
                 index
             ].set(False)
 
         flat = jax.tree.map(lambda r: r.reshape(count, *r.shape[self.rank :]), (results, pending))
-        results = lax.while_loop(lambda state: jnp.any(state[1]), group, flat)[0]
+
+        def groups() -> Any:
+            body = functools.partial(group, self.context(size, True))
+            return lax.while_loop(lambda state: jnp.any(state[1]), body, flat)[0]
+
+        # A table is made only if some scenario needs it.
+        results = only_if(jnp.any(pending), groups, flat[0]) if self.shared else groups()
         return jax.tree.map(lambda r: r.reshape((*self.shape, *r.shape[1:])), results)

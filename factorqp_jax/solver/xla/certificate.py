@@ -27,11 +27,19 @@ class Feasibility(NamedTuple):
     residual: Array
 
 
-def totals(problem: Problem, matrix: Matrix, parts: Sequence[Array]) -> tuple[Array, Array]:
-    """The weights, and Bᵀx with the values of all the rows."""
+def totals(
+    problem: Problem, matrix: Matrix, parts: Sequence[Array], counted: Array | None = None
+) -> tuple[Array, Array]:
+    """The weights, and Bᵀx with the values of all the rows, from the ``counted`` assets."""
     stretches = problem.stretches
     x, caps = terms.join(stretches, parts), terms.usage(problem.kinks, stretches, parts)
+    if counted is not None:
+        x, *caps = (jnp.where(counted, v, 0) for v in (x, *caps))
     return x, jnp.concatenate([matrix.totals(x), *(jnp.sum(cap)[None] for cap in caps)])
+
+
+def least_gradient(scales: Scales) -> Array:
+    return _LEAST_SHARE * scales.size * scales.least_var
 
 
 def _absolute(problem: Problem) -> tuple[Array, ...]:
@@ -89,7 +97,7 @@ def stationarity(
             size += jnp.abs(terms.slope(curves, s, v))
         errors.append(jnp.maximum(jnp.where(can_fall, falling, 0), jnp.where(can_rise, -rising, 0)))
         sizes.append(size)
-    floor, held = _LEAST_SHARE * scales.size * scales.least_var, list(map(jnp.abs, parts))
+    floor, held = least_gradient(scales), list(map(jnp.abs, parts))
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
     duals = jnp.abs(z[q:])

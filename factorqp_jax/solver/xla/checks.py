@@ -7,7 +7,7 @@ from jax import Array
 
 from factorqp_jax.solver.problem import Problem, precision
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
+from factorqp_jax.support.arrays import add, count, divide, finite, first_true, matmul
 
 
 class Scales(NamedTuple):
@@ -21,22 +21,35 @@ class Scales(NamedTuple):
     gradient: Array  # a generous gradient of the objective
 
 
-def measure(problem: Problem) -> Scales:
-    cov, n = problem.factor_cov, len(problem.specific_var)
+class Bounds(NamedTuple):
+    """What the constraints say of those sizes."""
+
+    row_size: Array
+    forced: Array  # the Σ|x| that they force
+    allowed: Array  # the largest finite bound
+
+
+def measure_bounds(problem: Problem) -> Bounds:
+    row_size = jnp.concatenate([jnp.max(jnp.abs(block), axis=1) for block in problem.rows])
+    row_size = jnp.pad(row_size, (0, len(problem.row_lower) - len(row_size)), constant_values=1)
+    forced = jnp.maximum(
+        jnp.max(divide(jnp.abs(jnp.clip(0, problem.row_lower, problem.row_upper)), row_size)),
+        jnp.mean(jnp.abs(jnp.clip(0, problem.lower, problem.upper))) * len(problem.specific_var),
+    )
+    allowed = jnp.max(jnp.maximum(jnp.abs(finite(problem.lower)), jnp.abs(finite(problem.upper))))
+    return Bounds(row_size, forced, allowed)
+
+
+def measure(problem: Problem, bounds: Bounds | None = None) -> Scales:
+    """A working set is given the ``bounds`` of its whole problem."""
+    cov, (row_size, forced, allowed) = problem.factor_cov, bounds or measure_bounds(problem)
     vols = jnp.sqrt(problem.aversion * (cov if cov.ndim == 1 else jnp.diagonal(cov)))
     factor_vol = matmul(jnp.abs(problem.loadings), vols)
     variance = factor_vol**2 + problem.diagonal
-    row_size = jnp.concatenate([jnp.max(jnp.abs(block), axis=1) for block in problem.rows])
-    row_size = jnp.pad(row_size, (0, len(problem.row_lower) - len(row_size)), constant_values=1)
     gains = [jnp.abs(problem.gain - stretch.cost) for stretch in problem.stretches]
     gain, mean_var = jnp.mean(add(gains)) / len(gains), jnp.mean(variance)
 
     # The size that the constraints force, else the size that they or the objective suggest.
-    forced = jnp.maximum(
-        jnp.max(divide(jnp.abs(jnp.clip(0, problem.row_lower, problem.row_upper)), row_size)),
-        jnp.mean(jnp.abs(jnp.clip(0, problem.lower, problem.upper))) * n,
-    )
-    allowed = jnp.max(jnp.maximum(jnp.abs(finite(problem.lower)), jnp.abs(finite(problem.upper))))
     wanted = divide(gain + jnp.sqrt(add(c.push() for c in problem.curves) * mean_var), mean_var)
     size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
     size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
@@ -46,6 +59,29 @@ def measure(problem: Problem) -> Scales:
     real = variance > precision(variance.dtype).dust * mean_var
     least_var = jnp.minimum(jnp.min(jnp.where(real, variance, jnp.inf)), gradient / size)
     return Scales(factor_vol, row_size, size, least_var, gain, gradient)
+
+
+def _empty(low: Array, high: Array) -> Array:
+    return (low > high) | (low == jnp.inf) | (high == -jnp.inf)
+
+
+def is_sound(problem: Problem) -> Array:
+    """Whether the data have no fault that a certificate could miss. `check` says which it is.
+
+    NaN or infinity in B or the rows is no such fault, since it reaches every product with them.
+    """
+
+    def usable(low: Array, high: Array) -> Array:
+        return (low <= high) & ~_empty(low, high)
+
+    d, low, high = problem.specific_var, problem.row_lower, problem.row_upper
+    assets = (
+        (d >= 0) & (d < jnp.inf) & jnp.isfinite(problem.gain) & usable(problem.lower, problem.upper)
+    )
+    rows = usable(low, high) & (
+        (measure_bounds(problem).row_size > 0) | (jnp.clip(0, low, high) == 0)
+    )
+    return (count(~assets, d.dtype) == 0) & jnp.all(rows)
 
 
 def check(
@@ -69,15 +105,12 @@ def check(
         total = jnp.concatenate([*(jnp.sum(t, axis=1) for t in terms), *caps])
         return total, jnp.concatenate([*(jnp.sum(jnp.abs(t), axis=1) for t in terms), *caps])
 
-    def empty(low: Array, high: Array) -> Array:
-        return (low > high) | (low == jnp.inf) | (high == -jnp.inf)
-
     least, least_size = extreme(lower, upper, floors)
     most, most_size = extreme(upper, lower, [floor + jnp.inf for floor in floors])
     excess, shortfall = least - problem.row_upper, problem.row_lower - most
     slack = jnp.maximum(tol, precision(d.dtype).tol)
     too_high, too_low = excess > slack * least_size, shortfall > slack * most_size
-    crossed, crossed_row = empty(lower, upper), empty(problem.row_lower, problem.row_upper)
+    crossed, crossed_row = _empty(lower, upper), _empty(problem.row_lower, problem.row_upper)
     has_nan = jnp.any(jnp.isnan(lower) | jnp.isnan(upper)) | jnp.any(
         jnp.isnan(problem.row_lower) | jnp.isnan(problem.row_upper)
     )

@@ -9,7 +9,12 @@ from jax import Array, lax
 
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import matmul
-from factorqp_jax.support.linalg import bordered_inverse, inverse, solve_definite
+from factorqp_jax.support.linalg import bordered_inverse, eliminate, inverse, solve_definite
+
+
+def solve(matrix: Array, vector: Array, platform: Platform) -> Array:
+    """For a positive definite matrix."""
+    return (eliminate if len(vector) <= platform.eliminate else solve_definite)(matrix, vector)
 
 
 def bent_at_once(
@@ -23,14 +28,12 @@ def bent_at_once(
 ) -> Array:
     """Without a loop: all multipliers that the full step would carry past zero stop there."""
 
-    def solve(stays: Array, rhs: Array) -> Array:
+    def without(stays: Array, rhs: Array) -> Array:
         ridge = jnp.where(stays, 1, jnp.where(jnp.arange(len(z)) < len(z) - rows, 0, floor))
         matrix = jnp.where(stays[:, None] | stays[None], 0, hessian) + jnp.diag(ridge)
-        if len(z) <= platform.eliminate:
-            return matmul(inverse(matrix, jnp.zeros_like(z)), jnp.where(stays, 0, rhs))
-        return solve_definite(matrix, jnp.where(stays, 0, rhs))
+        return solve(matrix, jnp.where(stays, 0, rhs), platform)
 
-    newton = solve(jnp.isinf(floor), -gradient)
+    newton = without(jnp.isinf(floor), -gradient)
     crossing = sign * (z + newton) < 0
     # This is always downhill: it leaves out uphill parts, and stops where the first one crosses.
     shares = jnp.where(crossing & (z != 0), -z / newton, 1)
@@ -39,7 +42,7 @@ def bent_at_once(
     if rows == 1:
         return short
     forced = jnp.where(crossing, -z, 0)
-    step = forced + solve(jnp.isinf(floor) | crossing, -gradient - matmul(hessian, forced))
+    step = forced + without(jnp.isinf(floor) | crossing, -gradient - matmul(hessian, forced))
     step = jnp.where(sign * (z + step) < 0, -z, step)
     return jnp.where(jnp.sum(gradient * step) < 0, step, short)
 

@@ -14,25 +14,22 @@ from jax import Array, lax
 
 _WINDOW = 0.1  # a shortened step ends where the slope has shrunk to this share, or less
 _MAX_TRIALS = 60
-_LENGTHS = np.array([1 / 64, 1 / 8, 1 / 2, 1, 2, 4])
 
 
-def from_several(slope: Callable[[Array], Array], initial: Array, extend: Array) -> Array:
+def from_several(
+    slope: Callable[[Array], Array], initial: Array, extend: Array, lengths: tuple[float, ...]
+) -> Array:
     """Tries several lengths at once, so needs no loop, and interpolates to the minimum.
 
     Many weights leave the free set in an early step, so where ``extend`` allows, going on pays.
     """
-    lengths = _LENGTHS.astype(initial.dtype)
-    slopes = jax.vmap(slope)(jnp.asarray(lengths))
-    length, before, start = jnp.zeros_like(initial), initial, 0.0
-    for i, end in enumerate(lengths):
-        share = jnp.where(
-            slopes[i] <= 0, 1, jnp.where(before < 0, before / (before - slopes[i]), 0)
-        )
-        length, before, start = length + share * (end - start), slopes[i], end
-        if end == 1:
-            full = ~(jnp.abs(before) > -0.02 * initial) | ~(initial < 0) | ((before < 0) & ~extend)
-    return jnp.where(full, 1, length)
+    ends = np.array(lengths, initial.dtype)
+    after = jax.vmap(slope)(jnp.asarray(ends))
+    before = jnp.concatenate([initial[None], after[:-1]])
+    shares = jnp.where(after <= 0, 1, jnp.where(before < 0, before / (before - after), 0))
+    last = after[lengths.index(1)]
+    full = ~(jnp.abs(last) > -0.02 * initial) | ~(initial < 0) | ((last < 0) & ~extend)
+    return jnp.where(full, 1, jnp.sum(shares * np.diff(ends, prepend=ends.dtype.type(0))))
 
 
 class _Bracket(NamedTuple):

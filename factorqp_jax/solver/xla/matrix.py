@@ -20,26 +20,33 @@ class Table(NamedTuple):
 
     shared: tuple[bool, ...]  # for Bᵀ and each block of rows
     block: Array  # the shared blocks, stacked
-    products: Array  # (n, entries of the upper triangle)
-
-    def part(self, index: slice | Array) -> "Table":
-        return Table(self.shared, self.block[:, index], self.products[index])
+    products: Array  # row i of the block times row i + s, cyclically, for s up to half their number
 
     def gram(self, weights: Array) -> Array:
         size = len(self.block)
-        entry = np.zeros((size, size), np.int32)
-        entry[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-        return matmul(weights, self.products)[np.maximum(entry, entry.T)]
+        i, j = np.indices((size, size))
+        i, j = np.minimum(i, j), np.maximum(i, j)
+        entry = np.where(j - i <= size // 2, (j - i) * size + i, (size + i - j) * size + j)
+        return matmul(weights, self.products)[entry]
 
 
 def blocks(problem: Problem) -> tuple[Array, ...]:
     return problem.loadings.mT, *problem.rows
 
 
-def tabulate(parts: list[Array], shared: tuple[bool, ...]) -> Table:
-    block = jnp.concatenate(parts)
-    first, second = np.triu_indices(len(block))
-    return Table(shared, block, (block[first] * block[second]).T)
+def tabulate(parts: Sequence[Array], shared: tuple[bool, ...]) -> Table:
+    """Shared ``parts`` may have leading axes of size 1."""
+    block = jnp.concatenate(
+        [c.reshape(c.shape[-2:]) for c, s in zip(parts, shared, strict=True) if s]
+    )
+    size, twice = len(block), jnp.concatenate([block, block]).T
+    products = [twice[:, :size] * twice[:, s : s + size] for s in range(size // 2 + 1)]
+    return Table(shared, block, jnp.concatenate(products, axis=1))
+
+
+def _in_memory(matrix: Array) -> Array:
+    """A copy in this layout. The compiler would fold a transposition into each product instead."""
+    return lax.optimization_barrier(matrix.reshape(-1)).reshape(matrix.shape)
 
 
 class Matrix:
@@ -65,9 +72,11 @@ class Matrix:
         self.plain = not table and not packed  # the leading group is B itself, in its own layout
         self.transposed = problem.loadings if self.plain else self.lead.T
         if packed and not table and platform.transposed_copy:
-            # Without the barrier, the compiler would make the copy anew at every step.
-            flat = lax.optimization_barrier(self.transposed.reshape(-1))
-            self.transposed = flat.reshape(self.transposed.shape)
+            self.transposed = _in_memory(self.transposed)
+        if root.ndim == 2:  # diag(L, I), and before it its transpose
+            rows = np.diag(np.arange(self.q + len(problem.row_lower)) >= self.q).astype(root.dtype)
+            right = jnp.pad(root, (0, len(problem.row_lower))) + rows
+            self.sides = _in_memory(right.T) if platform.transposed_copy else right.T, right
         # The stored rows are the leading group's, then the others.
         lengths = [len(part) for part in parts]
         self.stored = np.argsort(np.repeat(np.logical_not(first), lengths), stable=True)
@@ -77,11 +86,11 @@ class Matrix:
         return x if np.all(np.diff(order) > 0) else x[order]
 
     def whiten(self, x: Array) -> Array:
-        """Applies Lᵀ to the first q rows."""
+        """Applies Lᵀ to the first q entries."""
         if self.root.ndim == 2:
             return jnp.concatenate([matmul(self.root.T, x[: self.q]), x[self.q :]])
         scale = jnp.pad(self.root, (0, len(x) - self.q), constant_values=1)
-        return x * scale.reshape((-1,) + (1,) * (x.ndim - 1))
+        return x * scale
 
     def prices(self, z: Array) -> Array:
         """L θ for z = (θ, λ)."""
@@ -89,9 +98,9 @@ class Matrix:
 
     def totals(self, x: Array) -> Array:
         """(Bᵀx, C x)."""
-        if self.plain:
-            return jnp.concatenate([matmul(x, self.transposed), row_values(self.groups[1:], x)])
-        return self._reorder(row_values(self.groups, x), self.natural)
+        leading = matmul(x, self.transposed) if self.plain or self.table else matmul(self.lead, x)
+        others = [row_values(self.groups[1:], x)] if len(self.groups) > 1 else []
+        return self._reorder(jnp.concatenate([leading, *others]), self.natural)
 
     def spread(self, prices: Array, duals: Array) -> Array:
         """B prices + Cᵀ duals. The duals of caps are ignored."""
@@ -146,6 +155,6 @@ class Matrix:
             gram = jnp.block([[gram, cross.T], [cross, corner]])
         identity = np.diag(np.arange(len(gram)) < self.q).astype(gram.dtype)
         if self.root.ndim == 2:
-            return self.whiten(self.whiten(gram).T) + identity
+            return matmul(self.sides[0], matmul(gram, self.sides[1])) + identity
         scale = self.whiten(jnp.ones_like(gram[0]))
         return gram * scale[:, None] * scale[None] + identity

@@ -22,6 +22,8 @@ from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.support.arrays import add, batch_total, finite, matmul
 
 _GRACE = 2  # the lean steps that a batch takes for its last few scenarios
+# The shares of a lean step that are tried. For least risk, the full step is seldom too long.
+_LENGTHS, _FEW_LENGTHS = (1 / 64, 1 / 8, 1 / 2, 1, 2, 4), (1, 2)
 
 
 class Dual(NamedTuple):
@@ -30,7 +32,7 @@ class Dual(NamedTuple):
     problem: Problem
     matrix: Matrix
     scales: Scales
-    mobility: Array
+    mobility: Any
     context: Context
 
     def scores(self, z: Array) -> list[Array]:
@@ -102,7 +104,9 @@ def step(dual: Dual, at: Iterate, going: Array, careful: bool) -> Iterate:
         jnp.pad(jnp.where(equality, 0, side), (q, 0)),
     )
     bent = direction.bent_in_turn if careful else direction.bent_at_once
-    dz = bent(hessian, gradient, at.z, floor, sign, len(side), context.platform)
+    dz = bent(
+        hessian, jnp.where(going, gradient, 0), at.z, floor, sign, len(side), context.platform
+    )
     dz = jnp.where(going, finite(dz), 0)
     scores, initial, stiffness = dual.scores(dz), jnp.sum(gradient * dz), jnp.sum(dz[:q] ** 2)
 
@@ -115,7 +119,10 @@ def step(dual: Dual, at: Iterate, going: Array, careful: bool) -> Iterate:
     if careful:
         alpha = line_search.by_bracketing(along, initial, ~(initial < 0))
     else:
-        alpha = line_search.from_several(lambda a: along(a)[0], initial, jnp.all(sign * dz >= 0))
+        lengths = _FEW_LENGTHS if problem.is_least_risk else _LENGTHS
+        alpha = line_search.from_several(
+            lambda a: along(a)[0], initial, jnp.all(sign * dz >= 0), lengths
+        )
     z, positions = at.z + alpha * dz, dual.moved(at.positions, scores, alpha)
     reached = dual.feasibility(dual.respond(positions)[0], z)
     progress = reached.residual < at.best / 2

@@ -14,6 +14,7 @@ class Platform(NamedTuple):
     eliminate: int  # up to this size, elimination is faster than a call of Cholesky's routine
     sorts: bool  # whether sorting is the fast way to the smallest entries
     straggler_share: int  # a loop need not wait for one scenario in this many
+    working_share: float  # of the assets; a larger set leaves fewer scenarios to careful steps
 
     def chunk_bytes(self) -> int:
         if self.cache_bytes is not None:
@@ -23,6 +24,6 @@ class Platform(NamedTuple):
 
 
 PLATFORMS = {
-    "cpu": Platform(6 * 2**20, 0, True, 16, False, 8),
-    "accelerator": Platform(None, 24, False, 0, True, 32),
+    "cpu": Platform(6 * 2**20, 0, True, 16, False, 8, 0.25),
+    "accelerator": Platform(None, 24, False, 0, True, 32, 0.3),
 }

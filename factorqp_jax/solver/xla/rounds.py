@@ -7,41 +7,34 @@ problem, one round does it, and any further one refines rounding error.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Control, Problem, precision
-from factorqp_jax.solver.xla import certificate, newton
+from factorqp_jax.solver.xla import certificate, checks, newton
+from factorqp_jax.solver.xla.batching import Context
 from factorqp_jax.solver.xla.checks import Scales
+from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.solver.xla.newton import Dual
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import batch_total, first_true, only_if
-
-# From a dual, positions, z, a goal, a tolerance and the first and last iteration, to the parts and
-# the last iterate.
-Minimise = Callable[
-    [Dual, list[Array], Array, Array, Array, Array, Array], tuple[list[Array], newton.Iterate]
-]
+from factorqp_jax.support.arrays import batch_total, count, first_true, only_if
 
 
-def on_all(careful: bool) -> Minimise:
-    def minimise(
-        dual: Dual,
-        positions: list[Array],
-        z: Array,
-        goal: Array,
-        tol: Array,
-        first: Array,
-        last: Array,
-    ) -> tuple[list[Array], newton.Iterate]:
-        end = newton.minimise(
-            dual, newton.begin(dual, z, positions, first), goal, tol, last, careful
-        )
-        return dual.respond(end.positions)[0], end
+class Attempt(NamedTuple):
+    """What one round's steps came to."""
 
-    return minimise
+    parts: list[Array]
+    z: Array
+    slopes: list[Array]
+    exposures: Array
+    residual: Array
+    reached: Array  # the residual of the steps, with the proximal term
+    goal: Array  # the one that they aimed at
+    exact: Array  # whether no weight needed that term
+    iterations: Array
+    proof: Array
 
 
 class Round(NamedTuple):
@@ -86,32 +79,61 @@ def proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
     return jnp.maximum(problem.diagonal, least + level * scales.gain / width)
 
 
-def run(
-    dual: Dual,
+def dual_of(problem: Problem, root: Array, context: Context) -> Dual:
+    """The dual on all the assets. Each round sets its mobility."""
+    packed = len(root) + problem.num_linear <= context.platform.fused_gram
+    matrix = Matrix(problem, root, context.platform, context.table, packed)
+    return Dual(problem, matrix, checks.measure(problem), None, context)
+
+
+def first(
+    problem: Problem,
     control: Control,
     parts: list[Array],
     z: Array,
+    slopes: list[Array],
     iterations: Array,
-    minimise: Minimise,
     careful: bool,
 ) -> Round:
-    """Rounds from the centre ``parts`` and from z. Lean ones go on only for many scenarios."""
-    unknown, q = jnp.full((), jnp.inf, z.dtype), dual.matrix.q
-    level, skipped = first_level(dual.problem, careful), control.fault != Cause.NONE
-    first = Round(
-        parts, z, dual.slopes(parts, z), z[:q], level, unknown, unknown, jnp.int32(0), iterations,
-        control.fault, jnp.zeros_like(z[q:]), skipped,
+    unknown, q = jnp.full((), jnp.inf, z.dtype), len(problem.offset)
+    level, skipped = first_level(problem, careful), control.fault != Cause.NONE
+    cause = jnp.where(skipped, control.fault, jnp.int32(Cause.STALLED))
+    return Round(
+        parts, z, slopes, z[:q], level, unknown, unknown, jnp.int32(0), iterations,
+        cause, jnp.zeros_like(z[q:]), skipped,
     )  # fmt: skip
 
-    def body(last: Round) -> Round:
-        new = _next(dual, control, last, minimise, careful)
-        if careful:
-            return new
-        return new._replace(
-            done=new.done | (batch_total(~new.done & ~last.done) <= dual.context.few)
-        )
 
-    return lax.while_loop(lambda at: ~at.done, body, first)
+def repeat(advance: Callable[[Round], Round], start: Round, few: int) -> Round:
+    """Rounds, for as long as more than a ``few`` scenarios want one."""
+
+    def body(last: Round) -> Round:
+        new = advance(last)
+        if not few:
+            return new
+        return new._replace(done=new.done | (batch_total(~new.done & ~last.done) <= few))
+
+    return lax.while_loop(lambda at: ~at.done, body, start)
+
+
+def run(
+    dual: Dual, control: Control, parts: list[Array], z: Array, iterations: Array, careful: bool
+) -> Round:
+    """Rounds on all the assets, from the centre ``parts`` and from z."""
+
+    def advance(last: Round) -> Round:
+        found = attempt(dual, control.tol, last, control.max_iter, careful)
+        if not careful:
+            return judge(found, control, last, careful)
+        unbounded = only_if(
+            ~(found.residual <= control.tol) & ~last.done & _converged(found, control.tol),
+            lambda: certificate.proves_unbounded(*dual[:3], found.parts, last.parts),
+            jnp.bool_(False),
+        )
+        return judge(found, control, last, careful, unbounded=unbounded)
+
+    start = first(dual.problem, control, parts, z, dual.slopes(parts, z), iterations, careful)
+    return repeat(advance, start, 0 if careful else dual.context.few)
 
 
 def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list[Array], Array]:
@@ -120,7 +142,7 @@ def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list
     A part stays where the move would change its gradient by more than the gradient's rounding.
     """
     snap, sizes = precision(parts[0].dtype).snap, functools.reduce(jnp.maximum, map(jnp.abs, parts))
-    gentle = jnp.max(problem.diagonal * sizes) + scales.gain + 1e-3 * scales.size * scales.least_var
+    gentle = jnp.max(problem.diagonal * sizes) + scales.gain + certificate.least_gradient(scales)
     near = snap * jnp.max(sizes)
     snapped = []
     for s, v in zip(problem.stretches, parts, strict=True):
@@ -133,52 +155,61 @@ def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list
     return snapped, near
 
 
-def _next(dual: Dual, control: Control, last: Round, minimise: Minimise, careful: bool) -> Round:
-    problem, matrix, scales, _, _ = dual
-    limits, tol = precision(last.z.dtype), control.tol
+def attempt(dual: Dual, tol: Array, last: Round, most: Array, careful: bool) -> Attempt:
+    """Steps from the last round, up to the iteration numbered ``most``, and their certificate."""
+    problem, _, scales, _, _ = dual
     diagonal = proximal_diagonal(problem, scales, last.proximal)
-    exact = jnp.all((diagonal == problem.diagonal) | (problem.lower == problem.upper))
-    best = aim(tol)
-    loose = jnp.maximum(best, jnp.minimum(1e-2 * last.proximal, 1e-3 * last.residual))
-    goal, dual = jnp.where(exact, best, loose), dual._replace(mobility=1 / diagonal)
-    positions, most = dual.moved(last.parts, last.slopes), jnp.where(last.done, 0, control.max_iter)
-    parts, end = minimise(dual, positions, last.z, goal, tol, last.iterations, most)
-    parts, near = _snapped(problem, scales, parts)
+    exact = count((diagonal != problem.diagonal) & (problem.lower != problem.upper), tol.dtype) == 0
+    loose = jnp.maximum(aim(tol), jnp.minimum(1e-2 * last.proximal, 1e-3 * last.residual))
+    goal, dual = jnp.where(exact, aim(tol), loose), dual._replace(mobility=1 / diagonal)
+    start = newton.begin(dual, last.z, dual.moved(last.parts, last.slopes), last.iterations)
+    end = newton.minimise(dual, start, goal, tol, jnp.where(last.done, 0, most), careful)
+    parts, near = _snapped(problem, scales, dual.respond(end.positions)[0])
     slopes, found = dual.slopes(parts, end.z), dual.feasibility(parts, end.z)
     residual = certificate.stationarity(problem, scales, parts, end.z, slopes, near)
-    residual = jnp.maximum(found.residual, residual)
+    return Attempt(
+        parts, end.z, slopes, found.exposures, jnp.maximum(found.residual, residual),
+        end.feasibility.residual, goal, exact, end.iterations, end.proof,
+    )  # fmt: skip
 
+
+def _converged(found: Attempt, tol: Array) -> Array:
+    return found.reached <= jnp.maximum(found.goal, tol)
+
+
+def judge(
+    found: Attempt,
+    control: Control,
+    last: Round,
+    careful: bool,
+    unbounded: Any = False,
+    missed: Array | int = 0,
+) -> Round:
+    """The round's cause, and whether to go on. A working set ``missed`` a share of assets."""
+    limits, tol, exact = precision(last.z.dtype), control.tol, found.exact
+    residual = jnp.maximum(found.residual, missed)
     progress = residual < last.best / 2
     lowest = exact | (last.proximal <= limits.least_proximal)
     idle = jnp.where(progress | ~lowest, 0, last.idle + 1)
-    spent, certified = end.iterations >= control.max_iter, residual <= tol
-    converged = end.feasibility.residual <= jnp.maximum(goal, tol)
-    if not careful:  # lean steps may stop early, and a result within tol can still gain digits
-        certified &= end.feasibility.residual <= 5 * goal
-    checks = {Cause.NONE: certified}
-    if careful:
-        checks[Cause.CONFLICT] = jnp.any(end.proof != 0)
-        checks[Cause.FREE_LUNCH] = only_if(
-            ~certified & ~last.done & converged,
-            lambda: certificate.proves_unbounded(problem, matrix, scales, parts, last.parts),
-            jnp.bool_(False),
-        )
-    cause = first_true(checks | {Cause.OUT_OF_ITERATIONS: spent}, otherwise=Cause.STALLED)
-    polishing = certified & ~exact & (residual > best) & (idle == 0)
+    spent, certified = found.iterations >= control.max_iter, (residual <= tol) & (missed == 0)
     hopeless = (idle >= 4) | jnp.isnan(residual)
-    if not careful:
-        hopeless |= (end.iterations == last.iterations) | (~converged & (idle > 0))
+    if careful:
+        proven = {Cause.CONFLICT: jnp.any(found.proof != 0), Cause.FREE_LUNCH: unbounded}
+        causes = {Cause.NONE: certified} | proven | {Cause.OUT_OF_ITERATIONS: spent}
+    else:  # lean steps may stop early, and a result within tol can still gain digits
+        certified &= found.reached <= 5 * found.goal
+        causes = {Cause.NONE: certified}
+        hopeless |= (found.iterations == last.iterations) | (~_converged(found, tol) & (idle > 0))
+    cause = first_true(causes, otherwise=Cause.STALLED)
+    polishing = certified & ~exact & (residual > aim(tol)) & (idle == 0)
     return Round(
-        parts,
-        end.z,
-        slopes,
-        found.exposures,
+        *found[:4],
         proximal=jnp.maximum(last.proximal * 0.03, limits.least_proximal),
         residual=residual,
         best=jnp.where(progress, residual, last.best),
         idle=idle,
-        iterations=end.iterations,
+        iterations=found.iterations,
         cause=cause,
-        proof=end.proof,
+        proof=found.proof,
         done=spent | jnp.where(cause == Cause.STALLED, hopeless, ~polishing),
     )

@@ -1,7 +1,8 @@
-"""Lean steps on a part of the assets. The certificate then checks the result on all.
+"""Lean rounds on a part of the assets, the *working set*, with the others held at their bounds.
 
-One step on all the assets, or a few on an even *sample* of them, gives a rough z. The *working
-set* is the assets that this z leaves free or nearly so, and the others stay where it puts them.
+A round certifies its result on the set. It is then the optimum of the whole problem if z still
+holds every other asset where it is, which takes one product with B to see. The next round's set is
+the assets that this z holds least firmly. From a cold start, the first set is an even *sample*.
 """
 
 import functools
@@ -9,25 +10,36 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.xla import certificate, newton
-from factorqp_jax.solver.xla.matrix import Matrix
-from factorqp_jax.solver.xla.newton import Dual
-from factorqp_jax.support.arrays import add, batch_total, finite
+from factorqp_jax.solver import terms
+from factorqp_jax.solver.problem import Control, Problem
+from factorqp_jax.solver.xla import certificate, checks, newton, rounds
+from factorqp_jax.solver.xla.batching import Context
+from factorqp_jax.solver.xla.matrix import Matrix, blocks, tabulate
+from factorqp_jax.solver.xla.rounds import Round
+from factorqp_jax.support.arrays import (
+    add,
+    batch_least,
+    batch_total,
+    choose,
+    count,
+    finite,
+    only_if,
+)
 from factorqp_jax.support.selection import smallest
 
-_STRIDE = 4  # the widest spacing of a sample
-_SHARE = 0.3  # of the assets that are in the working set
+_INSIDE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class WorkingSet(NamedTuple):
-    assets: Array
-    filled: Array  # which of those entries count
-    held: list[Array]  # the parts, which count for the other assets
-    rest: Array  # what the other assets add to (Bᵀx, rows)
-    useful: Array  # false if nearly all the assets are free
+class Start(NamedTuple):
+    parts: list[Array]
+    z: Array
+    scores: Array  # Mᵀz, without the caps
+    iterations: Array
+    sample: Array | None = None  # whether z says nothing yet; None if it always does
+    margin: Array | None = None  # if given, it chooses a first set, and the batch shares its sets
 
 
 def worthwhile(problem: Problem) -> bool:
@@ -36,133 +48,126 @@ def worthwhile(problem: Problem) -> bool:
     return n >= 36 * (q + m) and not any(curve.interior for curve in problem.curves)
 
 
-def _pick(tree: Any, index: slice | Array, n: int) -> Any:
-    def one(leaf: Array) -> Array:
-        if leaf.shape[-1] < n:
-            return leaf
-        return (
-            leaf[..., index]
-            if isinstance(index, slice)
-            else leaf.at[..., index].get(mode="promise_in_bounds")
+def hold(problem: Problem, scores: Array, z: Array) -> tuple[list[Array], Array]:
+    """The edge at which z holds each part, and the least slope with which it holds an asset's.
+
+    That *margin* is negative if the asset is free. A free part is put as near to zero as it can be.
+    """
+    caps, parts, margins = z[len(problem.offset) + problem.num_linear :], [], []
+    for s in problem.stretches:
+        slope = s.scores(scores, caps) - (problem.gain - s.cost)
+        # The zero keeps the compiler from storing these terms, which are quicker to work out.
+        low, high = finite(s.low) + 0 * z[0], finite(s.high) + 0 * z[0]
+        at_low, at_high = (
+            slope + problem.diagonal * v + terms.slope(problem.curves, s, v) for v in (low, high)
         )
+        at_low = jnp.where(jnp.isinf(s.low), -jnp.inf, at_low)
+        at_high = jnp.where(jnp.isinf(s.high), -jnp.inf, -at_high)
+        free = jnp.clip(0, s.low, s.high)
+        parts.append(jnp.where(at_low >= 0, s.low, jnp.where(at_high >= 0, s.high, free)))
+        margins.append(jnp.where(s.low < s.high, jnp.maximum(at_low, at_high), jnp.inf))
+    return parts, functools.reduce(jnp.minimum, margins)
 
-    return jax.tree.map(one, tree)
+
+def _vote(margin: Array, wanted: Array, size: int) -> Array:
+    """Each asset's least margin in the scenarios that want another round and have few free."""
+    usual = wanted & (count(margin < 0, margin.dtype) < size)
+    relative = margin / jnp.mean(jnp.abs(finite(margin)))
+    return batch_least(jnp.where(usual & ~jnp.isnan(relative), relative, jnp.inf))
 
 
-def _part(dual: Dual, index: slice | Array, multiple: float = 1.0) -> Dual:
-    """The dual of some assets, each standing for ``multiple``. Its θ is smaller by √multiple."""
-    problem, matrix, scales, mobility, context = dual
+def _pick(tree: Any, index: Array, n: int) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf if leaf.shape[-1] < n else leaf.at[..., index].get(**_INSIDE), tree
+    )
+
+
+def _part(problem: Problem, index: Array) -> Problem:
     names = "specific_var", "ridge", "gain", "lower", "upper", "rows", "kinks", "curves"
-    n = len(mobility)
-    problem = problem._replace(
-        loadings=problem.loadings[index]
-        if isinstance(index, slice)
-        else problem.loadings.at[index].get(mode="promise_in_bounds"),
-        **{name: _pick(getattr(problem, name), index, n) for name in names},
-        **{
-            name: getattr(problem, name) / multiple for name in ("offset", "row_lower", "row_upper")
-        },
+    return problem._replace(
+        loadings=problem.loadings.at[index].get(**_INSIDE),
+        **{name: _pick(getattr(problem, name), index, len(problem.loadings)) for name in names},
     )
-    table = matrix.table and matrix.table.part(index)
-    matrix = Matrix(problem, matrix.root * multiple**0.5, context.platform, table, packed=True)
-    factor_vol, mobility = _pick((scales.factor_vol, mobility), index, n)
-    scales = scales._replace(factor_vol=factor_vol * multiple**0.5, size=scales.size / multiple)
-    return Dual(problem, matrix, scales, mobility, context)
 
 
-def positions_at(dual: Dual, centre: list[Array], z: Array | None = None) -> list[Array]:
-    return dual.moved(centre, dual.slopes(centre, z))
+def _rest(problem: Problem, matrix: Matrix, held: list[Array], inside: Array) -> Array:
+    """What the assets outside the set add to Bᵀx and the rows."""
+
+    def totals() -> Array:
+        return certificate.totals(problem, matrix, held, ~inside)[1]
+
+    if len(problem.row_lower) > 1 or problem.kinks:
+        return totals()
+    edges = finite(problem.lower), finite(problem.upper)
+    nothing = jnp.zeros(matrix.q + 1, problem.gain.dtype)
+    return only_if(jnp.any((edges[0] != 0) | (edges[1] != 0)), totals, nothing)
 
 
-def rough(dual: Dual, centre: list[Array], steps: Array, always: bool) -> tuple[Array, Array]:
-    """A rough z, and the steps taken. Unless ``always``, a batch that takes none pays for none."""
-    n, q, m = len(dual.mobility), dual.matrix.q, len(dual.problem.row_lower)
-    z = jnp.zeros(q + m, dual.mobility.dtype)
-    # For least risk on a budget, the first step already ranks the assets better than any sample.
-    every, multiple, part, most = slice(None), 1.0, dual, 1
-    if m > 1 or dual.problem.kinks or len(dual.problem.gain) > 1:
-        every = slice(None, None, min(n // (12 * (q + m)), _STRIDE))
-        multiple = n / len(range(n)[every])
-        part, most = _part(dual, every, multiple), 4 if m == 1 else 6
-    at = newton.begin(part, z, positions_at(part, _pick(centre, every, n)), jnp.int32(0))
+def run(whole: Matrix, problem: Problem, control: Control, start: Start, context: Context) -> Round:
+    """Rounds from ``start``. Their ``slopes`` are only the scores."""
+    n, q, m = len(start.scores), whole.q, len(problem.row_lower)
+    shared = start.margin is not None
+    size = int(n * context.platform.working_share * (0.8 if shared else 1))  # a pilot's z is closer
+    bounds = checks.measure_bounds(problem)
 
-    # The steps go on regardless, so their residuals need not be computed.
-    def unjudged(at: newton.Iterate) -> newton.Iterate:
-        return at._replace(
-            feasibility=at.feasibility._replace(residual=1 + 0 * at.damping),
-            best=at.damping,
-            idle=at.iterations,
+    def advance(last: Round) -> Round:
+        held, margin = hold(problem, last.slopes[0], last.z)
+        hopeful, steps = count(margin < 0, margin.dtype) < 0.8 * n, jnp.int32(12 + 2 * m)
+        if shared:
+            later = batch_total(last.iterations > 0) > 0
+            margin = only_if(later, lambda: _vote(margin, ~last.done, size), start.margin)
+        multiple: Any = 1.0  # so many assets does each in the set stand for
+        if start.sample is not None:
+            sample = start.sample & (last.iterations == 0)
+            # By the golden ratio, since a stride could skip a group whose members take turns.
+            spaced = (np.arange(n) * (5**0.5 - 1) / 2 % 1).astype(margin.dtype)
+            margin, hopeful = jnp.where(sample, spaced, margin), hopeful | sample
+            multiple = jnp.where(sample, n / size, jnp.ones_like(control.tol))
+            steps = jnp.where(sample, 4 if m == 1 else 6, steps)
+        index, place = smallest(margin, size, context.platform.sorts)
+        inside = place < size
+
+        rest = _rest(problem, whole, held, inside) * (multiple == 1)
+        part = _part(problem, index)
+        part = part._replace(
+            offset=(part.offset - rest[:q]) / multiple,
+            row_lower=(part.row_lower - rest[q:]) / multiple,
+            row_upper=(part.row_upper - rest[q:]) / multiple,
         )
+        # For a sample, θ is smaller by √multiple.
+        root, table = whole.root * multiple**0.5, None
+        if shared:
+            table = tabulate(blocks(part), context.shared)
+        matrix = Matrix(part, root, context.platform, table, packed=True)
+        scales = checks.measure(part, bounds._replace(forced=bounds.forced / multiple))
+        scales = scales._replace(factor_vol=scales.factor_vol * multiple**0.5)
+        dual, centre = newton.Dual(part, matrix, scales, None, context), _pick(last.parts, index, n)
+        most = jnp.where(hopeful, jnp.minimum(control.max_iter, last.iterations + steps), 0)
+        here = last._replace(parts=centre, slopes=dual.slopes(centre, last.z))
+        found = rounds.attempt(dual, control.tol, here, most, False)
 
-    def step(at: newton.Iterate) -> newton.Iterate:
-        return unjudged(newton.step(part, at, at.iterations < steps, False))
+        z = found.z.at[:q].multiply(multiple**0.5)
+        scores = whole.scores(z)
+        edges, margin = hold(problem, scores, z)
+        moved = add(edge != v for edge, v in zip(edges, held, strict=True))
+        missed = (~inside & (moved | ~(margin >= 0))) | ~jnp.isfinite(scores)
+        parts = [
+            jnp.where(inside, w.at[jnp.minimum(place, size - 1)].get(**_INSIDE), v)
+            for v, w in zip(held, found.parts, strict=True)
+        ]
+        found = found._replace(parts=parts, z=z, slopes=[scores])
+        new = rounds.judge(found, control, last, False, missed=count(missed, z.dtype) / n)
+        if start.sample is None:
+            return new
+        rough = last._replace(
+            z=finite(z),
+            slopes=[finite(scores)],
+            iterations=new.iterations,
+            done=new.iterations == 0,
+        )
+        return choose(sample, rough, new)
 
-    at, steps = unjudged(at), jnp.minimum(steps, most)
-    if always:  # a loop of known length does not make an accelerator's host wait
-        at = lax.fori_loop(0, most, lambda _, at: step(at), at)
-    else:
-        at = lax.while_loop(lambda at: batch_total(at.iterations < steps) > 0, step, at)
-    return finite(at.z).at[:q].multiply(multiple**0.5), at.iterations
-
-
-def choose(dual: Dual, positions: list[Array]) -> WorkingSet:
-    """The assets that are free at ``positions``, and those whose scores are nearest to it."""
-    problem, n = dual.problem, len(dual.mobility)
-    parts, weights = dual.respond(positions)
-    free = add(weights) > 0
-    # How far the score is from the nearest stretch, and for a free asset how far inside.
-    gaps = [
-        jnp.where(s.low < s.high, jnp.maximum(s.low - p, p - s.high), jnp.inf)
-        for s, p in zip(problem.stretches, positions, strict=True)
-    ]
-    margin, size = functools.reduce(jnp.minimum, gaps) / dual.mobility, int(_SHARE * n)
-    margin = jnp.where(free, jnp.minimum(margin, 0), margin)
-    index, filled = smallest(margin, size, dual.context.platform.sorts)
-
-    # Free assets are left out of both sums, which then do not cancel.
-    held = [
-        jnp.where(free, jnp.clip(0, s.low, s.high), v)
-        for s, v in zip(problem.stretches, parts, strict=True)
-    ]
-    part = _part(dual, index)
-    inside = [
-        jnp.where(filled, v, jnp.clip(0, s.low, s.high))
-        for s, v in zip(part.problem.stretches, _pick(held, index, n), strict=True)
-    ]
-    rest = (
-        certificate.totals(problem, dual.matrix, held)[1]
-        - certificate.totals(part.problem, part.matrix, inside)[1]
+    first = rounds.first(
+        problem, control, start.parts, start.z, [start.scores], start.iterations, False
     )
-    return WorkingSet(
-        index,
-        filled,
-        held,
-        lax.optimization_barrier(rest),
-        jnp.sum(free, dtype=rest.dtype) < 0.8 * n,
-    )
-
-
-def minimise(
-    given: WorkingSet | None,
-    dual: Dual,
-    positions: list[Array],
-    z: Array,
-    goal: Array,
-    tol: Array,
-    first: Array,
-    last: Array,
-) -> tuple[list[Array], newton.Iterate]:
-    """Lean steps on the ``given`` working set, or on the one that ``positions`` suggests."""
-    chosen, q, n = given or choose(dual, positions), dual.matrix.q, len(dual.mobility)
-    part = _part(dual, chosen.assets)
-    problem = part.problem._replace(
-        offset=part.problem.offset - chosen.rest[:q],
-        row_lower=part.problem.row_lower - chosen.rest[q:],
-        row_upper=part.problem.row_upper - chosen.rest[q:],
-    )
-    part = part._replace(problem=problem, mobility=jnp.where(chosen.filled, part.mobility, 0))
-    inside = [jnp.where(chosen.filled, p, 0) for p in _pick(positions, chosen.assets, n)]
-    last = jnp.where(chosen.useful, jnp.minimum(last, first + 12 + 2 * len(problem.row_lower)), 0)
-    end = newton.minimise(part, newton.begin(part, z, inside, first), goal, tol, last)
-    places, found = jnp.where(chosen.filled, chosen.assets, n), part.respond(end.positions)[0]
-    return [v.at[places].set(w, mode="drop") for v, w in zip(chosen.held, found, strict=True)], end
+    return rounds.repeat(advance, first, context.few)
