@@ -77,3 +77,4 @@ class Goal(NamedTuple):
     charged: Array | bool = True  # whether anything but risk counts
     costly: Array | bool = True  # whether trading costs and smoothing do
     budgeted: Array | bool = True  # whether the budget holds
+    variance: Array | None = None  # see `Control.variance`; only without a benchmark

@@ -57,7 +57,7 @@ class Bracket(NamedTuple):
         """Takes in the trial's reading. Until a root is bracketed, trials grow by ``stride``."""
         probing = self.probing
         low = jnp.where(~probing & (excess <= 0), self.trial, self.low)
-        high = jnp.where(~self.first & ~probing & (excess > 0), self.trial, self.high)
+        high = jnp.where((self.trial > 0) & ~probing & (excess > 0), self.trial, self.high)
         secant = self.trial - excess * (self.trial - self.last) / (excess - self.excess)
         trusted = (error < self.error / 2) | (self.trials % 3 != 0) | self.first
         inside = (secant > low) & (secant < high) & trusted
@@ -133,7 +133,9 @@ def find(
 
         # The search survives an inaccurate trial.
         fatal = found.needed & ~solved & (outcome.cause != Cause.STALLED)
-        close = (error <= tol * limits.polish) | ((error <= tol) & (error > at.error / 2))
+        close = (error <= tol * limits.polish) | (
+            (error <= tol) & (at.opening | (error > at.error / 2))
+        )
         stuck = (at.trials >= _MAX_TRIALS) | (bracket.high <= (1 + 4 * limits.eps) * bracket.low)
         aside = at.probing | at.opening
         done = fatal | (close & (solved | ~aside)) | stuck | (verdict != 0)
@@ -155,7 +157,7 @@ def find(
     )
     bracket = Bracket(*(zero + x if isinstance(x, float) else x for x in bracket))
     parts = (cold.values,) * problem.num_parts
-    blank = Outcome(cold, none, zero, cold.duals, none, zero, zero, parts)
+    blank = Outcome(cold, none, zero, cold.duals, none, zero, zero, zero, parts)
     kept = jax.tree.map(lambda _: zero, question.kept(question.like))
     first = varying_like(_State(bracket, zero + 1, kept, blank, jnp.bool_(False)), (problem, fault))
     end = lax.while_loop(lambda at: ~at.done, attempt, varying_like(first, mandate))

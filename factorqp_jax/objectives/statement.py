@@ -160,7 +160,8 @@ def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | in
         checks[Cause.BAD_RETURNS] = is_bad(goal.returns)
         checks[Cause.BAD_PARAMETER] |= jnp.isnan(goal.least_return)
     fault = jnp.where(fault != Cause.NONE, jnp.int32(fault), first_true(checks))
-    return Control(mandate.tol, jnp.minimum(max_iter, 2**30).astype(jnp.int32), fault, start)
+    max_iter = jnp.minimum(max_iter, 2**30).astype(jnp.int32)
+    return Control(mandate.tol, max_iter, fault, start, goal.variance)
 
 
 def warm_start(mandate: Mandate, goal: Goal) -> Point | None:

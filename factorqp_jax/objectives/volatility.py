@@ -11,9 +11,10 @@ from factorqp_jax.objectives.reading import read
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.solution import Solution
+from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import finite, first_true
+from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.records import replaced
 
 
@@ -37,15 +38,27 @@ def first_unit(mandate: Mandate, guess: Array) -> Array:
 
 
 def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
+    """In the opening, the engine looks for the aversion itself, and so reads B only once."""
     tol, per_unit = mandate.tol, risk_limit.sizes_per_unit(mandate, goal.reward)
+    absolute = mandate.benchmark is None and goal.tracking is None
+    seeks = absolute and dispatch.seeks_variance(mandate.options.backend)
+    # As for a portfolio that spends the budget, and holds more if the target is above its assets'.
+    budget = mandate.constraints.budget
+    size = jnp.maximum(0 if budget is None else jnp.abs(budget), target / per_unit.variance**0.5)
+    guess = divide(1, first_unit(mandate, divide(target**2, per_unit.gain * size)))
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
         aversion = jnp.where(at.first, 1, 1 / (unit * jnp.sqrt(at.trial)))
-        trial = goal._replace(aversion=aversion, charged=~at.first)
+        trial = goal._replace(aversion=jnp.where(at.opening, guess, aversion), charged=~at.first)
+        if seeks:
+            trial = trial._replace(variance=jnp.where(at.opening, target**2, 0))
         trial, outcome = run(mandate, trial, start, fault)
+        if seeks:
+            trial = trial._replace(aversion=outcome.aversion)
         solution = read(mandate, trial, outcome)
         variance, sizes = solution.variance, risk_limit.sizes_of(outcome.point.values, per_unit)
-        excess, error, unreached = risk_limit.judge(target, variance, aversion, sizes, at, tol)
+        price = jnp.where(at.opening, jnp.inf, aversion)  # the opening must meet the target
+        excess, error, unreached = risk_limit.judge(target, variance, price, sizes, at, tol)
         return Reading(
             trial,
             outcome,
@@ -53,11 +66,12 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
             error,
             verdict=first_true({Cause.VOLATILITY_UNREACHED: unreached}),
             detail=solution.volatility,
-            needed=~at.probing | jnp.isinf(target),
+            needed=~at.opening & (~at.probing | jnp.isinf(target)),
             unit=first_unit(mandate, sizes.unit(variance, tol)),
         )
 
-    return Question(ask, goal, lambda goal: (goal.aversion, goal.tracking), 100.0)
+    opens = seeks & (target > 0) & (finite(guess) > 0)
+    return Question(ask, goal, lambda goal: (goal.aversion, goal.tracking), 100.0, opens)
 
 
 def _condition(inputs: Any, aversion: Array) -> Array:

@@ -36,6 +36,11 @@ def solve_tangent(problem: Problem, system: System, backend: Backend) -> Point:
     return _bind(lax.stop_gradient(problem), system, backend)
 
 
+def seeks_variance(backend: Backend) -> bool:
+    """Whether the engine that is likely to serve makes use of `Control.variance`."""
+    return backend != "jax" and jax.default_backend() == "cpu" and not native.obstacle()
+
+
 def _bind(problem: Problem, given: Control | System, backend: Backend) -> Any:
     obstacle = None if backend == "jax" else native.obstacle()
     if obstacle and backend == "native":
@@ -67,6 +72,7 @@ def _results(problem: Problem, given: Any, rank: int) -> Any:
         iterations=whole,
         residual=like(),
         specific=like(),
+        aversion=like(),
         parts=(like(n),) * problem.num_parts,
     )
 

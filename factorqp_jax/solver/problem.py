@@ -98,6 +98,8 @@ class Control(NamedTuple):
     max_iter: Array
     fault: Array  # a Cause found by the caller; unless it is NONE, the scenario is skipped
     start: Point | None
+    # If it is positive, an engine may change γ to bring yᵀVy + Σ d x² nearer to this.
+    variance: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -108,6 +110,7 @@ class Outcome(NamedTuple):
     iterations: Array
     residual: Array
     specific: Array  # Σ d x², which costs an engine less than it would its caller
+    aversion: Array  # the γ that was solved for
     parts: tuple[Array, ...]  # see `Problem.num_parts`
 
     def blanked(self) -> "Outcome":

@@ -121,6 +121,7 @@ def call(problem: Problem, given: Control | System, rank: int, results: list[Any
     if isinstance(given, Control):
         name, start = "factorqp_solve", given.start or Point(*(absent,) * 4)
         rest = given.tol, given.max_iter, given.fault, start.values, start.prices, start.duals
+        rest += (absent if given.variance is None else given.variance,)
     else:
         name, softness = "factorqp_tangent", absent if given.softness is None else given.softness
         rest = given.solved, given.free, given.active, softness, *given.rhs

@@ -113,15 +113,20 @@ template <class T>
 void run(const Batch& batch, const std::vector<Index>& at, const Problem<T>& p, const T* next,
          Solving<T>& solver) {
   const Operand *in = &batch.in[batch.given], *out = batch.out.data();
-  const Control<T> control{*in[0].at<T>(at), *in[1].at<int32_t>(at), *in[2].at<int32_t>(at),
-                           in[3].at<T>(at),  in[4].at<T>(at),        in[5].at<T>(at)};
+  const Control<T> control{*in[0].at<T>(at),
+                           *in[1].at<int32_t>(at),
+                           *in[2].at<int32_t>(at),
+                           in[3].at<T>(at),
+                           in[4].at<T>(at),
+                           in[5].at<T>(at),
+                           in[6].at<T>(at) ? *in[6].at<T>(at) : 0};
   T* parts[3] = {};
-  for (size_t j = 10; j < batch.out.size(); ++j) parts[j - 10] = out[j].at<T>(at);
+  for (size_t j = 11; j < batch.out.size(); ++j) parts[j - 11] = out[j].at<T>(at);
   const Verdict<T> verdict = solver.solve(p, control, point<T>(out, at), out[6].at<T>(at),
                                           parts[0] ? parts : nullptr, next);
   *out[4].at<int32_t>(at) = verdict.cause, *out[5].at<T>(at) = verdict.detail;
   *out[7].at<int32_t>(at) = verdict.iterations, *out[8].at<T>(at) = verdict.residual;
-  *out[9].at<T>(at) = verdict.specific;
+  *out[9].at<T>(at) = verdict.specific, *out[10].at<T>(at) = verdict.aversion;
 }
 
 template <class T>

@@ -30,6 +30,8 @@ class Certificate {
   Buffer<T> totals, side, gradient;
   const T* weights = nullptr;
 
+  T least_gradient() const { return kLeastShare * set_.size * set_.least_var; }
+
   T feasibility(const T* parts, const T* z) {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
@@ -65,7 +67,7 @@ class Certificate {
   // a part, which is `near` at an edge.
   T stationarity(const T* parts, const T* z, const T* slope, T near) {
     const Stretches<T>& stretches = set_.stretches;
-    const T theta = norm(z, set_.q), floor = kLeastShare * set_.size * set_.least_var;
+    const T theta = norm(z, set_.q), floor = least_gradient();
     const bool curved = !set_.curves.empty();
     T *own = first_, *priced = second_, caps = 0;
     Vec<T> sizes = {}, weighted = {}, largest = {}, check = {};

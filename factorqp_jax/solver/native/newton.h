@@ -5,6 +5,7 @@
 
 #include "certificate.h"
 #include "line_search.h"
+#include "risk_target.h"
 
 namespace factorqp {
 
@@ -50,14 +51,25 @@ class Newton {
     }
   }
 
-  Cause solve(T tol, int max_iter) {
+  Cause solve(const Control<T>& control) {
+    const T tol = control.tol;
+    const int max_iter = control.max_iter;
+    RiskTarget<T> target(control.variance, tol);
+    bool seeking = control.variance > 0;
     const T aim = larger(tol * Limits::polish, Limits::eps);
     T best = residual = kInf<T>;
     find_slope();
     for (int idle = 0;; proximal = larger(proximal * T(0.03), Limits::least_proximal)) {
       const bool exact = begin_round();
-      const T goal = exact ? aim : larger(aim, smaller(T(1e-2) * proximal, T(1e-3) * residual));
+      T goal = exact ? aim : larger(aim, smaller(T(1e-2) * proximal, T(1e-3) * residual));
+      if (seeking && exact) goal = larger(goal, target.accuracy());
       const T reached = minimise(goal, tol, max_iter);
+      // Without a proximal term, the variance is known before the certificate.
+      if (seeking && exact && reached <= larger(goal, tol)) {
+        seeking = aim_at(target, reached);
+        if (!seeking && reached > aim) find_slope();
+        if (seeking || reached > aim) continue;
+      }
       residual = snap() ? certificate.feasibility(values, z) : reached;
       find_slope();
       residual = worse(residual, certificate.stationarity(values, z, slope_, near_));
@@ -68,7 +80,9 @@ class Newton {
       idle = progress || !lowest ? 0 : idle + 1;
       const bool spent = iterations >= max_iter;
       if (residual <= tol) {
-        if (exact || residual <= aim || idle || spent) return kNone;
+        if (!(exact || residual <= aim || idle || spent)) continue;
+        if (!seeking || !aim_at(target, 0)) return kNone;
+        best = kInf<T>, idle = 0;
       } else if (infeasible_) {
         return kConflict;
       } else if (reached <= larger(goal, tol) && certificate.proves_unbounded(values, centre_)) {
@@ -111,6 +125,18 @@ class Newton {
       set_.stretches.each_score(set_.count, scores_, caps, respond(straight));
     else
       set_.stretches.each_score(set_.count, scores_, caps, respond(curved));
+  }
+
+  // Returns whether another round is wanted, at the aversion that this sets.
+  bool aim_at(RiskTarget<T>& target, T reached) {
+    const T before = set_.aversion;
+    set_.matrix.root.transposed_times(certificate.totals, cross_);
+    const T factor = dot(cross_.at(), cross_.at(), set_.q) / before;
+    const T after = target.next(before, factor + set_.specific(certificate.weights), reached);
+    if (!(after > 0 && after < kInf<T>)) return false;
+    set_.set_aversion(after);
+    for (int j = 0; j < set_.q; ++j) z[j] *= std::sqrt(before / after);  // the same scores
+    return find_slope(), true;
   }
 
   void find_slope() {
@@ -173,8 +199,8 @@ class Newton {
       steepest = larger(steepest, load(set_.diagonal.at(i)) * size);
     });
     near_ = Limits::snap * greatest(largest);
-    const T gentle = Limits::snap * (greatest(steepest) + set_.typical_gain +
-                                     T(1e-3) * set_.size * set_.least_var);
+    const T gentle =
+        Limits::snap * (greatest(steepest) + set_.typical_gain + certificate.least_gradient());
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(values.at(at)), low = set_.stretches.low(at),
                    high = set_.stretches.high(at);

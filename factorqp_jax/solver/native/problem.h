@@ -92,7 +92,6 @@ struct Problem {
   std::vector<Curve<T>> curves;
 
   bool has_terms() const { return !kinks.empty() || !curves.empty(); }
-  T diagonal(Index i) const { return aversion * specific_var[i] + (ridge ? ridge[i] : 0); }
 };
 
 template <class T>
@@ -100,6 +99,7 @@ struct Control {
   T tol;
   int32_t max_iter, fault;
   const T *values, *prices, *duals;  // the warm start, or null
+  T variance;                        // to move the aversion toward, or 0
 };
 
 template <class T>
@@ -107,7 +107,7 @@ struct Verdict {
   int32_t cause = kNone;
   T detail = 0;
   int32_t row = -1, iterations = 0;  // the row is one that fails on its own
-  T residual = std::numeric_limits<T>::quiet_NaN(), specific = residual;
+  T residual = std::numeric_limits<T>::quiet_NaN(), specific = residual, aversion = 0;
 };
 
 template <class T>

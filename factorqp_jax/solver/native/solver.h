@@ -49,6 +49,7 @@ class Solver final : public Solving<T> {
       verdict.cause = iterate(p, control, whole, out.values);
       verdict.iterations = newton_.iterations;
     }
+    verdict.aversion = set_.aversion;
     for (int j = 0; j < p.m; ++j) proof[j] = j == verdict.row;
     if (verdict.cause == kConflict && !control.fault) newton_.certificate.sparse_proof(proof);
     for (int j = 0; parts && j < set_.stretches.count; ++j)
@@ -59,13 +60,9 @@ class Solver final : public Solving<T> {
       std::fill_n(out.exposures, p.q, nan), std::fill_n(out.prices, p.q, nan);
       return verdict;
     }
-    double specific = set_.outside.specific;
-#pragma omp simd reduction(+ : specific)
-    for (Index i = 0; i < set_.count; ++i) {
-      const T v = out.values[set_.source[i]] = newton_.certificate.weights[i];
-      specific += p.specific_var[set_.source[i]] * v * v;
-    }
-    verdict.specific = specific;
+    const T* weights = newton_.certificate.weights;
+    for (Index i = 0; i < set_.count; ++i) out.values[set_.source[i]] = weights[i];
+    verdict.specific = set_.specific(weights);
     std::copy_n(newton_.certificate.totals.at(), p.q, out.exposures);
     std::copy_n(set_.matrix.prices(newton_.z), p.q, out.prices);
     std::copy_n(newton_.z.at(p.q), p.m, out.duals);
@@ -96,7 +93,7 @@ class Solver final : public Solving<T> {
         store(newton_.values.at(at),
               clip(load(scores_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
       });
-      return newton_.solve(control.tol, control.max_iter);
+      return newton_.solve(control);
     }
 
     if (std::all_of(z, z + k, [](T x) { return x == 0; }))
@@ -107,7 +104,7 @@ class Solver final : public Solving<T> {
     for (;;) {
       admit(p, wanted, eager, values, control.values);
       std::copy_n(z, k, saved_.at());
-      const Cause cause = newton_.solve(control.tol, control.max_iter);
+      const Cause cause = newton_.solve(control);
       if (cause == kFreeLunch || set_.count == p.n) return cause;
       const bool conflict = cause == kConflict;
       if (conflict) {
@@ -165,7 +162,7 @@ class Solver final : public Solving<T> {
       if (dual == 0) continue;
       for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
     }
-    const T aversion = p.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
+    const T aversion = set_.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
     const T *specific = p.specific_var, *ridge = p.ridge;
     const Checks<T>& checks = set_.checks;
     const Stream<T> gain = checks.gain, lower = checks.lower, upper = checks.upper,

@@ -43,6 +43,7 @@ class WorkingSet {
   const int q, m, k;
   const Index stride;
   const Problem<T>* problem = nullptr;
+  T aversion = 0;
   Matrix<T> matrix;
   Checks<T> checks;
   Factor<T> factor;
@@ -72,7 +73,7 @@ class WorkingSet {
 
   // Turns to a scenario. Returns whether its V is positive semidefinite.
   bool open(const Problem<T>& p) {
-    problem = &p;
+    problem = &p, aversion = p.aversion;
     checks.summarise(p), matrix.layout.arrange(p);
     return matrix.root.set(p.factor_cov, p.aversion);
   }
@@ -85,15 +86,32 @@ class WorkingSet {
     std::fill_n(source.at(last), W, 0);
     matrix.gather(p, checks, source, first, last);
     first &= -W;
-    Stream<T>{p.specific_var}.gather(source, first, last, p.aversion / multiple,
-                                     diagonal.at(first));
+    gather_diagonal(first, multiple);
     checks.gain.gather(source, first, last, 1, stretches.gains.at(first));
     checks.lower.gather(source, first, last, multiple, lower + first);
     checks.upper.gather(source, first, last, multiple, upper + first);
-    for (Index i = first; p.ridge && i < last; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
     matrix.template spread<true>(matrix.root.vols(), nullptr, factor_vol, first);
     stretches.cut(p), curves.read(p);
     measure();
+  }
+
+  void set_aversion(T value) {
+    const T growth = std::sqrt(value / aversion);
+    // What is left is the least that the change can have made of this scale.
+    outside.gradient *= smaller(value / aversion, T(1));
+    matrix.root.set(problem->factor_cov, aversion = value);
+    gather_diagonal(0, 1);
+    for (Index i = 0; i < count; i += W) store(factor_vol.at(i), growth * load(factor_vol.at(i)));
+    measure();
+  }
+
+  // Σ d x², given the weights in the set.
+  T specific(const T* weights) const {
+    const T* variances = problem->specific_var;
+    double sum = outside.specific;
+#pragma omp simd reduction(+ : sum)
+    for (Index i = 0; i < count; ++i) sum += variances[source[i]] * weights[i] * weights[i];
+    return sum;
   }
 
   // Sums the variables outside the set, given all values with zeros for those
@@ -115,12 +133,20 @@ class WorkingSet {
         totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
       outside.specific += p.specific_var[i] * v * v;
       outside.size += size, outside.largest = larger(outside.largest, size);
-      outside.gradient += size * (std::abs(p.gain[i]) + p.diagonal(i) * size);
+      outside.gradient +=
+          size * (std::abs(p.gain[i]) +
+                  (aversion * p.specific_var[i] + (p.ridge ? p.ridge[i] : 0)) * size);
     }
     for (int j = 0; j < q; ++j) totals[j] -= p.offset[j];
   }
 
  private:
+  void gather_diagonal(Index first, T multiple) {
+    const Problem<T>& p = *problem;
+    Stream<T>{p.specific_var}.gather(source, first, count, aversion / multiple, diagonal.at(first));
+    for (Index i = first; p.ridge && i < count; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
+  }
+
   void measure() {
     Vec<T> gains = {}, variances = {}, pushes = {}, least = splat(kInf<T>);
     auto variance = [&](Index i) {

@@ -58,7 +58,14 @@ def _outcome(problem: Problem, matrix: Matrix, last: rounds.Round) -> Outcome:
     specific, parts = jnp.sum(problem.specific_var * x**2), tuple(last.parts[: problem.num_parts])
     nothing = jnp.zeros_like(last.residual), jnp.zeros_like(problem.row_lower)
     return Outcome(
-        point, last.cause, *nothing, last.iterations, last.residual, specific, parts
+        point,
+        last.cause,
+        *nothing,
+        last.iterations,
+        last.residual,
+        specific,
+        problem.aversion,
+        parts,
     ).blanked()
 
 
