@@ -1,28 +1,21 @@
 """The numbers of a table. pandas reads large ones, and `numbers` whatever pandas cannot."""
 
+import csv
 import io
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from factorqp_jax.files import numbers
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.numbers import Numbers
-from factorqp_jax.files.rows import Row
+from factorqp_jax.files.rows import HEAD, Row
 
 _FEW = 5_000  # cells that are read one by one as fast as pandas starts
 _EXACT = 400_000  # beyond so many, an older pandas uses a fast conversion that may miss a digit
-
-
-class _Lines(io.TextIOBase):
-    """Rows as a file, without a second copy of the text."""
-
-    def __init__(self, rows: list[Row]) -> None:
-        self.pieces: Iterator[list[Row]] = (rows[i : i + 64] for i in range(0, len(rows), 64))
-
-    def read(self, size: int | None = -1) -> str:
-        return "".join(row.text.strip(" ") + "\n" for row in next(self.pieces, []))
+_UNUSED = "\x1f"
+_BLOCKS = 40  # pandas reads so many parts in turn, so that there is no second copy of all the cells
 
 
 def _one_by_one(
@@ -37,10 +30,57 @@ def _one_by_one(
     return Numbers(*(a.reshape(len(rows), len(columns)) for a in found)), mark
 
 
-def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Numbers:
-    """``columns`` are in rising order."""
+def _in_one_run(rows: list[Row], columns: list[int]) -> tuple[str, str]:
+    """The cells as one text, and the character that ends each."""
+    first, last, end = columns[0], columns[-1], rows[0].separator
+    if last < HEAD or not all(row.plain and last < row.width for row in rows):
+        runs, end = [row.cell(j).replace("\n", "?") for row in rows for j in columns], "\n"
+    else:
+        runs = [
+            row.text.split(end, first)[-1]
+            if len(columns) == row.width - first
+            else end.join(map(row.text.split(end).__getitem__, columns))
+            for row in rows
+        ]
+    return end.join([*runs, ""]).replace(_UNUSED, "?"), end
+
+
+def _by_pandas(rows: list[Row], columns: list[int], decimal: str, exact: bool) -> np.ndarray:
+    """The cells' values. A column that pandas cannot read is infinite.
+
+    It is given them as one column, because it is slow to set up many.
+    """
     import pandas as pd
 
+    exact &= tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    shape, (text, end) = (len(rows), len(columns)), _in_one_run(rows, columns)
+    cells = pd.read_csv(
+        io.BytesIO(text.encode()),
+        sep=_UNUSED,
+        lineterminator=end,
+        names=[0],
+        quoting=csv.QUOTE_NONE,
+        decimal=decimal,
+        na_values=numbers.MISSING_SPELLINGS,
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+        **({"float_precision": "round_trip"} if exact else {}),
+    )[0]
+    if cells.dtype.kind in "fi":
+        return cells.to_numpy(float).reshape(shape)
+    words = cells.astype(str)
+    words = words if decimal == "." else words.str.translate(str.maketrans(".,", ",."))
+    odd = (cells.notna() & pd.to_numeric(words, errors="coerce").isna()).to_numpy()
+    values, plain = np.full(shape, np.inf), ~odd.reshape(shape).any(axis=0)
+    if plain.any() and not plain.all():
+        values[:, plain] = _by_pandas(rows, np.array(columns)[plain].tolist(), decimal, exact)
+    return values
+
+
+def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Numbers:
+    """``columns`` are in rising order."""
     size, separator = len(grid.rows) * len(columns), grid.rows[0].separator
     if size <= _FEW:
         return _one_by_one(grid, grid.rows, columns, decimal)[0]
@@ -52,26 +92,17 @@ def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Num
             return _one_by_one(grid, grid.rows, columns, None)[0]
         if np.all(found.values % 1 == 0, where=~np.isnan(found.values)) and separator != ",":
             return _one_by_one(grid, grid.rows, columns, None)[0]  # the sample showed no mark
-    exact = size <= _EXACT and tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        frame = pd.read_csv(
-            _Lines(grid.rows),
-            sep=separator,
-            header=None,
-            names=range(max(row.width for row in grid.rows)),
-            usecols=columns,
-            decimal=decimal,
-            na_values=numbers.MISSING_SPELLINGS,
-            keep_default_na=False,
-            skipinitialspace=True,
-            **({"float_precision": "round_trip"} if exact else {}),
-        )
-    plain = np.array([dtype.kind in "fi" for dtype in frame.dtypes])
-    frame[frame.columns[~plain]] = np.nan
-    values, percent = frame.to_numpy(float, copy=True), np.zeros(frame.shape, bool)
-    del frame
-    if (odd := ~plain | np.isinf(values).any(axis=0)).any():
+    values = np.empty((len(grid.rows), len(columns)))
+    percent, step = np.zeros(values.shape, bool), max(size // _BLOCKS, 30_000) // len(columns) + 1
+
+    def fill(first: int) -> np.ndarray:
+        block = slice(first, first + step)
+        values[block] = _by_pandas(grid.rows[block], list(columns), decimal, size <= _EXACT)
+        return np.isinf(values[block]).any(axis=0)
+
+    with ThreadPoolExecutor(2) as pool:  # one parses, without the GIL, while the other prepares
+        odd = np.any(list(pool.map(fill, range(0, len(values), step))), axis=0)
+    if odd.any():
         rest = _one_by_one(grid, grid.rows, np.array(columns)[odd].tolist(), decimal)[0]
         values[:, odd], percent[:, odd] = rest
     return Numbers(values, percent)

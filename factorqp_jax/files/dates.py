@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 _NUMERIC = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)\b(.*)")
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d"}
 # How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = {
@@ -80,6 +81,8 @@ def read_index(labels: list[str], lines: list[int], source: str, dayfirst: bool 
     """An index that sorts oldest first, or ``None`` if the labels are neither dates nor counts."""
     import pandas as pd
 
+    if all(map(_ISO_DAY.fullmatch, labels)) and not (index := _parse(labels, "ISO8601")).hasnans:
+        return index
     labels = [re.sub(r"^(\d{6,8})\.0$", r"\1", label) for label in labels]
     # Days that jump about are some asset's prices.
     serial = _from_days(labels)

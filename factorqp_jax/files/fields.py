@@ -1,5 +1,6 @@
 """Which asset and which field, such as the close or the volume, each column's headers name."""
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _UNIT = re.compile(
 )
 
 
+@functools.lru_cache(2**14)
 def rank(name: str, prices: bool) -> int | None:
     """How well a field suits, from 0; 99 if it is of no use, and None if the name is no field."""
     word = re.sub(r"[\W_]|^\d+\.", "", name.lower())

@@ -78,6 +78,10 @@ def _is_gap(row: Row) -> bool:
     return row.width > 1 and marked and all(map(is_missing, row.cells[1:]))
 
 
+def _is_dated(row: Row, in_table: bool) -> bool:
+    return (in_table or row.filled > 1) and bool(re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0]))
+
+
 def _grids(sheet: Sheet) -> list[Grid]:
     path, rows = sheet.source, read_rows(sheet)
     widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
@@ -104,11 +108,10 @@ def _grids(sheet: Sheet) -> list[Grid]:
             above.append(row)
             continue
         repeated = grids and row.head[0] == grids[-1].header[0] and row.cells == grids[-1].header
-        dated = (grids or row.filled > 1) and re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0])
-        if repeated or not (row.numeric or _is_gap(row) or dated):
+        if repeated or not (row.numeric or _is_gap(row) or _is_dated(row, bool(grids))):
             above.append(row)
             continue
-        header = _header(above, used)
+        header = above and _header(above, used)
         if header and not (grids and _repeats_header(grids[-1], header, above)):
             before = [r for r in above[: above.index(header)] if r.filled < used - 1]
             title = " ".join(filter(None, before[-1].cells)) if before else sheet.title

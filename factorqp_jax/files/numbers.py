@@ -41,7 +41,7 @@ def _bare(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return _PLAIN.fullmatch(_bare(cell)) is not None
+    return bool(_PLAIN.fullmatch(cell) or _PLAIN.fullmatch(_bare(cell)))
 
 
 class Numbers(NamedTuple):

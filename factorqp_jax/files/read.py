@@ -72,11 +72,12 @@ def read_returns(
     """
     found = _read(path, Reading(prices, decimal, dayfirst), encoding, table)
     source, values = found.source, found.values.to_numpy()
-    coded = np.isin(values, _MISSING_CODES)
+    coded = (values == _MISSING_CODES[0]) | (values == _MISSING_CODES[1])
     if found.percent.any():
         coded |= found.percent & np.isclose(values, -0.9999, rtol=1e-12)
     if coded.any():
         found = found._replace(values=found.values.mask(coded))
+    del coded
     # A row without numbers is a holiday, unless a spreadsheet failed to work them out.
     kept = found.values.notna().to_numpy().any(axis=1)
     for i in np.flatnonzero(~kept) if found.rows and not prices else ():

@@ -5,6 +5,8 @@ import functools
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from factorqp_jax.files.numbers import is_number
 from factorqp_jax.files.sources import Sheet
 
@@ -12,14 +14,23 @@ DATE_NAME = re.compile(r"dates?|datum|datetime|timestamp|fecha|data|日付|日�
 HEAD = 8  # the cells at the start of a row that are cheap to read
 
 
+def _count(text: str, character: str) -> int:
+    """For an ASCII character. NumPy is several times faster on a long line."""
+    if len(text) < 1000:
+        return text.count(character)
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord(character)))
+
+
 class Row:
     def __init__(self, line: int, text: str, separator: str) -> None:
         self.line, self.text, self.separator = line, text, separator
-        if '"' in text or separator == " ":
+        self.plain = '"' not in text and separator != " "  # so every separator ends a cell
+        if not self.plain:
             self.head, self.width = self.cells[:HEAD], len(self.cells)
         else:
-            self.head = [cell.strip() for cell in text.split(separator, HEAD)[:HEAD]]
-            self.width = text.count(separator) + 1
+            start = text[:200].split(separator, HEAD)
+            start = start if len(start) > HEAD or len(text) <= 200 else text.split(separator, HEAD)
+            self.head, self.width = list(map(str.strip, start[:HEAD])), _count(text, separator) + 1
 
     @staticmethod
     def of(line: int, cells: list[str], separator: str) -> "Row":

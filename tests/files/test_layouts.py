@@ -118,6 +118,20 @@ def test_large_tables(read, style):
         read("\n".join(lines), prices=True)
 
 
+@pytest.mark.parametrize("sep", [",", "\t", "|", " "])
+@pytest.mark.parametrize("text_at", [0, 15, 30])
+def test_large_tables_with_odd_cells(read, sep, text_at):
+    table = prices(2500, [f"S{i}" for i in range(30)])
+    table.iloc[[0, 1000, -1], [0, 29]] = np.nan  # at the ends of what pandas is given at once
+    cells = table.map(lambda v: repr(v) if v == v else "NA" if sep == " " else "")
+    cells.iloc[2000, 7] = "$" + cells.iloc[2000, 7]
+    cells.insert(text_at, "remark", "fine")
+    found = read(cells.to_csv(sep=sep), prices=True)
+    wanted = (table / table.shift() - 1).iloc[1:]
+    assert list(found.columns) == list(table.columns)
+    assert_allclose(found, wanted, rtol=1e-9, atol=1e-14)
+
+
 def test_no_return_is_lost_between_calendars(read):
     table = P.asfreq("D").assign(COIN=lambda t: 50 + np.sin(np.arange(len(t))))
     table.loc["2024-03-05", ["LOW", "NA"]] = np.nan  # a holiday
