@@ -144,7 +144,8 @@ def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
         shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=where) for a in arrays)
         compiled = jax.jit(function).lower(*shapes).compile()
         seconds = time.process_time() - start
-    with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=PLATFORMS["accelerator"]):
+    platform = PLATFORMS["tpu" if device == "v5e" else "accelerator"]
+    with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=platform):
         quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
         jax.block_until_ready(jax.jit(function, compiler_options=quick)(*arrays))
         jax.effects_barrier()

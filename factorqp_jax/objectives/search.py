@@ -17,7 +17,7 @@ from jax import Array, lax
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import state, warm_start
 from factorqp_jax.solver.problem import Outcome, Point, precision
-from factorqp_jax.status import Cause, has_no_answer
+from factorqp_jax.status import Cause, Status, has_no_answer, status_of
 from factorqp_jax.support.arrays import choose, divide, finite, first_true, varying_like
 from factorqp_jax.support.implicit import Change, attach
 
@@ -148,7 +148,10 @@ def find(
             residual=jnp.maximum(outcome.residual, jnp.where(has_no_answer(cause), 0, error)),
         )
         unit = jnp.where(at.first, jnp.where(found.unit > 0, found.unit, 1), last.unit)
-        return _State(bracket, unit, question.kept(found.goal), outcome, done)
+        # The data passed the first trial, so it is the search's own number that left the range.
+        lost = (at.trials > 0) & (status_of(outcome.cause) == Status.INVALID_INPUT)
+        ended = last._replace(outcome=before._replace(cause=jnp.int32(Cause.STALLED)), done=lost)
+        return choose(lost, ended, _State(bracket, unit, question.kept(found.goal), outcome, done))
 
     zero, none = jnp.zeros_like(tol), jnp.int32(0)
     bracket = Bracket(

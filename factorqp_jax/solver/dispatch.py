@@ -131,5 +131,6 @@ def _lowering(device: str, context: Any, *operands: Any, backend: Backend, **par
 
 
 batching_rules.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, functools.partial(_lowering, "cpu"), platform="cpu")
+for _name in ("cpu", "tpu"):
+    mlir.register_lowering(_call, functools.partial(_lowering, _name), platform=_name)
 mlir.register_lowering(_call, functools.partial(_lowering, "accelerator"))

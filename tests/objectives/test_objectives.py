@@ -216,3 +216,11 @@ def test_frontier():
     assert_allclose(frontier.weights[0, 3], clarabel(middle)[1], atol=1e-7)
     with pytest.raises(fq.SolveError, match="lower bounds add up"):
         frontier[2].check()
+
+
+def test_a_search_that_runs_out_of_numbers_does_not_blame_the_input():
+    """The least variance is over the target, but no solve can certify that so finely."""
+    model, options = as_model(ARRAYS, np.float32), fq.Options(tol=1e-30)
+    found = fq.target_volatility(model, MU.astype(np.float32), 0.01, options=options)
+    assert found.status == fq.Status.INACCURATE
+    assert_allclose(found.weights, fq.min_variance(MODEL).weights, atol=1e-4)

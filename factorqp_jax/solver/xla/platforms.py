@@ -1,4 +1,4 @@
-"""Where the program differs between a CPU and an accelerator. Its loops are the same on both."""
+"""Where the program differs between a CPU and an accelerator."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ class Platform(NamedTuple):
     sorts: bool  # whether sorting is the fast way to the smallest entries
     straggler_share: int  # a loop need not wait for one scenario in this many
     working_share: float  # of the assets; a larger set leaves fewer scenarios to careful steps
+    gathers: bool = True  # whether each scenario can pick a working set of its own
 
     def chunk_bytes(self) -> int:
         if self.cache_bytes is not None:
@@ -27,3 +28,5 @@ PLATFORMS = {
     "cpu": Platform(6 * 2**20, 0, True, 16, False, 8, 0.25),
     "accelerator": Platform(None, 24, False, 0, True, 32, 0.3),
 }
+# On a TPU those gathers are most of the time to compile, and it is built for dense passes.
+PLATFORMS["tpu"] = PLATFORMS["accelerator"]._replace(gathers=False)

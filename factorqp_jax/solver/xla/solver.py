@@ -33,7 +33,7 @@ def solve(batch: Batch) -> Outcome:
     alike = batch.shared and batch.is_shared(fixed) and batch.given.start is None
     if large and alike and batch.count >= _FOLLOWERS:
         found = batch.map(functools.partial(_lean_on_some, starts.pilot(batch)), on_all=False)
-    elif large and not batch.shared:  # a set for each scenario would copy shared loadings
+    elif large and batch.platform.gathers and not batch.shared:  # own sets would copy a shared B
         found = batch.map(functools.partial(_lean_on_some, None), on_all=False)
     else:
         found = batch.map(_lean_on_all)
