@@ -29,11 +29,12 @@ OBJECTIVES = (
 TOLERANCES = {"float64": (1e-8, 1e-6), "float32": (1e-4, 1e-3)}
 
 
-def cases(seed: int, count: int) -> list[Case]:
+def cases(seed: int, count: int, assets: int | None = None) -> list[Case]:
     """Problems of one random shape and set of features, so that they make one batch."""
     rng = np.random.default_rng(seed)
     objective = OBJECTIVES[seed % len(OBJECTIVES)]
     p, q, m = rng.choice([3, 8, 20, 50]), rng.choice([1, 3, 8]), rng.choice([0, 0, 2, 6])
+    p = assets or p
     names = "dense", "weighted", "leverage", "trading", "turnover", "benchmark", "unbudgeted"
     has = dict(zip(names, rng.random(7) < [0.5, 0.2, 0.4, 0.5, 0.6, 0.3, 0.12], strict=True))
     has |= dict(
@@ -193,6 +194,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=20_000)
     parser.add_argument("--batch", type=int, default=500, help="problems of each structure")
+    parser.add_argument(
+        "--assets", type=int, help="up to 50 by default; 500 reach the working sets"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="auto", choices=["auto", "jax", "native"])
     args = parser.parse_args()
@@ -201,7 +205,7 @@ def main() -> int:
         name: collections.Counter() for name in TOLERANCES
     }
     for seed in range(args.seed, args.seed + args.problems // args.batch):
-        batch = cases(seed, args.batch)
+        batch = cases(seed, args.batch, args.assets)
         references = [clarabel(case) for case in batch]
         for dtype, count in counts.items():
             found = verdicts(batch, references, dtype, args.backend)

@@ -21,10 +21,10 @@ from factorqp_jax.support.arrays import cast, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, as_array, check_shape, convert
 from factorqp_jax.support.labels import (
-    ASSETS_IN_FORCE,
     Aligner,
     AxisLabels,
     Labels,
+    in_force,
     is_pandas,
     listing,
 )
@@ -89,7 +89,6 @@ def backtest(
     window, every = _whole("window", window, 0, sizes["date"] - 1), _whole("every", every, 1, 2**31)
     order = dict(aligner.order)
     aligner = Aligner(order, sizes)
-    rename = {"previous": "initial"}
     try:
         trading = Trading(
             0.0 if initial is None else initial, linear_cost, impact=impact, short_cost=short_cost
@@ -106,7 +105,7 @@ def backtest(
         "returns": table.shape[:-2],
         "cash_return": check_shape("cash_return", cash, ("date",), sizes, True),
     }
-    batches |= {rename.get(name, name): shape for name, shape in costs.items()}
+    batches |= {name.replace("previous", "initial"): shape for name, shape in costs.items()}
     broadcast_batches(batches)
     features, ranks, dated = _features(features, order, table.shape[:-1])
 
@@ -191,11 +190,8 @@ def _compiled(plan: _Plan, market: Market, features: Any) -> Backtest:
             rows = (
                 leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True)
             )
-            token = ASSETS_IN_FORCE.set(plan.assets)
-            try:
+            with in_force(plan.assets):
                 answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-            finally:
-                ASSETS_IN_FORCE.reset(token)
             return _weights(answer, plan.assets, len(weights))
 
         return simulate(

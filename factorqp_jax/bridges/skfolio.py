@@ -15,7 +15,7 @@ from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
-from factorqp_jax.support.labels import ASSETS_IN_FORCE
+from factorqp_jax.support.labels import ASSETS_IN_FORCE, in_force
 from factorqp_jax.support.records import fields
 
 __all__ = ["FactorOptimization"]
@@ -109,27 +109,23 @@ class FactorOptimization(BaseOptimization):
             raise ValueError(f"objective is {name!r}, but expected one of {', '.join(_NUMBERS)}")
         routed = metadata_routing.process_routing(self, "fit", **fit_params)
         validate_data(self, X, skip_check_array=True)
-        token = ASSETS_IN_FORCE.set(tuple(X.columns) if isinstance(X, pd.DataFrame) else None)
-        try:
-            with float64():
-                if self.prior_estimator is None:
-                    self.model_, mean = self._estimated(np.asarray(X, float))
-                else:
-                    self.prior_estimator_ = clone(self.prior_estimator).fit(
-                        X, y, **routed.prior_estimator.fit
-                    )
-                    self.model_, mean = _from_prior(self.prior_estimator_.return_distribution_)
-                number = _NUMBERS[name]
-                own = (
-                    [mean, getattr(self, number)]
-                    if number
-                    else [self.risk_budgets] * (name == "risk_parity")
+        with in_force(tuple(X.columns) if isinstance(X, pd.DataFrame) else None), float64():
+            if self.prior_estimator is None:
+                self.model_, mean = self._estimated(np.asarray(X, float))
+            else:
+                self.prior_estimator_ = clone(self.prior_estimator).fit(
+                    X, y, **routed.prior_estimator.fit
                 )
-                self.solution_ = getattr(objectives, name)(
-                    self.model_, *own, **self._keywords(name)
-                ).check()
-        finally:
-            ASSETS_IN_FORCE.reset(token)
+                self.model_, mean = _from_prior(self.prior_estimator_.return_distribution_)
+            number = _NUMBERS[name]
+            own = (
+                [mean, getattr(self, number)]
+                if number
+                else [self.risk_budgets] * (name == "risk_parity")
+            )
+            self.solution_ = getattr(objectives, name)(
+                self.model_, *own, **self._keywords(name)
+            ).check()
         self.weights_ = np.array(fields(self.solution_).weights)
         return self
 

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Num
     values = np.empty((len(grid.rows), len(columns)))
     percent, step = np.zeros(values.shape, bool), max(size // _BLOCKS, 30_000) // len(columns) + 1
 
-    def fill(first: int) -> np.ndarray:
+    def fill(first: int) -> Any:
         block = slice(first, first + step)
         values[block] = _by_pandas(grid.rows[block], list(columns), decimal, size <= _EXACT)
         return np.isinf(values[block]).any(axis=0)

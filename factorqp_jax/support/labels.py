@@ -1,9 +1,10 @@
 """Labels of assets, factors, rows and scenarios, read from pandas objects without importing it."""
 
 import collections
+import contextlib
 import contextvars
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,15 @@ Labels = tuple[Hashable, ...]
 AxisLabels = tuple[tuple[str, int, Labels], ...]
 # The order that plain arrays are known to have here, as inside a backtest's policy.
 ASSETS_IN_FORCE = contextvars.ContextVar[Labels | None]("assets", default=None)
+
+
+@contextlib.contextmanager
+def in_force(assets: Labels | None) -> Iterator[None]:
+    token = ASSETS_IN_FORCE.set(assets)
+    try:
+        yield
+    finally:
+        ASSETS_IN_FORCE.reset(token)
 
 
 def is_pandas(value: object) -> bool:

@@ -3,6 +3,7 @@
 A round certifies its result on the set. It is then the optimum of the whole problem if z still
 holds every other asset where it is, which takes one product with B to see. The next round's set is
 the assets that this z holds least firmly. From a cold start, the first set is an even *sample*.
+A batch that shares B shares its sets too, which are smaller because a pilot's z is close.
 """
 
 import functools
@@ -39,7 +40,7 @@ class Start(NamedTuple):
     scores: Array  # Mᵀz, without the caps
     iterations: Array
     sample: Array | None = None  # whether z says nothing yet; None if it always does
-    margin: Array | None = None  # if given, it chooses a first set, and the batch shares its sets
+    margin: Array | None = None  # a pilot's, by which a batch that shares B chooses its first set
 
 
 def worthwhile(problem: Problem) -> bool:
@@ -82,10 +83,15 @@ def _pick(tree: Any, index: Array, n: int) -> Any:
     )
 
 
-def _part(problem: Problem, index: Array) -> Problem:
+def _part(problem: Problem, index: Array, rest: Array) -> Problem:
+    """The problem in some assets, where the others add ``rest`` to Bᵀx and the rows."""
+    q = len(problem.offset)
     names = "specific_var", "ridge", "gain", "lower", "upper", "rows", "kinks", "curves"
     return problem._replace(
         loadings=problem.loadings.at[index].get(**_INSIDE),
+        offset=problem.offset - rest[:q],
+        row_lower=problem.row_lower - rest[q:],
+        row_upper=problem.row_upper - rest[q:],
         **{name: _pick(getattr(problem, name), index, len(problem.loadings)) for name in names},
     )
 
@@ -103,48 +109,47 @@ def _rest(problem: Problem, matrix: Matrix, held: list[Array], inside: Array) ->
     return only_if(jnp.any((edges[0] != 0) | (edges[1] != 0)), totals, nothing)
 
 
+def _dual(
+    part: Problem, root: Array, bounds: checks.Bounds, multiple: Any, context: Context
+) -> newton.Dual:
+    """For a part whose assets each stand for ``multiple``. Its θ is smaller by √multiple."""
+    shrunk = {name: getattr(part, name) / multiple for name in ("offset", "row_lower", "row_upper")}
+    part = part._replace(**shrunk)
+    table = tabulate(blocks(part), context.shared) if context.shared else None
+    matrix = Matrix(part, root * multiple**0.5, context.platform, table, packed=True)
+    scales = checks.measure(part, bounds._replace(forced=bounds.forced / multiple))
+    scales = scales._replace(factor_vol=scales.factor_vol * multiple**0.5)
+    return newton.Dual(part, matrix, scales, None, context)
+
+
 def run(whole: Matrix, problem: Problem, control: Control, start: Start, context: Context) -> Round:
     """Rounds from ``start``. Their ``slopes`` are only the scores."""
     n, q, m = len(start.scores), whole.q, len(problem.row_lower)
-    shared = start.margin is not None
-    size = int(n * context.platform.working_share * (0.8 if shared else 1))  # a pilot's z is closer
     bounds = checks.measure_bounds(problem)
+    size = int(n * context.platform.working_share * (0.8 if context.shared else 1))
 
     def advance(last: Round) -> Round:
         held, margin = hold(problem, last.slopes[0], last.z)
-        hopeful, steps = count(margin < 0, margin.dtype) < 0.8 * n, jnp.int32(12 + 2 * m)
-        if shared:
+        steps = jnp.where(count(margin < 0, margin.dtype) < 0.8 * n, jnp.int32(12 + 2 * m), 0)
+        if context.shared:
             later = batch_total(last.iterations > 0) > 0
             margin = only_if(later, lambda: _vote(margin, ~last.done, size), start.margin)
-        multiple: Any = 1.0  # so many assets does each in the set stand for
+        multiple: Any = 1.0
         if start.sample is not None:
             sample = start.sample & (last.iterations == 0)
             # By the golden ratio, since a stride could skip a group whose members take turns.
             spaced = (np.arange(n) * (5**0.5 - 1) / 2 % 1).astype(margin.dtype)
-            margin, hopeful = jnp.where(sample, spaced, margin), hopeful | sample
+            margin = jnp.where(sample, spaced, margin)
             multiple = jnp.where(sample, n / size, jnp.ones_like(control.tol))
             steps = jnp.where(sample, 4 if m == 1 else 6, steps)
         index, place = smallest(margin, size, context.platform.sorts)
         inside = place < size
 
         rest = _rest(problem, whole, held, inside) * (multiple == 1)
-        part = _part(problem, index)
-        part = part._replace(
-            offset=(part.offset - rest[:q]) / multiple,
-            row_lower=(part.row_lower - rest[q:]) / multiple,
-            row_upper=(part.row_upper - rest[q:]) / multiple,
-        )
-        # For a sample, θ is smaller by √multiple.
-        root, table = whole.root * multiple**0.5, None
-        if shared:
-            table = tabulate(blocks(part), context.shared)
-        matrix = Matrix(part, root, context.platform, table, packed=True)
-        scales = checks.measure(part, bounds._replace(forced=bounds.forced / multiple))
-        scales = scales._replace(factor_vol=scales.factor_vol * multiple**0.5)
-        dual, centre = newton.Dual(part, matrix, scales, None, context), _pick(last.parts, index, n)
-        most = jnp.where(hopeful, jnp.minimum(control.max_iter, last.iterations + steps), 0)
+        dual = _dual(_part(problem, index, rest), whole.root, bounds, multiple, context)
+        centre, most = _pick(last.parts, index, n), last.iterations + steps
         here = last._replace(parts=centre, slopes=dual.slopes(centre, last.z))
-        found = rounds.attempt(dual, control.tol, here, most, False)
+        found = rounds.attempt(dual, control.tol, here, jnp.minimum(most, control.max_iter), False)
 
         z = found.z.at[:q].multiply(multiple**0.5)
         scores = whole.scores(z)
@@ -159,13 +164,8 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
         new = rounds.judge(found, control, last, False, missed=count(missed, z.dtype) / n)
         if start.sample is None:
             return new
-        rough = last._replace(
-            z=finite(z),
-            slopes=[finite(scores)],
-            iterations=new.iterations,
-            done=new.iterations == 0,
-        )
-        return choose(sample, rough, new)
+        rough = last._replace(z=finite(z), slopes=[finite(scores)], iterations=new.iterations)
+        return choose(sample, rough._replace(done=new.iterations == 0), new)
 
     first = rounds.first(
         problem, control, start.parts, start.z, [start.scores], start.iterations, False
