@@ -51,8 +51,8 @@ def _other_models(count: int) -> Iterator[list[str]]:
         best = race({"ours": eager, "piqp": peers.piqp(work, 32, cores=1)}, ROUNDS)
         yield goal("one eager call, 1000×10, against PIQP on one core", *best.values(), 10)
     for work, target in (
-        (workloads.market(1000, 10, count // 2, shared=True), 6),
-        (workloads.real(64, rows=False), 4),
+        (workloads.market(1000, 10, count, shared=True), 6),
+        (workloads.real(max(count // 4, 64), rows=False), 4),
     ):
         if work is not None:
             entries = {"ours": work.ours(backend="jax"), "plain": baselines.plain_vmap(work)}

@@ -7,10 +7,10 @@ linear in t². So the search's s is t², in the square of its unit.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.constraints import costs_of
-from factorqp_jax.model import typical_variance
+from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variance
 from factorqp_jax.objectives.mandate import Mandate
 from factorqp_jax.objectives.search import Bracket
 from factorqp_jax.support.arrays import add, divide, finite
@@ -44,13 +44,20 @@ def sizes_of(x: Array, per_unit: Sizes) -> Sizes:
     return Sizes(per_unit.variance * size**2, per_unit.gain * size)
 
 
+def doubt(model: FactorModel, exposures: Array, limit: Array) -> Array:
+    """What rounding may hide of a variance whose factors hedge each other. A limit leaves room."""
+    y, cov = jnp.abs(finite(exposures)), jnp.abs(finite(factor_covariance(model)))
+    noise = jnp.finfo(y.dtype).eps / 2 * jnp.sum(y * cov_times(cov, y))
+    return lax.stop_gradient(jnp.fmin(noise, 1e-3 * limit**2))
+
+
 def judge(
-    limit: Array, variance: Array, price: Array, sizes: Sizes, at: Bracket, tol: Array
+    limit: Array, variance: Array, doubt: Array, price: Array, sizes: Sizes, at: Bracket, tol: Array
 ) -> tuple[Array, Array, Array]:
     """The excess, the error, and whether the limit is out of reach. ``price`` is its aversion."""
     # A limit of zero asks for a riskless portfolio, which is one that is well within this.
     wanted = jnp.maximum(limit**2, tol**2 * sizes.variance / 256) * jnp.where(limit < 0, -1, 1)
-    excess = variance - wanted
+    excess = variance + jnp.where(at.first, 0, doubt) - wanted
     miss = jnp.abs(excess) / (2 * jnp.maximum(limit**2, tol * sizes.variance))
     # Below the limit, the objective is within this of its best, by weak duality.
     slack = jnp.where(price > 0, divide(-price * excess / 2, sizes.gain), 0)
@@ -59,7 +66,7 @@ def judge(
     return excess, jnp.where(at.first, jnp.inf, error), unreached
 
 
-def binding(limit: Array, variance: Array, solved: Array, tol: Array) -> Array:
+def binding(limit: Array, variance: Array, doubt: Array, solved: Array, tol: Array) -> Array:
     """The relative excess if the limit binds, and otherwise a constant."""
-    binds = solved & (variance >= (1 - 4 * tol) * limit**2)
+    binds = solved & (variance + 2 * doubt >= (1 - 4 * tol) * limit**2)
     return jnp.where(binds, divide(finite(variance), finite(limit) ** 2) - 1, 0)

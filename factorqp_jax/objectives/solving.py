@@ -69,10 +69,11 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
         )
         outcome = _run_once(mandate, trial, start, fault)
         x = outcome.point.values
-        variance = risk_against(mandate.model, x, mandate.constraints.tracked)[1]
+        exposures, variance = risk_against(mandate.model, x, mandate.constraints.tracked)
+        doubt = risk_limit.doubt(mandate.model, exposures, cap)
         sizes = risk_limit.sizes_of(x, per_unit)
         gross = sizes._replace(gain=sizes.gain + own * variance)
-        excess, error, unreached = risk_limit.judge(cap, variance, price, gross, at, tol)
+        excess, error, unreached = risk_limit.judge(cap, variance, doubt, price, gross, at, tol)
         # Without any aversion the opening can be unbounded, and yet not the capped problem.
         escapes = at.opening & (own == 0) & (outcome.cause == Cause.FREE_LUNCH) & (cap < jnp.inf)
         return Reading(
@@ -93,5 +94,7 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
 def _tracking_condition(inputs: Any, price: Array) -> Array:
     mandate, goal, outcome = inputs
     solution, limits = read(mandate, goal._replace(tracking=price), outcome), mandate.constraints
-    variance = risk_against(mandate.model, fields(solution).weights, limits.tracked)[1]
-    return risk_limit.binding(limits.max_tracking_error, variance, solution.solved, mandate.tol)
+    exposures, variance = risk_against(mandate.model, fields(solution).weights, limits.tracked)
+    cap = limits.max_tracking_error
+    doubt = risk_limit.doubt(mandate.model, exposures, cap)
+    return risk_limit.binding(cap, variance, doubt, solution.solved, mandate.tol)

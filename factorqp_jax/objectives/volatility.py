@@ -15,7 +15,7 @@ from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
-from factorqp_jax.support.records import replaced
+from factorqp_jax.support.records import fields, replaced
 
 
 def solve(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
@@ -58,7 +58,8 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
         solution = read(mandate, trial, outcome)
         variance, sizes = solution.variance, risk_limit.sizes_of(outcome.point.values, per_unit)
         price = jnp.where(at.opening, jnp.inf, aversion)  # the opening must meet the target
-        excess, error, unreached = risk_limit.judge(target, variance, price, sizes, at, tol)
+        doubt = risk_limit.doubt(mandate.model, fields(solution).exposures, target)
+        excess, error, unreached = risk_limit.judge(target, variance, doubt, price, sizes, at, tol)
         return Reading(
             trial,
             outcome,
@@ -77,4 +78,5 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
 def _condition(inputs: Any, aversion: Array) -> Array:
     mandate, goal, outcome, target = inputs
     solution = finish(mandate, goal._replace(aversion=aversion), outcome)
-    return risk_limit.binding(target, solution.variance, solution.solved, mandate.tol)
+    doubt = risk_limit.doubt(mandate.model, fields(solution).exposures, target)
+    return risk_limit.binding(target, solution.variance, doubt, solution.solved, mandate.tol)

@@ -224,3 +224,22 @@ def test_a_search_that_runs_out_of_numbers_does_not_blame_the_input():
     found = fq.target_volatility(model, MU.astype(np.float32), 0.01, options=options)
     assert found.status == fq.Status.INACCURATE
     assert_allclose(found.weights, fq.min_variance(MODEL).weights, atol=1e-4)
+
+
+def test_a_volatility_target_holds_where_float32_blurs_a_hedge():
+    rng, direction = np.random.default_rng(0), np.array([1, -0.51, 0.13])
+    loadings = rng.normal(size=(64, 12, 3))
+    mu = loadings @ [0.0051, 0.01, 0]  # a return for exposures whose risks cancel
+    arrays = loadings, 2e-4 * np.outer(direction, direction), np.full(12, 1e-7)
+    model = fq.FactorModel(
+        loadings.astype(np.float32),
+        factor_cov=arrays[1].astype(np.float32),
+        specific_var=arrays[2].astype(np.float32),
+    )
+    free = fq.Constraints(-np.inf, np.inf)
+    found = fq.target_volatility(model, mu.astype(np.float32), 2.0**-9, constraints=free)
+    x = np.asarray(found.weights, float)
+    y = np.einsum("si,sij->sj", x, loadings)
+    excess = np.sqrt(2e-4 * (y @ direction) ** 2 + x**2 @ arrays[2]) * 2**9 - 1
+    assert found.solved.mean() > 0.1
+    assert np.all((excess[found.solved] < 3e-5) & (excess[found.solved] > -1e-3))

@@ -28,6 +28,7 @@ class Context(NamedTuple):
     shared: tuple[bool, ...] = ()  # as in a `Table`, if one is worth making
     table: Table | None = None  # of all the assets
     few: int = 0  # so many scenarios are not worth a step of all
+    piloted: bool = False  # whether they start from a pilot's z
 
 
 def _apply(function: Callable[..., Any], arguments: Any, rank: int, context: Context) -> Any:

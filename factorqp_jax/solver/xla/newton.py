@@ -118,6 +118,8 @@ def step(dual: Dual, at: Iterate, going: Array, careful: bool) -> Iterate:
 
     if careful:
         alpha = line_search.by_bracketing(along, initial, ~(initial < 0))
+    elif context.piloted and problem.is_least_risk:  # so near, ψ itself seldom cycles
+        alpha = jnp.ones_like(initial)
     else:
         lengths = _FEW_LENGTHS if problem.is_least_risk else _LENGTHS
         alpha = line_search.from_several(

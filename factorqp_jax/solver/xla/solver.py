@@ -115,7 +115,7 @@ def _lean_on_all(problem: Problem, control: Control, context: Context) -> Outcom
 def _lean_on_some(
     pilot: starts.Pilot | None, problem: Problem, control: Control, context: Context
 ) -> Outcome:
-    given = control.start
+    given, context = control.start, context._replace(piloted=pilot is not None)
     if pilot is not None:
         given = Point.zeros(problem)._replace(prices=pilot.prices, duals=pilot.duals)
     root, parts, z, valid_cov = _begin(problem, given)

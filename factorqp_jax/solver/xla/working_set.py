@@ -143,11 +143,15 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
             multiple = jnp.where(sample, n / size, jnp.ones_like(control.tol))
             steps = jnp.where(sample, 4 if m == 1 else 6, steps)
         index, place = smallest(margin, size, context.platform.sorts)
-        inside = place < size
+        # With an index for the whole batch, `vmap` would put that axis last, and transpose later.
+        inside, own, back = place < size, index + 0 * last.idle, place + 0 * last.idle
 
         rest = _rest(problem, whole, held, inside) * (multiple == 1)
-        dual = _dual(_part(problem, index, rest), whole.root, bounds, multiple, context)
-        centre, most = _pick(last.parts, index, n), last.iterations + steps
+        part = _part(problem, index, rest)._replace(
+            specific_var=_pick(problem.specific_var, own, n)
+        )
+        dual = _dual(part, whole.root, bounds, multiple, context)
+        centre, most = _pick(last.parts, own, n), last.iterations + steps
         here = last._replace(parts=centre, slopes=dual.slopes(centre, last.z))
         found = rounds.attempt(dual, control.tol, here, jnp.minimum(most, control.max_iter), False)
 
@@ -157,7 +161,7 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
         moved = add(edge != v for edge, v in zip(edges, held, strict=True))
         missed = (~inside & (moved | ~(margin >= 0))) | ~jnp.isfinite(scores)
         parts = [
-            jnp.where(inside, w.at[jnp.minimum(place, size - 1)].get(**_INSIDE), v)
+            jnp.where(inside, w.at[jnp.minimum(back, size - 1)].get(**_INSIDE), v)
             for v, w in zip(held, found.parts, strict=True)
         ]
         found = found._replace(parts=parts, z=z, slopes=[scores])
