@@ -30,9 +30,12 @@ function(add_kernel name vector_bytes)
   # The hot loops are written as vectors and say how to unroll, so -O3 would only be slower to build.
   # Not -ffast-math, which would delete the checks for NaN and infinity.
   target_compile_options(${name} PRIVATE -O2 -ftree-vectorize -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
-  # GCC would turn short loops into calls of memset and memcpy. The other passes cost time to build
-  # and gain none.
-  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns -fno-schedule-insns2 -fno-gcse -fno-rerun-cse-after-loop -fno-tree-vrp -fno-ipa-icf -fno-ipa-modref -fno-tree-slp-vectorize>)
+  # GCC would turn short loops into calls of memset and memcpy, and inlines too little at -O2.
+  # The passes after those cost time to build and gain none.
+  set(gcc -fno-tree-loop-distribute-patterns -fvect-cost-model=dynamic -funswitch-loops
+      --param=max-inline-insns-single=200 --param=max-inline-insns-auto=30 --param=early-inlining-insns=14
+      -fno-schedule-insns2 -fno-gcse -fno-rerun-cse-after-loop -fno-tree-vrp -fno-ipa-icf -fno-tree-slp-vectorize)
+  target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:${gcc}>")
   install(TARGETS ${name} DESTINATION factorqp_jax/solver/native)
 endfunction()
 
