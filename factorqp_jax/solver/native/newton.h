@@ -22,6 +22,8 @@ class Newton {
         set_(set),
         inverse_(n),
         position_(room(set)),
+        next_position_(room(set)),
+        next_values_(room(set)),
         centre_(room(set)),
         slope_(room(set)),
         weights_(room(set)),
@@ -98,19 +100,23 @@ class Newton {
  private:
   static Index room(const WorkingSet<T>& set) { return set.stretches.count * set.stretches.span; }
 
-  // Calls visit(at, score, position, part, weight) for each vector of parts, at
-  // the share alpha of the step dz_. The weight is the part's in the Hessian.
-  template <class Visit>
-  __attribute__((always_inline)) void each_response(T alpha, Visit visit) const {
-    const T *inverse = inverse_, *positions = position_, *lows = set_.stretches.edges,
-            *highs = lows + set_.stretches.span;
+  // Works out the positions, the parts and their weights in the Hessian at the share alpha of the
+  // step dz_, and returns what they add to the slope and the curvature along it.
+  __attribute__((noinline)) Slope<T> attempt(T alpha) {
+    const T *inverse = inverse_, *positions = position_, *parts = values;
+    const T *lows = set_.stretches.edges, *highs = lows + set_.stretches.span;
+    T *new_positions = next_position_, *new_parts = next_values_, *weights = weights_;
+    Vec<T> slope = {}, curvature = {};
     auto respond = [&](auto root) __attribute__((always_inline)) {
-      return [=](Index i, Index at, Vec<T> score) __attribute__((always_inline)) {
+      return [=, &slope, &curvature](Index i, Index at,
+                                     Vec<T> score) __attribute__((always_inline)) {
         const Vec<T> scale = load(inverse + i), low = load(lows + at), high = load(highs + at);
         const Vec<T> position = load(positions + at) - alpha * (score * scale);
         const Response<T> found = root(i, position, scale, low, high);
         const Vec<T> v = clip(found.value, low, high);
-        visit(at, score, position, v, (v == found.value) & (low < high) ? found.rate : Vec<T>{});
+        const Vec<T> weight = (v == found.value) & (low < high) ? found.rate : Vec<T>{};
+        slope += score * (load(parts + at) - v), curvature += score * weight * score;
+        store(new_positions + at, position), store(new_parts + at, v), store(weights + at, weight);
       };
     };
     auto straight = [](Index, Vec<T> position, Vec<T> scale, Vec<T>, Vec<T>) {
@@ -125,7 +131,11 @@ class Newton {
       set_.stretches.each_score(set_.count, scores_, caps, respond(straight));
     else
       set_.stretches.each_score(set_.count, scores_, caps, respond(curved));
+    return {total(slope), total(curvature)};
   }
+
+  // Moves to where the last attempt led.
+  void accept() { position_.swap(next_position_), values.swap(next_values_); }
 
   // Returns whether another round is wanted, at the aversion that this sets.
   bool aim_at(RiskTarget<T>& target, T reached) {
@@ -175,17 +185,8 @@ class Newton {
       store(position_.at(at), v - load(slope_.at(at)) * load(inverse_.at(i)));
     });
     std::fill_n(dz_.at(), set_.k, 0);
-    advance(0);
+    attempt(0), accept();
     return !total(raised);
-  }
-
-  // Takes the share alpha of a step, and updates the parts and their weights in
-  // the Hessian.
-  void advance(T alpha) {
-    T *positions = position_, *parts = values, *weights = weights_;
-    each_response(alpha, [=](Index at, Vec<T>, Vec<T> position, Vec<T> v, Vec<T> weight) {
-      store(positions + at, position), store(parts + at, v), store(weights + at, weight);
-    });
   }
 
   // Puts parts that are within rounding of an edge on it, unless that would
@@ -256,25 +257,22 @@ class Newton {
       set_.matrix.scores(dz_, scores_);
       const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
               stiffness = dot(dz_.at(), dz_.at(), q);
+      T tried = -1;
       auto along = [&](T alpha) {
-        Vec<T> slope = {}, curvature = {};
-        const T* parts = values;
-        each_response(alpha, [&](Index at, Vec<T> score, Vec<T>, Vec<T> v, Vec<T> weight) {
-          slope += score * (load(parts + at) - v), curvature += score * weight * score;
-        });
-        return Slope<T>{initial + alpha * stiffness + total(slope), stiffness + total(curvature)};
+        const Slope<T> added = attempt(tried = alpha);
+        return Slope<T>{initial + alpha * stiffness + added.slope, stiffness + added.curvature};
       };
       const T alpha = initial < 0 ? step_length(along, initial) : 1;
+      if (alpha != tried) attempt(alpha);
       add_multiple<T>(alpha, dz_, 0, set_.k, z);
-      advance(alpha);
+      accept();
 
       residual = certificate.feasibility(values, z);
       idle = residual < best / 2 ? 0 : idle + 1;
       if (!idle) best = residual;
       damping = clip(alpha == 1 ? damping / 10 : damping * 2, Limits::eps * Limits::eps, T(1e3));
-      // A step that halves the residual is no ray, so the proof is not worth
-      // its cost then.
-      infeasible_ = idle && residual > goal && certificate.proves_infeasible(dz_.at(q));
+      // Steps that soon halve the residual are no rays, so the proof is not worth its cost then.
+      infeasible_ = idle > 1 && residual > goal && certificate.proves_infeasible(dz_.at(q));
     }
     return residual;
   }
@@ -322,7 +320,8 @@ class Newton {
   }
 
   WorkingSet<T>& set_;
-  Buffer<T> inverse_, position_, centre_, slope_, weights_, scores_, spare_, cross_;
+  Buffer<T> inverse_, position_, next_position_, next_values_, centre_, slope_, weights_, scores_,
+      spare_, cross_;
   Buffer<T> dz_, here_, sign_, columns_;
   Buffer<int> pinned_;
   bool infeasible_ = false;

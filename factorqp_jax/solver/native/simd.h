@@ -261,12 +261,13 @@ class Buffer {
   SELDOM Buffer(Index size, T value) : Buffer(size) { std::fill_n(data_, size + 64, value); }
   Buffer(const Buffer&) = delete;
   SELDOM ~Buffer() { ::operator delete(data_, kAlign); }
+  void swap(Buffer& other) { std::swap(data_, other.data_); }
   operator T*() const { return data_; }
   T* at(Index i = 0) const { return data_ + i; }
 
  private:
   static constexpr std::align_val_t kAlign{64};
-  T* const data_;
+  T* data_;
 };
 
 }  // namespace factorqp
