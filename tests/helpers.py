@@ -4,8 +4,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parents[1]
+
+slow_on_jax = pytest.mark.parametrize(
+    "backend", ["native", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
+)
 
 
 def dense(loadings, cov, specific):

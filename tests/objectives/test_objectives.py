@@ -10,7 +10,7 @@ import factorqp_jax as fq
 from benchmarks import crosscheck
 from benchmarks.families import as_model, expected_returns, market, real_limits
 from benchmarks.reference import Case, clarabel, mandate_error
-from tests.helpers import dense
+from tests.helpers import dense, slow_on_jax
 
 ARRAYS, MU = market(0, (), 20, 3), expected_returns(0, (20,))
 MODEL, BASE = (
@@ -71,6 +71,7 @@ def test_published_frontiers(data, number, engine):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@slow_on_jax
 def test_real_model_with_39_rows(options, real, dtype):
     limits, mu = real_limits(real[0]), expected_returns(0, (6307,))
     aversion, mu = (
@@ -93,6 +94,7 @@ def test_real_model_with_39_rows(options, real, dtype):
     assert error.max() < {np.float64: 1e-11, np.float32: 2e-5}[dtype]
 
 
+@slow_on_jax
 def test_cases_that_broke_other_tools(backend):
     half, zero = (np.arange(20) < 10) * 1.0, np.zeros(20)
     loose = dict(

@@ -11,7 +11,7 @@ import factorqp_jax as fq
 from benchmarks import crosscheck
 from benchmarks.families import as_model, expected_returns, market, real_limits
 from benchmarks.reference import Case, clarabel, fund_error
-from tests.helpers import dense
+from tests.helpers import dense, slow_on_jax
 
 P = 20
 ARRAYS, MU, ZERO = market(0, (), P, 3), expected_returns(0, (P,)), np.zeros(P)
@@ -23,6 +23,7 @@ FUND = Case(
 )  # fmt: skip
 
 
+@slow_on_jax
 def test_corner_cases_against_clarabel(backend):
     changes = {
         "plain": {},

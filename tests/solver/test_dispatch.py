@@ -13,7 +13,7 @@ import factorqp_jax as fq
 from benchmarks.families import as_model, market
 from benchmarks.reference import optimality_error
 from factorqp_jax.solver.xla.platforms import PLATFORMS
-from tests.helpers import python
+from tests.helpers import python, slow_on_jax
 
 
 @pytest.mark.core
@@ -155,6 +155,7 @@ print(fq.engine_info())
 
 
 @pytest.mark.core
+@slow_on_jax
 def test_sharding(backend):
     code = """
 import sys, jax, numpy as np, factorqp_jax as fq

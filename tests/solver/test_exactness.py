@@ -1,5 +1,6 @@
 """The paper's problem against independent answers."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,16 +8,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 import factorqp_jax as fq
 from benchmarks.families import as_model, hard, market, shocked
 from benchmarks.reference import gradient, optimality_error
-from tests.helpers import exact_weights, relative_error
+from tests.helpers import exact_weights, relative_error, slow_on_jax
 
 
 @pytest.mark.parametrize(("p", "q", "count"), [(4, 2, 50_000), (12, 5, 40_000), (50, 10, 10_000)])
+@slow_on_jax
 def test_hard_family(options, p, q, count):
     arrays = hard(p, (count,), p, q)
-    best = fq.min_variance(as_model(arrays), options=options).check()
+    # Here the time is in running, not in compiling.
+    solve = jax.jit(fq.min_variance, compiler_options={"xla_backend_optimization_level": 2})
+    best = solve(as_model(arrays), options=options).check()
     assert optimality_error(*arrays, best.weights).max() < 1e-8
 
-    single = fq.min_variance(as_model(arrays, np.float32), options=options)
+    single = solve(as_model(arrays, np.float32), options=options)
     solved, x = np.asarray(single.solved), np.asarray(single.weights, np.float64)
     error = x - best.weights
     tracking = np.sqrt(np.sum(error * gradient(*arrays, error), axis=1) / best.variance)
@@ -35,6 +39,7 @@ def check_both_precisions(arrays, options):
     return solution
 
 
+@slow_on_jax
 def test_real_model(options, real):
     solution = check_both_precisions(real, options)
     assert solution.variance == pytest.approx(0.0109755692345, abs=5e-14)
@@ -47,6 +52,7 @@ def test_real_model(options, real):
     assert capped.weights.max() == 0.01
 
 
+@slow_on_jax
 def test_large_market(options):
     check_both_precisions(market(0, (), 100_000, 10), options)
 
@@ -60,6 +66,7 @@ def test_the_kernel_at_every_row_width(q):
     assert relative_error(single.weights, solution.weights).max() < 2e-5
 
 
+@slow_on_jax
 def test_shared_loadings_and_warm_starts(options):
     base = market(0, (), 600, 5)
     arrays = shocked(0, 150, base)
@@ -104,6 +111,7 @@ def test_huge_bounds_act_as_infinite_ones():
     assert relative_error(x[0], x[1]) < 2e-5
 
 
+@slow_on_jax
 def test_extreme_shapes(options):
     one = fq.FactorModel([[2]], factor_var=[3], specific_var=[1])
     assert fq.min_variance(one, options=options).variance == pytest.approx(13, rel=1e-14)
