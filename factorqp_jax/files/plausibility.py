@@ -1,5 +1,6 @@
 """Whether a column behaves like a price or a return, and notes on what a user should look at."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -76,9 +77,20 @@ def as_fractions(table: Table, percent: bool | None) -> Any:
     return frame
 
 
+def _remark_on_spellings(source: str, names: Any) -> None:
+    """They are not merged, since case can tell one class of shares from another."""
+    plain = names.map(lambda name: unicodedata.normalize("NFKC", str(name)).casefold().strip("."))
+    if (alike := plain.duplicated(keep=False)).any():
+        note(
+            f"{source}: {listing(names[alike])} differ only in spelling, and were read as separate "
+            "assets. If they are one, spell it one way"
+        )
+
+
 def remark_on(source: str, returns: Any) -> None:
     """Notes for columns that are no asset's, for padding, and for jumps that look like splits."""
     values, names = returns.to_numpy(), returns.columns
+    _remark_on_spellings(source, names)
     if len(values) < 8:
         return
 

@@ -152,6 +152,9 @@ def test_what_is_no_price_is_named(read):
     ):
         with pytest.warns(fq.FileWarning, match=message):
             read(P.assign(**change).to_csv(), prices=True)
+    for spelling in ("low", "LOW.", "ＬＯＷ"):
+        with pytest.warns(fq.FileWarning, match=f"'{spelling}'.*'LOW' differ only in spelling"):
+            assert read(LONG.to_csv().replace("LOW", spelling, 1), prices=True).shape == (29, 4)
     with pytest.raises(ValueError, match="covariance"):
         read(WANTED.cov().to_csv())
     with pytest.raises(ValueError, match="no header"):
