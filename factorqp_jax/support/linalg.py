@@ -94,9 +94,11 @@ def eliminate(matrix: Array, vector: Array) -> Array:
     def step(_: Array, a: Array) -> Array:
         row = a[:1, 1:] / a[:1, :1]
         a = jnp.concatenate([a[1:, 1:] - a[1:, :1] * row, row])
-        return jnp.concatenate([a, jnp.zeros_like(a[:, :1])], axis=1)
+        return lax.optimization_barrier(jnp.concatenate([a, jnp.zeros_like(a[:, :1])], axis=1))
 
-    return lax.fori_loop(0, len(vector), step, jnp.concatenate([matrix, vector[:, None]], 1))[:, 0]
+    # With two steps in a pass, two buffers take turns and nothing is copied.
+    start = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return lax.fori_loop(0, len(vector), step, start, unroll=2)[:, 0]
 
 
 @eliminate.def_vmap

@@ -44,7 +44,7 @@ def measure(problem: Problem, bounds: Bounds | None = None) -> Scales:
     """A working set is given the ``bounds`` of its whole problem."""
     cov, (row_size, forced, allowed) = problem.factor_cov, bounds or measure_bounds(problem)
     vols = jnp.sqrt(problem.aversion * (cov if cov.ndim == 1 else jnp.diagonal(cov)))
-    factor_vol = matmul(jnp.abs(problem.loadings), vols)
+    factor_vol = matmul(vols, jnp.abs(problem.loadings).T)  # a batch's axis then comes first
     variance = factor_vol**2 + problem.diagonal
     gains = [jnp.abs(problem.gain - stretch.cost) for stretch in problem.stretches]
     gain, mean_var = jnp.mean(add(gains)) / len(gains), jnp.mean(variance)

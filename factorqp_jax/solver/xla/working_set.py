@@ -70,11 +70,10 @@ def hold(problem: Problem, scores: Array, z: Array) -> tuple[list[Array], Array]
     return parts, functools.reduce(jnp.minimum, margins)
 
 
-def _vote(margin: Array, wanted: Array, size: int) -> Array:
-    """Each asset's least margin in the scenarios that want another round and have few free."""
-    usual = wanted & (count(margin < 0, margin.dtype) < size)
+def _vote(margin: Array, voting: Array) -> Array:
+    """Each asset's least margin in the scenarios that are ``voting``."""
     relative = margin / jnp.mean(jnp.abs(finite(margin)))
-    return batch_least(jnp.where(usual & ~jnp.isnan(relative), relative, jnp.inf))
+    return batch_least(jnp.where(voting & ~jnp.isnan(relative), relative, jnp.inf))
 
 
 def _pick(tree: Any, index: Array, n: int) -> Any:
@@ -128,12 +127,22 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
     bounds = checks.measure_bounds(problem)
     size = int(n * context.platform.working_share * (0.8 if context.shared else 1))
 
+    def ranking(last: Round) -> tuple[Array, Array]:
+        """The margins that choose the next set, and how many assets are free."""
+
+        def own() -> tuple[Array, Array]:
+            margin = hold(problem, last.slopes[0], last.z)[1]
+            free = count(margin < 0, margin.dtype)
+            return _vote(margin, ~last.done & (free < size)) if context.shared else margin, free
+
+        if start.margin is None:
+            return own()
+        pilot = start.margin, count(start.margin < 0, start.margin.dtype)
+        return only_if(batch_total(last.iterations > 0) > 0, own, pilot)
+
     def advance(last: Round) -> Round:
-        held, margin = hold(problem, last.slopes[0], last.z)
-        steps = jnp.where(count(margin < 0, margin.dtype) < 0.8 * n, jnp.int32(12 + 2 * m), 0)
-        if context.shared:
-            later = batch_total(last.iterations > 0) > 0
-            margin = only_if(later, lambda: _vote(margin, ~last.done, size), start.margin)
+        held, (margin, free) = hold(problem, last.slopes[0], last.z)[0], ranking(last)
+        steps = jnp.where(free < 0.8 * n, jnp.int32(12 + 2 * m), 0)
         multiple: Any = 1.0
         if start.sample is not None:
             sample = start.sample & (last.iterations == 0)
@@ -141,7 +150,7 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
             spaced = (np.arange(n) * (5**0.5 - 1) / 2 % 1).astype(margin.dtype)
             margin = jnp.where(sample, spaced, margin)
             multiple = jnp.where(sample, n / size, jnp.ones_like(control.tol))
-            steps = jnp.where(sample, 4 if m == 1 else 6, steps)
+            steps = jnp.where(sample, 4, steps)
         index, place = smallest(margin, size, context.platform.sorts)
         # With an index for the whole batch, `vmap` would put that axis last, and transpose later.
         inside, own, back = place < size, index + 0 * last.idle, place + 0 * last.idle
