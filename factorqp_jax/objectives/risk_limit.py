@@ -25,6 +25,10 @@ class Sizes(NamedTuple):
     def is_riskless(self, variance: Array, tol: Array) -> Array:
         return variance <= tol**2 * self.variance
 
+    def scale(self, limit: Array, tol: Array) -> Array:
+        """What an error in the variance at a limit is relative to."""
+        return jnp.maximum(limit**2, tol * self.variance)
+
     def unit(self, variance: Array, tol: Array) -> Array:
         """A guess at t, from the least variance."""
         return divide(
@@ -58,7 +62,7 @@ def judge(
     # A limit of zero asks for a riskless portfolio, which is one that is well within this.
     wanted = jnp.maximum(limit**2, tol**2 * sizes.variance / 256) * jnp.where(limit < 0, -1, 1)
     excess = variance + jnp.where(at.first, 0, doubt) - wanted
-    miss = jnp.abs(excess) / (2 * jnp.maximum(limit**2, tol * sizes.variance))
+    miss = jnp.abs(excess) / (2 * sizes.scale(limit, tol))
     # Below the limit, the objective is within this of its best, by weak duality.
     slack = jnp.where(price > 0, divide(-price * excess / 2, sizes.gain), 0)
     error = jnp.where(excess < 0, jnp.fmin(miss, slack), miss)
@@ -66,7 +70,11 @@ def judge(
     return excess, jnp.where(at.first, jnp.inf, error), unreached
 
 
-def binding(limit: Array, variance: Array, doubt: Array, solved: Array, tol: Array) -> Array:
-    """The relative excess if the limit binds, and otherwise a constant."""
-    binds = solved & (variance + 2 * doubt >= (1 - 4 * tol) * limit**2)
+def binding(
+    mandate: Mandate, limit: Array, x: Array, exposures: Array, variance: Array, solved: Array
+) -> Array:
+    """The relative excess if the limit binds, as closely as `judge` asks, or else a constant."""
+    scale = sizes_of(x, sizes_per_unit(mandate, None)).scale(limit, mandate.tol)
+    room = 2 * doubt(mandate.model, exposures, limit) + 4 * mandate.tol * scale
+    binds = solved & jnp.isfinite(limit) & (variance + room >= limit**2)
     return jnp.where(binds, divide(finite(variance), finite(limit) ** 2) - 1, 0)

@@ -94,7 +94,6 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
 def _tracking_condition(inputs: Any, price: Array) -> Array:
     mandate, goal, outcome = inputs
     solution, limits = read(mandate, goal._replace(tracking=price), outcome), mandate.constraints
-    exposures, variance = risk_against(mandate.model, fields(solution).weights, limits.tracked)
-    cap = limits.max_tracking_error
-    doubt = risk_limit.doubt(mandate.model, exposures, cap)
-    return risk_limit.binding(cap, variance, doubt, solution.solved, mandate.tol)
+    x = fields(solution).weights
+    risk = risk_against(mandate.model, x, limits.tracked)
+    return risk_limit.binding(mandate, limits.max_tracking_error, x, *risk, solution.solved)

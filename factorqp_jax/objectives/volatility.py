@@ -78,5 +78,7 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
 def _condition(inputs: Any, aversion: Array) -> Array:
     mandate, goal, outcome, target = inputs
     solution = finish(mandate, goal._replace(aversion=aversion), outcome)
-    doubt = risk_limit.doubt(mandate.model, fields(solution).exposures, target)
-    return risk_limit.binding(target, solution.variance, doubt, solution.solved, mandate.tol)
+    raw = fields(solution)
+    return risk_limit.binding(
+        mandate, target, raw.weights, raw.exposures, solution.variance, solution.solved
+    )

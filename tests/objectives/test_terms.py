@@ -105,6 +105,21 @@ def test_combinations_without_meaning():
         fq.Constraints(max_tracking_error=0.1)
 
 
+def test_a_tiny_tracking_cap_has_its_derivative_in_float32():
+    centre, inverse = ZERO + 1 / P, np.linalg.inv(dense(*ARRAYS))
+    free = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+    push = MU - dense(*ARRAYS) @ centre
+    wanted = MU @ free @ push / np.sqrt(push @ free @ push)  # while no bound is met
+    model, mu = as_model(ARRAYS, np.float32), MU.astype(np.float32)
+
+    def reward(cap):
+        limits = fq.Constraints(tracked=centre.astype(np.float32), max_tracking_error=cap)
+        return fq.mean_variance(model, mu, constraints=limits).weights @ mu
+
+    caps = np.geomspace(3e-6, 1e-4, 40, dtype=np.float32)
+    assert_allclose(jax.vmap(jax.grad(reward))(caps), wanted, rtol=5e-3)
+
+
 def test_a_tracking_cap_and_its_price():
     def solve(cap):
         limits = fq.Constraints(
