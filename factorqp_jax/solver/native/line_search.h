@@ -10,18 +10,19 @@ struct Slope {
   T slope, curvature;
 };
 
+// along(length, candidate) gives the slope there. A length that is no candidate is never returned.
 template <class T, class Along>
 T step_length(Along along, T initial) {
   constexpr T kWindow = 0.1;
   constexpr int kMaxTrials = 60;
-  Slope<T> at = along(T(1));
-  if (!(at.slope > 0) || !(along(T(0.5)).slope + at.slope > T(1e-3) * initial)) return 1;
+  Slope<T> at = along(T(1), true);
+  if (!(at.slope > 0) || !(along(T(0.5), false).slope + at.slope > T(1e-3) * initial)) return 1;
   T low = 0, high = 1, alpha = 1;
   for (int count = 0; count < kMaxTrials; ++count) {
     const T newton = alpha - (at.slope - kWindow / 4 * initial) / at.curvature;
     const T middle = high > 4 * low ? larger(std::sqrt(low * high), high / 16) : (low + high) / 2;
     alpha = newton > low && newton < high && count % 4 < 3 ? newton : middle;
-    at = along(alpha);
+    at = along(alpha, true);
     (at.slope <= 0 ? low : high) = alpha;
     if (at.slope <= 0 && at.slope >= kWindow * initial) break;
   }

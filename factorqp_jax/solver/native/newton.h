@@ -28,7 +28,7 @@ class Newton {
         slope_(room(set)),
         weights_(room(set)),
         scores_(n),
-        spare_(n),
+        spare_(room(set)),
         cross_(2 * set.stride + 2 * W, 0),
         dz_(set.k, 0),
         here_(set.k),
@@ -101,8 +101,9 @@ class Newton {
   static Index room(const WorkingSet<T>& set) { return set.stretches.count * set.stretches.span; }
 
   // Works out the positions, the parts and their weights in the Hessian at the share alpha of the
-  // step dz_, and returns what they add to the slope and the curvature along it.
-  __attribute__((noinline)) Slope<T> attempt(T alpha) {
+  // step dz_, and returns what they add to the slope and the curvature along it. Without `keep`,
+  // the attempt before stands.
+  __attribute__((noinline)) Slope<T> attempt(T alpha, bool keep = true) {
     const T *inverse = inverse_, *positions = position_, *parts = values;
     const T *lows = set_.stretches.edges, *highs = lows + set_.stretches.span;
     T *new_positions = next_position_, *new_parts = next_values_, *weights = weights_;
@@ -116,6 +117,7 @@ class Newton {
         const Vec<T> v = clip(found.value, low, high);
         const Vec<T> weight = (v == found.value) & (low < high) ? found.rate : Vec<T>{};
         slope += score * (load(parts + at) - v), curvature += score * weight * score;
+        if (!keep) return;
         store(new_positions + at, position), store(new_parts + at, v), store(weights + at, weight);
       };
     };
@@ -219,29 +221,17 @@ class Newton {
   void hessian(T* out) {
     const Stretches<T>& stretches = set_.stretches;
     if (stretches.count == 1) return set_.matrix.hessian(weights_, out);
-    auto combined = [&](auto sign) {
-      Vec<T> sum = {};
-      for (Index i = 0; i < set_.count; i += W) {
-        Vec<T> weight = {};
-        for (int j = 0; j < stretches.count; ++j)
-          weight += sign(j, i) * load(weights_.at(j * stretches.span + i));
-        store(spare_.at(i), weight), sum += weight;
-      }
-      return total(sum);
-    };
-    const T all = combined([](int, Index) { return T(1); });
+    const auto [all, beside] = stretches.weigh(set_.count, weights_, spare_);
     set_.matrix.hessian(spare_, out);
     const int q = set_.q, first = q + set_.problem->linear;
     for (int c = first; c < set_.k; ++c) {
       for (int j = 0; j <= c; ++j) out[j * set_.stride + c] = j == c ? all : 0;
       if (certificate.side[c - q] == 0) continue;
       T *totals = cross_, *whitened = cross_.at(set_.stride + W);
-      combined([&](int j, Index i) { return stretches.sign(c - first, j, i); });
-      set_.matrix.totals(spare_, totals), set_.matrix.root.transposed_times(totals, whitened);
+      set_.matrix.totals(spare_.at((c - first + 1) * stretches.span), totals);
+      set_.matrix.root.transposed_times(totals, whitened);
       for (int j = 0; j < first; ++j) out[j * set_.stride + c] = j < q ? whitened[j] : totals[j];
-      if (c == first) continue;
-      out[first * set_.stride + c] = combined(
-          [&](int j, Index i) { return stretches.sign(0, j, i) * stretches.sign(1, j, i); });
+      if (c > first) out[first * set_.stride + c] = beside;
     }
   }
 
@@ -258,8 +248,9 @@ class Newton {
       const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
               stiffness = dot(dz_.at(), dz_.at(), q);
       T tried = -1;
-      auto along = [&](T alpha) {
-        const Slope<T> added = attempt(tried = alpha);
+      auto along = [&](T alpha, bool candidate) {
+        if (candidate) tried = alpha;
+        const Slope<T> added = attempt(alpha, candidate);
         return Slope<T>{initial + alpha * stiffness + added.slope, stiffness + added.curvature};
       };
       const T alpha = initial < 0 ? step_length(along, initial) : 1;

@@ -248,10 +248,23 @@ class Stretches {
     for (size_t c = 0; c < capped_.size(); ++c) beyond[c] = total(outside[capped_[c]]);
   }
 
-  // An asset's entry in the row of cap c, on stretch j.
-  V sign(int c, int j, Index i) const {
-    if (j == 0 || j == count - 1) return splat<T>(j ? 1 : -1);
-    return capped_[c] ? -load(middle_.at(i)) : load(middle_.at(i));
+  // Adds up the parts' weights in the Hessian: for each asset in `sums`, and a `span` further on
+  // for each cap, with the parts' signs in its row. Returns the caps' own block of the Hessian,
+  // as its diagonal entry and the one beside it.
+  std::pair<T, T> weigh(Index size, const T* weights, T* sums) const {
+    const Index span = this->span, caps = capped_.size(), last = (count - 1) * span;
+    const T *middle = middle_, first_sign = caps && capped_[0] ? -1 : 1;
+    V outer = {}, inner = {};
+    for (Index i = 0; i < size; i += W) {
+      const V below = load(weights + i), above = load(weights + last + i);
+      const V between = last > span ? load(weights + span + i) : V{};
+      const V leaning = last > span ? first_sign * load(middle + i) * between : V{};
+      store(sums + i, below + between + above);
+      if (caps > 0) store(sums + span + i, above - below + leaning);
+      if (caps > 1) store(sums + 2 * span + i, above - below - leaning);
+      outer += below + above, inner += between;
+    }
+    return {total(outer + inner), total(outer - inner)};
   }
 
   // Calls visit(i, at, Mᵢ·z) for each vector of parts, given the scores without
