@@ -70,10 +70,20 @@ def hold(problem: Problem, scores: Array, z: Array) -> tuple[list[Array], Array]
     return parts, functools.reduce(jnp.minimum, margins)
 
 
-def _vote(margin: Array, voting: Array) -> Array:
-    """Each asset's least margin in the scenarios that are ``voting``."""
-    relative = margin / jnp.mean(jnp.abs(finite(margin)))
-    return batch_least(jnp.where(voting & ~jnp.isnan(relative), relative, jnp.inf))
+def _free(margin: Array) -> Array:
+    return count(margin < 0, margin.dtype)
+
+
+def _vote(problem: Problem, last: Round, size: int) -> tuple[Array, Array]:
+    """Each asset's least margin in the scenarios that want another round and have few free.
+
+    It also counts this scenario's free assets. The margins are worked out here, so that a round
+    without a vote does not pay for them.
+    """
+    margin = hold(problem, last.slopes[0], last.z)[1]
+    free, relative = _free(margin), margin / jnp.mean(jnp.abs(finite(margin)))
+    voting = ~last.done & (free < size) & ~jnp.isnan(relative)
+    return batch_least(jnp.where(voting, relative, jnp.inf)), free
 
 
 def _pick(tree: Any, index: Array, n: int) -> Any:
@@ -127,21 +137,13 @@ def run(whole: Matrix, problem: Problem, control: Control, start: Start, context
     bounds = checks.measure_bounds(problem)
     size = int(n * context.platform.working_share * (0.8 if context.shared else 1))
 
-    def ranking(last: Round) -> tuple[Array, Array]:
-        """The margins that choose the next set, and how many assets are free."""
-
-        def own() -> tuple[Array, Array]:
-            margin = hold(problem, last.slopes[0], last.z)[1]
-            free = count(margin < 0, margin.dtype)
-            return _vote(margin, ~last.done & (free < size)) if context.shared else margin, free
-
-        if start.margin is None:
-            return own()
-        pilot = start.margin, count(start.margin < 0, start.margin.dtype)
-        return only_if(batch_total(last.iterations > 0) > 0, own, pilot)
-
     def advance(last: Round) -> Round:
-        held, (margin, free) = hold(problem, last.slopes[0], last.z)[0], ranking(last)
+        held, margin = hold(problem, last.slopes[0], last.z)
+        if start.margin is None:
+            free = _free(margin)
+        else:
+            later, pilot = batch_total(last.iterations > 0) > 0, (start.margin, _free(start.margin))
+            margin, free = only_if(later, lambda: _vote(problem, last, size), pilot)
         steps = jnp.where(free < 0.8 * n, jnp.int32(12 + 2 * m), 0)
         multiple: Any = 1.0
         if start.sample is not None:
