@@ -10,6 +10,7 @@ running the accelerator's program on the CPU. libtpu looks for a cloud metadata 
 
 import argparse
 import collections
+import contextlib
 import math
 import os
 import re
@@ -99,7 +100,12 @@ def _totals(program: dict[str, Any], name: str, passes: dict[str, float]) -> np.
                 trips = 1
             total[2] += 0 if fixed else trips + 1
             total += sum(trips * _totals(program, n, passes) for n in inner if trips)
-        elif kind in ("call", "conditional"):
+        elif kind == "conditional":  # the host reads the flag. An unknown branch counts as taken
+            site = re.search(r'(site\d+)\)*/cond"', details)
+            taken = passes.get(site[1] if site else "", 1)
+            skipped, run = (_totals(program, n, passes) for n in inner)
+            total += (1 - taken) * skipped + taken * run + (0, 0, 1, 0)
+        elif kind == "call":
             total += sum(_totals(program, n, passes) for n in inner)
         elif kind not in NO_KERNEL and not kind.endswith("-done"):
             cycles = sum(map(int, re.findall(r'estimated_cycles":"(\d+)', details)))
@@ -107,33 +113,37 @@ def _totals(program: dict[str, Any], name: str, passes: dict[str, float]) -> np.
     return total
 
 
-def _naming_loops(events: list[Any] | None = None) -> Any:
-    """A patch that names each loop by its callers, and may log its entries and passes."""
-    while_loop, outer = jax.lax.while_loop, [""]
+@contextlib.contextmanager
+def _naming_loops(events: list[Any] | None = None) -> Iterator[None]:
+    """Names each loop and branch by its callers, and may log its entries and passes."""
+    outer = [""]
 
-    def named(condition: Any, body: Any, start: Any) -> Any:
-        callers = [
-            f
-            for f in traceback.extract_stack()
-            if f.filename != __file__ and "/jax/" not in f.filename
-        ]
-        place = [outer[-1], *((f.filename, f.lineno) for f in callers[-2:])]
-        site = f"site{zlib.crc32(str(place).encode())}"
+    def named(original: Any) -> Any:
+        """Both `while_loop` and `cond` have the code to count as their second argument."""
 
-        def log(event: str) -> None:
-            if events is not None:
-                jax.debug.callback(lambda: events.append((site, event)))
+        def call(first: Any, body: Any, *rest: Any) -> Any:
+            stack = traceback.extract_stack()
+            callers = [f for f in stack if f.filename != __file__ and "/jax/" not in f.filename]
+            place = [outer[-1], *((f.filename, f.lineno) for f in callers[-3:])]
+            site = f"site{zlib.crc32(str(place).encode())}"
 
-        log("entry")
-        outer.append(site)
-        try:
-            with jax.named_scope(site):
-                return while_loop(condition, lambda state: (log("pass"), body(state))[1], start)
-        finally:
-            outer.pop()
+            def log(event: str) -> None:
+                if events is not None:
+                    jax.debug.callback(lambda: events.append((site, event)))
+
+            log("entry")
+            outer.append(site)
+            try:
+                with jax.named_scope(site):
+                    return original(first, lambda *a: (log("pass"), body(*a))[1], *rest)
+            finally:
+                outer.pop()
+
+        return call
 
     jax.clear_caches()
-    return mock.patch.object(jax.lax, "while_loop", named)
+    with mock.patch.multiple(jax.lax, while_loop=named(jax.lax.while_loop), cond=named(jax.lax.cond)):
+        yield
 
 
 def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
@@ -160,7 +170,7 @@ def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
     return [
         *figures,
         f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:,.0f}",
-        f"{seconds:.0f}",
+        f"{seconds:.1f}",
     ]
 
 
@@ -216,6 +226,9 @@ def main() -> None:
         if args.device == "v5e"
         else ["Launches", "MB a scenario", "Host waits"]
     )
+    # The compiler's own start is no part of any case.
+    where = jax.sharding.SingleDeviceSharding(_device(args.device))
+    jax.jit(jax.numpy.sin).lower(jax.ShapeDtypeStruct((8,), "float32", sharding=where)).compile()
     rows = (
         [name, *_row(args.device, function, *arrays)]
         for key, name, function, arrays in _cases()

@@ -22,7 +22,7 @@ from factorqp_jax.objectives.mandate import Goal, Mandate, Start
 from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution, verdict_of
-from factorqp_jax.solver.problem import precision
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import cast, first_true, matmul
 from factorqp_jax.support.conversion import Data, convert
@@ -115,7 +115,7 @@ def fixed_point(
 
 
 def _fixed_point(mandate: Mandate, long_only: bool, theta: Array | None = None) -> FixedPoint:
-    model, tol = mandate.model, precision(mandate.tol.dtype).tol
+    model, tol = mandate.model, thresholds(mandate.tol.dtype).tol
     if theta is not None:
         # The solver's prices are θ times minus the budget's multiplier, which is 2/Σw.
         w = _w(model, theta, long_only)

@@ -9,7 +9,7 @@ from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
-from factorqp_jax.solver.problem import precision
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.support.records import fields
 
 
@@ -43,7 +43,7 @@ class Mandate(NamedTuple):
     def tol(self) -> Array:
         dtype = self.model.loadings.dtype
         return jnp.asarray(
-            precision(dtype).tol if self.options.tol is None else self.options.tol, dtype
+            thresholds(dtype).tol if self.options.tol is None else self.options.tol, dtype
         )
 
     @property

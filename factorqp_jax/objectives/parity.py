@@ -15,7 +15,8 @@ from factorqp_jax.objectives.search import Bracket, Question, Reading, find, imp
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.statement import is_bad
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.problem import Point, precision
+from factorqp_jax.solver.problem import Point
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.records import fields, replaced
@@ -48,7 +49,7 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     guess = jnp.abs(budget) / jnp.mean(jnp.abs(mandate.budget_weights))
     guess *= jnp.sqrt(typical_variance(mandate.model)) / 2
     lower, upper = mandate.bounds
-    eps, unbudgeted = precision(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
+    eps, unbudgeted = thresholds(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
         # The probe is any portfolio that meets the budget, to learn whether one does.

@@ -8,7 +8,8 @@ from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import row_layout, state
 from factorqp_jax.solution import LIMITS, Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
-from factorqp_jax.solver.problem import Outcome, precision
+from factorqp_jax.solver.problem import Outcome
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import divide, finite, matmul, only_if, root
 from factorqp_jax.support.eigen import least_eigenvalue
@@ -63,7 +64,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     risk = cov_times(finite(factor_covariance(model)), finite(exposures))
     variance = jnp.sum(finite(exposures) * risk) + specific
     # What rounding leaves of a perfect hedge is no risk, and must not be divided by.
-    noise = (100 * precision(x.dtype).eps) ** 2 * known
+    noise = (100 * thresholds(x.dtype).eps) ** 2 * known
     variance -= lax.stop_gradient(jnp.where(variance <= noise, variance, 0))
 
     layout = row_layout(mandate, goal)

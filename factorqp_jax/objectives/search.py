@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import state, warm_start
-from factorqp_jax.solver.problem import Outcome, Point, precision
+from factorqp_jax.solver.problem import Outcome, Point
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, Status, has_no_answer, status_of
 from factorqp_jax.support.arrays import choose, divide, finite, first_true, varying_like
 from factorqp_jax.support.implicit import Change, attach
@@ -116,7 +117,7 @@ def find(
 ) -> tuple[Any, Outcome]:
     """The kept numbers and the outcome at the root. Nothing here may carry a derivative."""
     tol, problem = mandate.tol, state(mandate, question.like)
-    limits, cold = precision(tol.dtype), Point.zeros(problem)
+    limits, cold = thresholds(tol.dtype), Point.zeros(problem)
     given = start or warm_start(mandate, question.like) or cold
 
     def attempt(last: _State) -> _State:
@@ -175,7 +176,7 @@ def implicit_root(condition: Callable[[Any, Array], Array], inputs: Any, number:
 
     def tangent(inputs: Any, number: Array, change: Change) -> Array:
         slope = jax.jvp(functools.partial(condition, inputs), [number], [number])[1]
-        slope = jnp.where(jnp.abs(slope) > 100 * precision(slope.dtype).eps, slope, 0)
+        slope = jnp.where(jnp.abs(slope) > 100 * thresholds(slope.dtype).eps, slope, 0)
         return -divide(number, slope) * change.push(lambda inputs: condition(inputs, number))
 
     return attach(tangent, inputs, finite(number))

@@ -19,7 +19,8 @@ from factorqp_jax.objectives.search import Bracket, Question, Reading, find, imp
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.volatility import first_unit
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.problem import Outcome, Point, precision
+from factorqp_jax.solver.problem import Outcome, Point
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true, root
 from factorqp_jax.support.records import fields, replaced
@@ -71,7 +72,7 @@ def _shrunk(outcome: Outcome, factor: Array) -> Outcome:
 def _question(mandate: Mandate, goal: Goal) -> Question:
     tol, reward = mandate.tol, goal.reward
     assert reward is not None
-    per_unit, eps = risk_limit.sizes_per_unit(mandate, reward), precision(tol.dtype).eps
+    per_unit, eps = risk_limit.sizes_per_unit(mandate, reward), thresholds(tol.dtype).eps
     budget = 0 * tol if mandate.constraints.budget is None else mandate.constraints.budget
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:

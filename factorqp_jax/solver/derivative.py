@@ -106,7 +106,7 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
         return masked(g), (parts, jnp.where(solved, x, 0))
 
     rhs, (pinned, pinned_x) = change.push(conditions)
-    curvatures = [finite(terms.curvature(problem.curves, s, v) + 0 * v) for s, v in pairs]
+    curvatures = [finite(terms.curvature(problem.curves, s, v)) for s, v in pairs]
     leaves, tree = jax.tree.flatten(rhs)
     cuts = list(itertools.pairwise(np.cumsum([0, *map(len, leaves)])))
 
@@ -141,15 +141,15 @@ def _solve(
 ) -> _Unknowns:
     """K⁻¹ rhs, by an engine, which sees one unknown for each asset and the caps as plain rows."""
     stretches, caps = problem.stretches, range(len(problem.stretches[0].signs))
-    # Free parts share a move of their weight by their mobility. Only a barrier frees several.
+    # Free parts share a move of their weight in inverse proportion to their curvature. Only a barrier frees several.
     shares = [free.astype(problem.gain.dtype) for free in moves.parts]
     if problem.num_parts:
-        mobility = [
+        inverses = [
             divide(s, problem.diagonal + h) for s, h in zip(shares, curvatures, strict=True)
         ]
         shares = [
-            divide(w, add(mobility)) + s * (add(mobility) == 0)
-            for w, s in zip(mobility, shares, strict=True)
+            divide(w, add(inverses)) + s * (add(inverses) == 0)
+            for w, s in zip(inverses, shares, strict=True)
         ]
 
     def mean(values: Any) -> Array:
@@ -163,8 +163,8 @@ def _solve(
         ridge = extra if ridge is None else ridge + extra
     if problem.num_parts and signs:
         spread = [jnp.stack([s.signs[c] - signs[c] for c in caps]) for s in stretches]
-        softness = add(matmul(a * w[None], a.T) for a, w in zip(spread, mobility, strict=True))
-        shift = add(matmul(a, w * r) for a, w, r in zip(spread, mobility, rhs.parts, strict=True))
+        softness = add(matmul(a * w[None], a.T) for a, w in zip(spread, inverses, strict=True))
+        shift = add(matmul(a, w * r) for a, w, r in zip(spread, inverses, rhs.parts, strict=True))
         duals = duals.at[problem.num_linear :].add(-shift)
 
     rows = (*problem.rows, *(sign[None] for sign in signs))
@@ -178,5 +178,5 @@ def _solve(
         own = rhs.parts[j] - force
         if signs:
             own -= matmul(rest[-1][problem.num_linear :], spread[j])
-        parts[j] += mobility[j] * own
+        parts[j] += inverses[j] * own
     return _Unknowns(parts, *rest)

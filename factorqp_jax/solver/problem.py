@@ -1,10 +1,9 @@
 """The problem that both engines solve, and what they return. Shapes are for one scenario."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from factorqp_jax.solver.terms import Curve, Kink, Stretch, cut
@@ -44,11 +43,6 @@ class Problem(NamedTuple):
     @property
     def stretches(self) -> list[Stretch]:
         return cut(self.lower, self.upper, self.kinks)
-
-    @property
-    def is_least_risk(self) -> bool:
-        """Whether it is the paper's problem, but for its bounds and the entries of its one row."""
-        return len(self.row_lower) == 1 and len(self.gain) == 1 and not self.kinks
 
     @property
     def num_linear(self) -> int:
@@ -134,47 +128,6 @@ class System(NamedTuple):
     active: Array
     softness: Array | None  # a square block for the last rows
     rhs: Point
-
-
-class Precision(NamedTuple):
-    """Thresholds that depend on the float type. ``native/problem.h`` mirrors them."""
-
-    eps: float
-    tol: float  # the default tolerance
-    polish: float  # iteration aims at this fraction of the tolerance
-    snap: float  # a value this close to a bound, relative to the largest, is put on it
-    negligible: float  # a diagonal this far below its factor variance is treated as zero
-    dust: float  # a variance this far below the mean sets no scale
-    first_proximal: float  # the proximal weight to begin with, where there is only one row
-    least_proximal: float  # the smallest proximal weight that the Hessian can resolve
-    ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
-
-
-def precision(dtype: Any) -> Precision:
-    eps = float(jnp.finfo(dtype).eps)
-    if dtype == np.float64:
-        return Precision(
-            eps,
-            tol=1e-10,
-            polish=1e-4,
-            snap=1e-13,
-            negligible=1e-12,
-            dust=1e-20,
-            first_proximal=1e-8,
-            least_proximal=1e-13,
-            ray=1e-10,
-        )
-    return Precision(
-        eps,
-        tol=1e-5,
-        polish=2e-2,
-        snap=5e-7,
-        negligible=1e-7,
-        dust=1e-8,
-        first_proximal=1e-4,
-        least_proximal=1e-5,
-        ray=2e-6,
-    )
 
 
 DEFAULT_MAX_ITER = 500

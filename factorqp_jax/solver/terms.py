@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.solver.thresholds import BARRIER_STEPS, CURVE_STEPS
 from factorqp_jax.support.arrays import add, divide, finite, root
 
 
@@ -40,7 +41,7 @@ class Curve(Protocol):
     def far_slope(self, v: Array) -> Array:
         """The least that it charges for each unit of an endless move away from zero."""
 
-    def push(self) -> Array | float:
+    def log_weight(self) -> Array | float:
         """The sum of -v·slope(v), if that is a constant. It sets the size of a portfolio."""
 
 
@@ -73,7 +74,7 @@ class Impact(NamedTuple):
     def far_slope(self, v: Array) -> Array:
         return jnp.where(self.rate > 0, jnp.inf, 0)
 
-    def push(self) -> float:
+    def log_weight(self) -> float:
         return 0.0
 
 
@@ -106,7 +107,7 @@ class Logarithm(NamedTuple):
     def far_slope(self, v: Array) -> Array:
         return -divide(self.weight, v)  # it fades, but never to zero
 
-    def push(self) -> Array:
+    def log_weight(self) -> Array:
         return jnp.sum(self.weight)
 
 
@@ -136,7 +137,7 @@ class Barrier(NamedTuple):
                 (a - force + stiffness * t) / (1 + stiffness), s / (1 + stiffness)
             )
 
-        t = lax.fori_loop(0, 6, improve, jnp.zeros_like(a))
+        t = lax.fori_loop(0, BARRIER_STEPS, improve, jnp.zeros_like(a))
         smooth = (s > 0) & (low < high) & jnp.isfinite(a)
         return (
             jnp.where(smooth, jnp.where(from_low, low + t, high - t), position),
@@ -149,7 +150,7 @@ class Barrier(NamedTuple):
     def far_slope(self, v: Array) -> Array:
         return jnp.zeros_like(v)
 
-    def push(self) -> float:
+    def log_weight(self) -> float:
         return 0.0
 
 
@@ -275,4 +276,4 @@ def respond(
         return v, rate / stiffness
 
     start = exactly(curves[-1], curves[0].root(position, scale, low, high)[0], scale)
-    return lax.fori_loop(0, 10, improve, start)
+    return lax.fori_loop(0, CURVE_STEPS, improve, start)

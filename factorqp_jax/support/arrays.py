@@ -55,13 +55,9 @@ def first_true(checks: Mapping[Any, Array], otherwise: Array | int = 0) -> Array
 def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """A `cond` that costs nothing under `vmap` unless some member of the batch wants it."""
     otherwise = varying_like(otherwise, (wanted, otherwise))
-
-    # The loop is what a count of passes sees. The branch keeps the compiler from lifting work out.
-    def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        due, old = state
-        return ~due, lax.cond(due, lambda: choose(wanted, compute(), old), lambda: old)
-
-    return lax.while_loop(lambda state: state[0], once, (batch_total(wanted) > 0, otherwise))[1]
+    return lax.cond(
+        batch_any(wanted), lambda: varying_like(choose(wanted, compute(), otherwise), otherwise), lambda: otherwise
+    )
 
 
 def varying_like(tree: Any, sources: Any) -> Any:
@@ -105,27 +101,27 @@ def cast(tree: Any, dtype: Any = None) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def batch_total(counts: Array) -> Array:
-    """The sum of whole numbers, also over every enclosing `vmap` along which they vary."""
-    return jnp.sum(counts, dtype=jnp.int32)
+def batch_any(flags: Array) -> Array:
+    """Whether any is true, in any enclosing `vmap`. A `cond` on it is a real branch."""
+    return jnp.any(flags)
 
 
-@batch_total.def_vmap
-def _(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
-    return batch_total(counts), False
+@batch_any.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return batch_any(flags), False
 
 
 @jax.custom_batching.custom_vmap
-def batch_least(vector: Array) -> Array:
-    """Each entry's least value in every enclosing `vmap`."""
-    return jnp.min(vector.reshape(-1, vector.shape[-1]), axis=0)
+def batch_sum(vector: Array) -> Array:
+    """Each entry's sum over every enclosing `vmap`."""
+    return jnp.sum(vector.reshape(-1, vector.shape[-1]), axis=0)
 
 
-@batch_least.def_vmap
+@batch_sum.def_vmap
 def _(size: int, batched: list[bool], vector: Array) -> tuple[Array, bool]:
-    return batch_least(vector), False
+    return batch_sum(vector), False
 
 
 def for_whole_batch(flag: Array) -> Array:
     """Whether ``flag`` holds throughout every enclosing `vmap`: a `cond` on it is a branch."""
-    return batch_total(~flag) == 0
+    return ~batch_any(~flag)

@@ -7,17 +7,17 @@ from jax import Array, lax
 from factorqp_jax.support.arrays import count, finite
 
 
-def smallest(values: Array, size: int, sort: bool) -> tuple[Array, Array]:
-    """An index of ``size`` values, and each value's place in it, which is ``size`` or more if none.
+def smallest(values: Array, size: int, sort: bool) -> Array:
+    """An index of the ``size`` smallest values.
 
     Without ``sort``, the last few may not be the smallest. It then bisects for a threshold, which
     is faster on a CPU.
     """
     if sort:
-        index = lax.top_k(-values.astype(jnp.float32), size)[1]
-    else:
-        index = _inverted(_true_first(_nearly_smallest(values, size)), len(values))[:size]
-    return index, _inverted(index, len(values))
+        return lax.top_k(-values.astype(jnp.float32), size)[1]
+    places = _true_first(_nearly_smallest(values, size))
+    entries = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.zeros(size, jnp.int32).at[places].set(entries, mode="drop", wrap_negative_indices=False)
 
 
 def _nearly_smallest(values: Array, size: int) -> Array:
@@ -30,16 +30,6 @@ def _nearly_smallest(values: Array, size: int) -> Array:
     mean = jnp.mean(finite(values))
     spread = 1.6 * jnp.mean(jnp.abs(finite(values) - mean))
     return values <= lax.fori_loop(0, 7, halve, (mean - spread, spread))[0]
-
-
-def _inverted(index: Array, size: int) -> Array:
-    """Where each number below ``size`` stands in the index, or the index's length."""
-    places = jnp.arange(len(index), dtype=jnp.int32)
-    return (
-        jnp.full(size, len(index), jnp.int32)
-        .at[index]
-        .set(places, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-    )
 
 
 def _true_first(mask: Array) -> Array:

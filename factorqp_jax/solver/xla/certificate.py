@@ -1,5 +1,6 @@
 """What earns each status: the optimality residual, and proofs that no optimum exists."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,39 +8,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.solver import terms
-from factorqp_jax.solver.problem import Problem, precision, row_scores, row_values
+from factorqp_jax.solver.problem import Problem, row_scores, row_values
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Matrix
-from factorqp_jax.support.arrays import add, divide
+from factorqp_jax.support.arrays import add, divide, only_if
+from factorqp_jax.support.loops import while_any
 
-# Terms that vanish at the optimum are measured as if this share of the portfolio were behind them.
-_LEAST_SHARE = 1e-3
-# Multipliers may raise the scale of a gradient to this multiple of the portfolio's average.
-_MULTIPLIER_CAP = 30
 
 
 class Feasibility(NamedTuple):
     """How well z = (θ, λ) agrees with the weights that it produces."""
 
-    exposures: Array  # y
-    side: Array  # (m,): +1 for a row held at or pushed over its upper bound, -1 lower, else 0
+    totals: Array  # y, and the rows' values
+    side: Array  # +1 for a row held at or pushed over its upper bound, -1 lower, else 0
     gradient: Array  # of the dual, on those sides
     residual: Array
 
 
-def totals(
-    problem: Problem, matrix: Matrix, parts: Sequence[Array], counted: Array | None = None
-) -> tuple[Array, Array]:
-    """The weights, and Bᵀx with the values of all the rows, from the ``counted`` assets."""
-    stretches = problem.stretches
-    x, caps = terms.join(stretches, parts), terms.usage(problem.kinks, stretches, parts)
-    if counted is not None:
-        x, *caps = (jnp.where(counted, v, 0) for v in (x, *caps))
-    return x, jnp.concatenate([matrix.totals(x), *(jnp.sum(cap)[None] for cap in caps)])
+def on_rows(matrix: Matrix, values: Array) -> Array:
+    """The rows' values as a vector like z, with zeros for θ. Such vectors need fewer kernels."""
+    return jnp.pad(values, (len(matrix.is_factor) - len(values), 0))
 
 
-def least_gradient(scales: Scales) -> Array:
-    return _LEAST_SHARE * scales.size * scales.least_var
+def _least_gradient(scales: Scales) -> Array:
+    return thresholds(scales.size.dtype).least_share * scales.size * scales.least_var
 
 
 def _absolute(problem: Problem) -> tuple[Array, ...]:
@@ -50,27 +43,59 @@ def feasibility(
     problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], z: Array
 ) -> Feasibility:
     """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
-    q, (x, values) = matrix.q, totals(problem, matrix, parts)
-    theta, duals, exposures, rows = z[:q], z[q:], values[:q] - problem.offset, values[q:]
-    above, below = rows > problem.row_upper, rows < problem.row_lower
-    side = jnp.where(duals != 0, jnp.sign(duals), above.astype(x.dtype) - below.astype(x.dtype))
-    gap = (
-        jnp.where(side > 0, problem.row_upper, jnp.where(side < 0, problem.row_lower, rows)) - rows
-    )
-    mismatch = theta - matrix.whiten(exposures)
+    x, is_factor = terms.join(problem.stretches, parts), matrix.is_factor
+    caps = [jnp.sum(cap)[None] for cap in terms.usage(problem.kinks, problem.stretches, parts)]
+    totals = jnp.concatenate([matrix.totals(x), *caps]) - jnp.pad(problem.offset, (0, len(problem.row_lower)))
+    low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
+    breach = (totals > high).astype(x.dtype) - (totals < low).astype(x.dtype)
+    side = jnp.where(is_factor, 0, jnp.where(z != 0, jnp.sign(z), breach))
+    gap = jnp.where(side > 0, high, jnp.where(side < 0, low, totals)) - totals
+    gradient = jnp.where(is_factor, z - matrix.whiten(totals), gap)
 
-    size, least = jnp.abs(x), _LEAST_SHARE * scales.size
-    risk = jnp.sum(size * scales.factor_vol) + jnp.linalg.norm(theta)
-    risk += least * jnp.sqrt(scales.least_var)
-    gross = jnp.concatenate(
-        [row_values(_absolute(problem), size), rows[problem.num_linear :] + jnp.sum(size)]
-    )
-    residual = jnp.max(divide(jnp.abs(gap), gross + least * scales.row_size))
-    residual = jnp.maximum(jnp.linalg.norm(mismatch) / risk, residual)
-    return Feasibility(exposures, side, jnp.concatenate([mismatch, gap]), residual)
+    def norm(vector: Array) -> Array:
+        return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
+
+    size, least = jnp.abs(x), thresholds(z.dtype).least_share * scales.size
+    risk = jnp.sum(size * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
+    gross = jnp.concatenate([row_values(_absolute(problem), size), *(cap + jnp.sum(size) for cap in caps)])
+    rows = jnp.max(divide(jnp.abs(gap), on_rows(matrix, gross + least * scales.row_size)))
+    return Feasibility(totals, side, gradient, jnp.maximum(norm(gradient) / risk, rows))
 
 
-def stationarity(
+def certify(
+    problem: Problem, matrix: Matrix, scales: Scales, parts: list[Array], z: Array, scores: list[Array]
+) -> tuple[list[Array], Array, Array]:
+    """The parts to return, their exposures, and their optimality residual."""
+    parts, near = _snapped(problem, scales, parts)
+    slopes = [
+        (score - (problem.gain - stretch.cost)) + problem.diagonal * v
+        for score, stretch, v in zip(scores, problem.stretches, parts, strict=True)
+    ]
+    found = feasibility(problem, matrix, scales, parts, z)
+    error = _stationarity(problem, scales, parts, z, slopes, near)
+    return parts, found.totals[: len(problem.offset)], jnp.maximum(found.residual, error)
+
+
+def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list[Array], Array]:
+    """The parts, with those that are within rounding of an edge on it; and that distance.
+
+    A part stays where the move would change its gradient by more than the gradient's rounding.
+    """
+    snap, sizes = thresholds(parts[0].dtype).snap, functools.reduce(jnp.maximum, map(jnp.abs, parts))
+    gentle = jnp.max(problem.diagonal * sizes) + scales.gain + _least_gradient(scales)
+    near = snap * jnp.max(sizes)
+    snapped = []
+    for s, v in zip(problem.stretches, parts, strict=True):
+        edge = jnp.where(v - s.low <= s.high - v, s.low, s.high)
+        gap = jnp.abs(v - edge)
+        close = (gap <= near) & (problem.diagonal * gap <= snap * gentle)
+        for curve in problem.curves:
+            close &= ~curve.repels(edge)
+        snapped.append(jnp.where(close, edge, v))
+    return snapped, near
+
+
+def _stationarity(
     problem: Problem,
     scales: Scales,
     parts: Sequence[Array],
@@ -83,36 +108,36 @@ def stationarity(
     ``slopes`` are the Lagrangian's without the bounds and curves. A curve's slope may be steep, so
     it is read on both sides of the rounding of a part, which is ``near`` at an edge.
     """
-    q, eps, curves = len(problem.offset), precision(z.dtype).eps, problem.curves
+    q, limits, curves = len(problem.offset), thresholds(z.dtype), problem.curves
     factor = scales.factor_vol * jnp.linalg.norm(z[:q])
     errors, sizes = [], []
     for s, v, slope in zip(problem.stretches, parts, slopes, strict=True):
         falling, rising, can_fall, can_rise = slope, slope, v > s.low, v < s.high
         size = jnp.abs(problem.gain - s.cost) + problem.diagonal * jnp.abs(v) + factor
         if curves:
-            step = jnp.maximum(4 * eps * jnp.abs(v), jnp.where(can_fall & can_rise, 0, near))
+            step = jnp.maximum(limits.weight_rounding * limits.eps * jnp.abs(v), jnp.where(can_fall & can_rise, 0, near))
             can_fall, can_rise = v - step > s.low, v + step < s.high
             falling = slope + terms.slope(curves, s, v - step)
             rising = slope + terms.slope(curves, s, v + step)
             size += jnp.abs(terms.slope(curves, s, v))
         errors.append(jnp.maximum(jnp.where(can_fall, falling, 0), jnp.where(can_rise, -rising, 0)))
         sizes.append(size)
-    floor, held = least_gradient(scales), list(map(jnp.abs, parts))
+    floor, held = _least_gradient(scales), list(map(jnp.abs, parts))
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
     duals = jnp.abs(z[q:])
     priced = row_scores(_absolute(problem), duals) + jnp.sum(duals[problem.num_linear :])
-    common = jnp.minimum(priced, _MULTIPLIER_CAP * average) + floor
+    common = jnp.minimum(priced, limits.multiplier_cap * average) + floor
     relative = [error / (size + common) for error, size in zip(errors, sizes, strict=True)]
-    return jnp.max(jnp.stack([jnp.max(error) for error in relative]))
+    return jnp.max(functools.reduce(jnp.maximum, relative))
 
 
-def proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Array, Array]:
+def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Array, Array]:
     """Farkas's lemma: whether the rows, combined by ``ray``, ask for what the bounds forbid.
 
     It also returns the ray without the entries that it left out.
     """
-    slack, stretches, linear = precision(ray.dtype).ray, problem.stretches, problem.num_linear
+    slack, stretches, linear = thresholds(ray.dtype).ray, problem.stretches, problem.num_linear
     limit = jnp.where(ray > 0, problem.row_upper, problem.row_lower)
     weight = jnp.abs(ray) * scales.row_size
     keep = jnp.isfinite(limit) & (weight > slack * jnp.max(weight))
@@ -134,20 +159,40 @@ def proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Arr
     )
     noise = jnp.sum(gross * add(map(jnp.abs, corners))) + jnp.sum(jnp.abs(ray * limit))
     noise += jnp.max(gross) * scales.size
-    return ~endless & (jnp.sum(least) - jnp.sum(ray * limit) > 4 * slack * noise), ray
+    return ~endless & (jnp.sum(least) - jnp.sum(ray * limit) > thresholds(ray.dtype).infeasible_margin * slack * noise), ray
 
 
-def sparse_proof(problem: Problem, scales: Scales, ray: Array) -> Array:
-    """A proof of infeasibility without the rows that it can do without."""
+def infeasibility(problem: Problem, scales: Scales, ray: Array, other: Array, wanted: Array) -> Array:
+    """A proof along ``ray`` or the ``other``, without the rows that it can do without. Zeros if there is none."""
+    if len(ray) == 1:  # `checks.check` has settled this case
+        return jnp.zeros_like(ray)
 
-    def without(j: Array, ray: Array) -> Array:
-        holds, shorter = proves_infeasible(problem, scales, ray.at[j].set(0))
-        return jnp.where(holds, shorter, ray)
+    State = tuple[Array, Array, Array, Array]
 
-    return lax.fori_loop(0, len(ray), without, ray)
+    def without(state: State) -> State:
+        """The first two passes try the whole rays, and each later one leaves out a row."""
+        ray, row, proven, going = state
+        left_out = jnp.arange(len(ray), dtype=row.dtype) == row
+        holds, shorter = _proves_infeasible(problem, scales, jnp.where(left_out, 0, ray))
+        proven |= holds & going
+        ray = jnp.where(holds & going, shorter, jnp.where(proven, ray, other))
+        return ray, row + 1, proven, going & (proven | (row < -1)) & (row + 1 < len(ray))
+
+    start = ray, jnp.int32(-2), jnp.bool_(False), wanted
+    ray, _, holds, _ = while_any(lambda state: state[-1], without, start, ray)
+    return jnp.where(holds, ray, 0)
 
 
-def proves_unbounded(
+def unboundedness(
+    problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], before: Sequence[Array], wanted: Array
+) -> Array:
+    """Whether the move from ``before`` proves that there is no optimum."""
+    if len(problem.gain) < len(problem.specific_var) and not problem.curves:
+        return jnp.bool_(False)  # there is only risk and cost
+    return only_if(wanted, lambda: _proves_unbounded(problem, matrix, scales, parts, before), jnp.bool_(False))
+
+
+def _proves_unbounded(
     problem: Problem,
     matrix: Matrix,
     scales: Scales,
@@ -155,7 +200,8 @@ def proves_unbounded(
     before: Sequence[Array],
 ) -> Array:
     """Whether going on from ``before`` through ``parts`` is allowed, riskless and profitable."""
-    slack, steps, profits = 10 * precision(problem.gain.dtype).ray, [], []
+    limits, steps, profits = thresholds(problem.gain.dtype), [], []
+    slack = limits.unbounded_margin * limits.ray
     for s, v, start in zip(problem.stretches, parts, before, strict=True):
         charge = add(curve.far_slope(v) for curve in problem.curves)
         endless = jnp.isinf(jnp.where(v > start, s.high, s.low)) & (problem.diagonal == 0)
@@ -163,8 +209,8 @@ def proves_unbounded(
         earned = (problem.gain - s.cost) * steps[-1] - charge * jnp.abs(steps[-1])
         profits.append(jnp.where(steps[-1] != 0, earned, 0))
     ray, linear = add(steps), problem.num_linear
-    moved, size = matrix.whiten(matrix.totals(ray)), jnp.abs(ray)
-    risk, rows = moved[: matrix.q], moved[matrix.q :]
+    moved, size, q = matrix.totals(ray), jnp.abs(ray), len(problem.offset)
+    risk, rows = matrix.whiten(jnp.pad(moved, (0, len(problem.row_lower) - linear)))[:q], moved[q:]
     riskless = jnp.linalg.norm(risk) <= slack * jnp.sum(size * scales.factor_vol)
     open_ended = jnp.isinf(
         jnp.where(rows > 0, problem.row_upper[:linear], problem.row_lower[:linear])
@@ -174,5 +220,5 @@ def proves_unbounded(
     return (
         riskless
         & allowed
-        & (jnp.sum(add(profits)) > 10 * slack * jnp.sum(add(map(jnp.abs, profits))))
+        & (jnp.sum(add(profits)) > limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits))))
     )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from factorqp_jax.solver.problem import Problem, precision
+from factorqp_jax.solver.problem import Problem
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import add, count, divide, finite, first_true, matmul
+from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
 
 
 class Scales(NamedTuple):
@@ -16,20 +17,12 @@ class Scales(NamedTuple):
     factor_vol: Array  # (n,): |B| √diag(γV), a bound on each asset's factor volatility
     row_size: Array  # (m,): each row's largest coefficient
     size: Array  # a typical Σ|x|
-    least_var: Array  # the least variance of an asset that is not dust
+    least_var: Array  # the least variance of an asset that is not as good as riskless
     gain: Array  # a typical |gain|
     gradient: Array  # a generous gradient of the objective
 
 
-class Bounds(NamedTuple):
-    """What the constraints say of those sizes."""
-
-    row_size: Array
-    forced: Array  # the Σ|x| that they force
-    allowed: Array  # the largest finite bound
-
-
-def measure_bounds(problem: Problem) -> Bounds:
+def measure(problem: Problem) -> Scales:
     row_size = jnp.concatenate([jnp.max(jnp.abs(block), axis=1) for block in problem.rows])
     row_size = jnp.pad(row_size, (0, len(problem.row_lower) - len(row_size)), constant_values=1)
     forced = jnp.maximum(
@@ -37,12 +30,7 @@ def measure_bounds(problem: Problem) -> Bounds:
         jnp.mean(jnp.abs(jnp.clip(0, problem.lower, problem.upper))) * len(problem.specific_var),
     )
     allowed = jnp.max(jnp.maximum(jnp.abs(finite(problem.lower)), jnp.abs(finite(problem.upper))))
-    return Bounds(row_size, forced, allowed)
-
-
-def measure(problem: Problem, bounds: Bounds | None = None) -> Scales:
-    """A working set is given the ``bounds`` of its whole problem."""
-    cov, (row_size, forced, allowed) = problem.factor_cov, bounds or measure_bounds(problem)
+    cov = problem.factor_cov
     vols = jnp.sqrt(problem.aversion * (cov if cov.ndim == 1 else jnp.diagonal(cov)))
     factor_vol = matmul(vols, jnp.abs(problem.loadings).T)  # a batch's axis then comes first
     variance = factor_vol**2 + problem.diagonal
@@ -50,38 +38,19 @@ def measure(problem: Problem, bounds: Bounds | None = None) -> Scales:
     gain, mean_var = jnp.mean(add(gains)) / len(gains), jnp.mean(variance)
 
     # The size that the constraints force, else the size that they or the objective suggest.
-    wanted = divide(gain + jnp.sqrt(add(c.push() for c in problem.curves) * mean_var), mean_var)
+    wanted = divide(gain + jnp.sqrt(add(c.log_weight() for c in problem.curves) * mean_var), mean_var)
     size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
     size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
 
     gradient = gain + mean_var * size
     gradient = jnp.where(gradient > 0, gradient, 1)
-    real = variance > precision(variance.dtype).dust * mean_var
+    real = variance > thresholds(variance.dtype).riskless * mean_var
     least_var = jnp.minimum(jnp.min(jnp.where(real, variance, jnp.inf)), gradient / size)
     return Scales(factor_vol, row_size, size, least_var, gain, gradient)
 
 
 def _empty(low: Array, high: Array) -> Array:
     return (low > high) | (low == jnp.inf) | (high == -jnp.inf)
-
-
-def is_sound(problem: Problem) -> Array:
-    """Whether the data have no fault that a certificate could miss. `check` says which it is.
-
-    NaN or infinity in B or the rows is no such fault, since it reaches every product with them.
-    """
-
-    def usable(low: Array, high: Array) -> Array:
-        return (low <= high) & ~_empty(low, high)
-
-    d, low, high = problem.specific_var, problem.row_lower, problem.row_upper
-    assets = (
-        (d >= 0) & (d < jnp.inf) & jnp.isfinite(problem.gain) & usable(problem.lower, problem.upper)
-    )
-    rows = usable(low, high) & (
-        (measure_bounds(problem).row_size > 0) | (jnp.clip(0, low, high) == 0)
-    )
-    return (count(~assets, d.dtype) == 0) & jnp.all(rows)
 
 
 def check(
@@ -108,7 +77,7 @@ def check(
     least, least_size = extreme(lower, upper, floors)
     most, most_size = extreme(upper, lower, [floor + jnp.inf for floor in floors])
     excess, shortfall = least - problem.row_upper, problem.row_lower - most
-    slack = jnp.maximum(tol, precision(d.dtype).tol)
+    slack = jnp.maximum(tol, thresholds(d.dtype).tol)
     too_high, too_low = excess > slack * least_size, shortfall > slack * most_size
     crossed, crossed_row = _empty(lower, upper), _empty(problem.row_lower, problem.row_upper)
     has_nan = jnp.any(jnp.isnan(lower) | jnp.isnan(upper)) | jnp.any(

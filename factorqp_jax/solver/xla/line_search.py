@@ -1,7 +1,8 @@
 """The safeguard that the paper's iteration lacks: how much of a Newton step to take.
 
-The function is convex, and its slope at 0 is ``initial``. Both searches work with slopes, because
-differences of values are lost to rounding near the minimum.
+The dual is convex, so its slope along the step only rises. The search works with slopes, because
+differences of values are lost to rounding near the minimum. It takes them at several lengths at
+once, and so has no loop of its own: if none will do, the Newton loop's next pass tries finer ones.
 """
 
 from collections.abc import Callable
@@ -10,64 +11,58 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-_WINDOW = 0.1  # a shortened step ends where the slope has shrunk to this share, or less
-_MAX_TRIALS = 60
+from factorqp_jax.solver.thresholds import thresholds
+
+LONGEST = 4
+_MAX_PASSES = 16
+# Where the lengths lie, as shares of the way from `low` to `guess`, and from there to `high`.
+_FROM_ZERO, _EVEN = (0, 1 / 64, 1 / 8, 1 / 2, 1, 1, 1), (0, 1 / 4, 1 / 2, 3 / 4, 1, 1, 1)
+_BEYOND = 0, 0, 0, 0, 0, 1 / 3, 1
 
 
-def from_several(
-    slope: Callable[[Array], Array], initial: Array, extend: Array, lengths: tuple[float, ...]
-) -> Array:
-    """Tries several lengths at once, so needs no loop, and interpolates to the minimum.
+class Bracket(NamedTuple):
+    """Where the slope changes sign. The default tries 1/64, 1/8, 1/2, 1, 2 and 4."""
 
-    Many weights leave the free set in an early step, so where ``extend`` allows, going on pays.
+    low: Array | float = 0.0
+    guess: Array | float = 1.0
+    high: Array | float = float(LONGEST)
+    passes: Array | float = 0.0
+
+
+def search(
+    slope: Callable[[Array], Array], initial: Array, at: Bracket, exact: Array
+) -> tuple[Array, Array, Bracket]:
+    """A length at which the dual is sure to be lower, whether it will do, and a finer bracket.
+
+    ``initial`` is the slope at zero. If ``exact``, only a length near the minimum will do.
     """
-    ends = np.array(lengths, initial.dtype)
-    after = jax.vmap(slope)(jnp.asarray(ends))
-    before = jnp.concatenate([initial[None], after[:-1]])
-    shares = jnp.where(after <= 0, 1, jnp.where(before < 0, before / (before - after), 0))
-    last = after[lengths.index(1)]
-    full = ~(jnp.abs(last) > -0.02 * initial) | ~(initial < 0) | ((last < 0) & ~extend)
-    return jnp.where(full, 1, jnp.sum(shares * np.diff(ends, prepend=ends.dtype.type(0))))
+    dtype = initial.dtype
+    before = jnp.where(at.low > 0, np.array(_EVEN, dtype), np.array(_FROM_ZERO, dtype))
+    ends = at.low + (at.guess - at.low) * before + (at.high - at.guess) * np.array(_BEYOND, dtype)
+    slopes = jax.vmap(slope)(ends)
 
-
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-    trial: Array
-    trials: Array
-    done: Array
-
-
-def by_bracketing(
-    along: Callable[[Array], tuple[Array, Array]], initial: Array, skip: Array
-) -> Array:
-    """The full step if it lowers the function enough, and otherwise one to near its minimum.
-
-    ``along`` gives the slope and the curvature at a length.
-    """
-    one = jnp.ones_like(initial)
-    end = along(one)[0]
-
-    def attempt(at: _Bracket) -> _Bracket:
-        alpha, (value, curvature) = at.trial, along(at.trial)
-        low, high = jnp.where(value <= 0, alpha, at.low), jnp.where(value <= 0, at.high, alpha)
-        # By convexity f(1) - f(0) ≤ (f'(½) + f'(1)) / 2, so this is Armijo's condition.
-        full = (at.trials == 0) & (value + end <= 1e-3 * initial)
-        found = (value <= 0) & (value >= _WINDOW * initial)
-        newton = alpha - (value - _WINDOW / 4 * initial) / curvature
-        shrunk = jnp.maximum(jnp.sqrt(low * high), high / 16)
-        middle = jnp.where(high > 4 * low, shrunk, (low + high) / 2)
-        trial = jnp.where((newton > low) & (newton < high) & (at.trials % 4 < 3), newton, middle)
-        return _Bracket(
-            jnp.where(full, 1, low),
-            high,
-            trial,
-            at.trials + 1,
-            full | found | (at.trials >= _MAX_TRIALS),
+    # The interval from a to b holds the minimum, or is the last. The dual has fallen on the way to
+    # a by at least each width times the slope at its right end.
+    a, b, c = ends[0], ends[1], ends[2]
+    left, right, further, fallen = slopes[0], slopes[1], slopes[2], -ends[0] * slopes[0]
+    for j in range(2, len(ends)):
+        new = b, ends[j], ends[min(j + 1, len(ends) - 1)], right, slopes[j], slopes[min(j + 1, len(ends) - 1)]
+        old = a, b, c, left, right, further, fallen
+        on = right < 0
+        a, b, c, left, right, further, fallen = (
+            jax.lax.select(on, x, y) for x, y in zip((*new, fallen - (b - a) * right), old, strict=True)
         )
 
-    downhill = skip | ~(end > -(jnp.finfo(one.dtype).eps ** 0.5) * initial)
-    start = _Bracket(downhill.astype(one.dtype), one, one / 2, jnp.int32(0), downhill)
-    return lax.while_loop(lambda at: ~at.done, attempt, start).low
+    # Go to the secant's zero, but not so far that the slope at b could undo that fall.
+    secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right
+    whole = (right <= 0) | ((right <= -0.02 * initial) & (safe >= b))
+    length = jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a))
+    near = whole | (left >= thresholds(dtype).window * initial)
+    will_do = near | (~exact & (length > 0)) | ~(initial < 0) | (at.passes >= _MAX_PASSES)
+
+    # Beyond a steep rise the slope is about linear, and that line's zero is where the rise begins.
+    line = b - right * (c - b) / (further - right)
+    guess = jnp.where((line > a) & (line < b), line, (a + b) / 2)
+    return length, will_do, Bracket(a, guess, b, at.passes + 1)

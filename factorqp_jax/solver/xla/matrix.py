@@ -7,154 +7,126 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.solver.problem import Problem, row_scores, row_values
+from factorqp_jax.solver.problem import Problem, row_scores
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import add, matmul
 
 
-class Table(NamedTuple):
-    """The products MᵢMᵢᵀ of the blocks that a batch shares.
+class Layout(NamedTuple):
+    """What one scenario knows of its batch."""
 
-    With it, the Gram matrices of the whole batch are one matrix product.
-    """
-
-    shared: tuple[bool, ...]  # for Bᵀ and each block of rows
-    block: Array  # the shared blocks, stacked
-    products: Array  # row i of the block times row i + s, cyclically, for s up to half their number
-
-    def gram(self, weights: Array) -> Array:
-        size = len(self.block)
-        i, j = np.indices((size, size))
-        i, j = np.minimum(i, j), np.maximum(i, j)
-        entry = np.where(j - i <= size // 2, (j - i) * size + i, (size + i - j) * size + j)
-        return matmul(weights, self.products)[entry]
+    platform: Platform
+    count: int  # the scenarios
+    shared: int  # how many of the leading `blocks` they all have in common
+    table: Array | None  # the products MᵢMᵢᵀ of those: the batch's Hessians are one product with it
 
 
 def blocks(problem: Problem) -> tuple[Array, ...]:
     return problem.loadings.mT, *problem.rows
 
 
-def tabulate(parts: Sequence[Array], shared: tuple[bool, ...]) -> Table:
-    """Shared ``parts`` may have leading axes of size 1."""
-    block = jnp.concatenate(
-        [c.reshape(c.shape[-2:]) for c, s in zip(parts, shared, strict=True) if s]
-    )
+def tabulate(block: Array) -> Array:
+    """For each asset, its entry in row i times that in row i + s, cyclically, for half of all s."""
     size, twice = len(block), jnp.concatenate([block, block]).T
-    products = [twice[:, :size] * twice[:, s : s + size] for s in range(size // 2 + 1)]
-    return Table(shared, block, jnp.concatenate(products, axis=1))
+    shifted = [twice[:, :size] * twice[:, s : s + size] for s in range(size // 2 + 1)]
+    return jnp.concatenate(shifted, axis=1)
 
 
-def _in_memory(matrix: Array) -> Array:
-    """A copy in this layout. The compiler would fold a transposition into each product instead."""
-    return lax.optimization_barrier(matrix.reshape(-1)).reshape(matrix.shape)
+def take(array: Array, index: Array, axis: int = -1) -> Array:
+    """Some assets' entries, unless there is one for them all."""
+    if array.shape[axis] == 1:
+        return array
+    return array.at[(..., index) if axis else index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Matrix:
+class Matrix(NamedTuple):
     """M = [Lᵀ Bᵀ; C], where L Lᵀ = γ V. B L is never formed.
 
-    ``packed`` copies the blocks into one, which saves kernels and is worth it on few assets.
+    Bᵀ and C are stacked in one block. If the batch shares B but not all rows, those stay apart.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        root: Array,
-        platform: Platform,
-        table: Table | None,
-        packed: bool = False,
-    ) -> None:
-        self.root, self.platform, self.table, self.q = root, platform, table, len(root)
-        parts = blocks(problem)
-        first = table.shared if table else (True, *[packed] * len(problem.rows))
-        others = [part for part, leads in zip(parts, first, strict=True) if not leads]
-        self.lead = table.block if table else jnp.concatenate(parts) if packed else parts[0]
-        self.groups = (self.lead, *([jnp.concatenate(others)] if others else []))
-        self.plain = not table and not packed  # the leading group is B itself, in its own layout
-        self.transposed = problem.loadings if self.plain else self.lead.T
-        if packed and not table and platform.transposed_copy:
-            self.transposed = _in_memory(self.transposed)
-        if root.ndim == 2:  # diag(L, I), and before it its transpose
-            rows = np.diag(np.arange(self.q + len(problem.row_lower)) >= self.q).astype(root.dtype)
-            right = jnp.pad(root, (0, len(problem.row_lower))) + rows
-            self.sides = _in_memory(right.T) if platform.transposed_copy else right.T, right
-        # The stored rows are the leading group's, then the others.
-        lengths = [len(part) for part in parts]
-        self.stored = np.argsort(np.repeat(np.logical_not(first), lengths), stable=True)
-        self.natural = np.argsort(self.stored)
+    lead: Array
+    columns: Array  # its transpose
+    others: tuple[Array, ...]
+    factor: Array  # diag(L, I), as long as z. Only its diagonal if V is diagonal
+    is_factor: np.ndarray  # which entries of z are θ
+    layout: Layout
 
-    def _reorder(self, x: Array, order: np.ndarray) -> Array:
-        return x if np.all(np.diff(order) > 0) else x[order]
+    @staticmethod
+    def of(problem: Problem, root: Array, layout: Layout) -> "Matrix":
+        parts, rows = blocks(problem), len(problem.row_lower)
+        cut, is_factor = layout.shared or len(parts), np.arange(len(root) + rows) < len(root)
+        columns = jnp.concatenate([part.T for part in parts[:cut]], axis=1)
+        identity = ~is_factor if root.ndim == 1 else np.diag(~is_factor)
+        factor = jnp.pad(root, (0, rows)) + identity.astype(root.dtype)
+        return Matrix(_transposed(columns, layout), columns, parts[cut:], factor, is_factor, layout)
+
+    def on(self, index: Array) -> "Matrix":
+        """The matrix of some assets."""
+        columns, layout = take(self.columns, index, 0), self.layout
+        if layout.table is not None:
+            layout = layout._replace(table=take(layout.table, index, 0))
+        others = tuple(take(block, index) for block in self.others)
+        return self._replace(lead=_transposed(columns, layout), columns=columns, others=others, layout=layout)
 
     def whiten(self, x: Array) -> Array:
         """Applies Lᵀ to the first q entries."""
-        if self.root.ndim == 2:
-            return jnp.concatenate([matmul(self.root.T, x[: self.q]), x[self.q :]])
-        scale = jnp.pad(self.root, (0, len(x) - self.q), constant_values=1)
-        return x * scale
+        return matmul(x, self.factor) if self.factor.ndim == 2 else x * self.factor
 
     def prices(self, z: Array) -> Array:
-        """L θ for z = (θ, λ)."""
-        return matmul(self.root, z[: self.q]) if self.root.ndim == 2 else self.root * z[: self.q]
+        """(L θ, λ) for z = (θ, λ)."""
+        return matmul(self.factor, z) if self.factor.ndim == 2 else self.factor * z
 
     def totals(self, x: Array) -> Array:
-        """(Bᵀx, C x)."""
-        leading = matmul(x, self.transposed) if self.plain or self.table else matmul(self.lead, x)
-        others = [row_values(self.groups[1:], x)] if len(self.groups) > 1 else []
-        return self._reorder(jnp.concatenate([leading, *others]), self.natural)
+        """(Bᵀx, C x), for each x along the last axis."""
+        products = [jnp.inner(x, block, precision="highest") for block in (self.lead, *self.others)]
+        return jnp.concatenate(products, axis=-1)
 
-    def spread(self, prices: Array, duals: Array) -> Array:
-        """B prices + Cᵀ duals. The duals of caps are ignored."""
-        if self.plain:
-            return matmul(self.transposed, prices) + row_scores(self.groups[1:], duals)
-        z = jnp.concatenate([prices, duals])[: len(self.stored)]
-        return row_scores(self.groups, self._reorder(z, self.stored))
-
-    def scores(self, z: Array) -> Array:
-        """Mᵀz."""
-        return self.spread(self.prices(z), z[self.q :])
+    def spread(self, prices: Array) -> Array:
+        """(B, Cᵀ) prices. Those of caps are ignored."""
+        return row_scores((self.lead, *self.others), prices)
 
     def gram(self, weights: Array) -> Array:
         """(B, Cᵀ)ᵀ diag(weights) (B, Cᵀ)."""
-        lead = self.lead
-        if self.table:
-            gram = self.table.gram(weights)
-        elif len(self.stored) <= self.platform.fused_gram:
-            whole = jnp.concatenate(self.groups)
-            return jnp.sum(whole[:, None] * whole[None] * weights[None, None], axis=-1)
-        elif self.plain:
-            gram = jnp.einsum(
-                "ni,nj->ij",
-                self.transposed * weights[:, None],
-                self.transposed,
-                precision="highest",
-            )
+        lead, size = self.lead, len(self.lead)
+        if self.layout.table is not None:
+            i, j = np.sort(np.indices((size, size)), axis=0)
+            entry = np.where(j - i <= size // 2, (j - i) * size + i, (size + i - j) * size + j)
+            gram = matmul(weights, self.layout.table)[entry]
+        elif size <= self.layout.platform.fused_gram:
+            gram = jnp.sum(lead[:, None] * lead[None] * weights[None, None], axis=-1)
         else:
-            gram = matmul(lead * weights[None], self.transposed)
-        if len(self.groups) > 1:
-            weighted = self.groups[1] * weights[None]
-            cross = matmul(weighted, self.transposed)
-            gram = jnp.block([[gram, cross.T], [cross, matmul(weighted, self.groups[1].T)]])
-        return gram[self.natural][:, self.natural] if np.any(np.diff(self.natural) < 0) else gram
+            gram = matmul(lead * weights[None], self.columns)
+        if not self.others:
+            return gram
+        border = self.totals(jnp.concatenate(self.others) * weights[None])
+        return jnp.block([[gram, border[:, :size].T], [border]])
 
-    def hessian(self, weights: Sequence[Array], signs: Sequence[Sequence[Array]] = ((),)) -> Array:
-        """diag(I, 0) + Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
+    def hessian(self, weights: Sequence[Array], signs: Sequence[Sequence[Array]] = ((),), scale: Array | int = 1) -> Array:
+        """diag(I, 0) + scale·Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
         There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.
         """
-        gram, caps = self.gram(add(weights)), range(len(signs[0]))
+        gram, caps = self.gram(add(weights)) * scale, range(len(signs[0]))
         if caps:
 
-            def mixed(*chosen: int) -> Array:
+            def signed(*chosen: int) -> Array:
                 terms = list(weights)
                 for c in chosen:
                     terms = [term * s[c] for term, s in zip(terms, signs, strict=True)]
                 return add(terms)
 
-            cross = jnp.stack([self.totals(mixed(c)) for c in caps])
-            corner = jnp.array([[jnp.sum(mixed(*{a} ^ {b})) for a in caps] for b in caps])
+            cross = self.totals(jnp.stack([signed(c) for c in caps]))
+            corner = jnp.array([[jnp.sum(signed(*{a} ^ {b})) for a in caps] for b in caps])
             gram = jnp.block([[gram, cross.T], [cross, corner]])
-        identity = np.diag(np.arange(len(gram)) < self.q).astype(gram.dtype)
-        if self.root.ndim == 2:
-            return matmul(self.sides[0], matmul(gram, self.sides[1])) + identity
-        scale = self.whiten(jnp.ones_like(gram[0]))
-        return gram * scale[:, None] * scale[None] + identity
+        identity = np.diag(self.is_factor).astype(gram.dtype)
+        if self.factor.ndim == 1:
+            return gram * self.factor[:, None] * self.factor[None] + identity
+        return matmul(self.factor.T, matmul(gram, self.factor)) + identity
+
+
+def _transposed(matrix: Array, layout: Layout) -> Array:
+    """On a CPU it is stored. The compiler would fold it into each product, which is slower."""
+    if not layout.platform.host:
+        return matrix.T
+    return lax.optimization_barrier(matrix.T.reshape(-1)).reshape(matrix.T.shape)

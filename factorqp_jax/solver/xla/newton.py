@@ -2,178 +2,196 @@
 
 Given z = (θ, λ), each weight has a closed form: for the paper's problem, clip(-Mᵢ·z / diagonal).
 The dual is convex in z, and ψ is the full Newton step on it. docs/method.md has the argument.
-
-A *lean* step has no inner loop, so an accelerator's host waits once for it. A *careful* step is
-sure to descend, and looks for a proof of infeasibility.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from factorqp_jax.solver import terms
-from factorqp_jax.solver.problem import Problem, precision
+from factorqp_jax.solver.problem import Problem
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla import certificate, direction, line_search
-from factorqp_jax.solver.xla.batching import Context
-from factorqp_jax.solver.xla.certificate import Feasibility
+from factorqp_jax.solver.xla.certificate import Feasibility, on_rows
 from factorqp_jax.solver.xla.checks import Scales
+from factorqp_jax.solver.xla.line_search import Bracket
 from factorqp_jax.solver.xla.matrix import Matrix
-from factorqp_jax.support.arrays import add, batch_total, finite, matmul
+from factorqp_jax.support.arrays import add, choose, finite, only_if
+from factorqp_jax.support.loops import while_any
 
-_GRACE = 2  # the lean steps that a batch takes for its last few scenarios
-# The shares of a lean step that are tried. For least risk, the full step is seldom too long.
-_LENGTHS, _FEW_LENGTHS = (1 / 64, 1 / 8, 1 / 2, 1, 2, 4), (1, 2)
+
+_ROUGH_STEPS = 2  # without progress, after which the line search is exact
+PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
 
 class Dual(NamedTuple):
-    """The function to minimise. ``mobility`` is 1 over the diagonal, with any proximal term."""
+    """The function to minimise."""
 
     problem: Problem
     matrix: Matrix
     scales: Scales
-    mobility: Any
-    context: Context
+    inverse: Array  # 1 over the diagonal, with any proximal term
 
     def scores(self, z: Array) -> list[Array]:
         """Mᵢ·z on each stretch."""
-        common, caps = self.matrix.scores(z), z[self.matrix.q + self.problem.num_linear :]
-        return [stretch.scores(common, caps) for stretch in self.problem.stretches]
+        problem, common = self.problem, self.matrix.spread(self.matrix.prices(z))
+        caps = z[len(problem.offset) + problem.num_linear :]
+        return [stretch.scores(common, caps) for stretch in problem.stretches]
 
-    def slopes(self, parts: list[Array], z: Array | None) -> list[Array]:
-        """The Lagrangian's gradient, without the bounds and curves. None is a z of zero."""
-        problem = self.problem
-        scores: list[Any] = [0] * len(parts) if z is None else self.scores(z)
-        return [
-            (score - (problem.gain - stretch.cost)) + problem.diagonal * v
-            for score, stretch, v in zip(scores, problem.stretches, parts, strict=True)
-        ]
-
-    def moved(
-        self, positions: list[Array], scores: list[Array], alpha: Array | int = 1
-    ) -> list[Array]:
-        return [p - alpha * (s * self.mobility) for p, s in zip(positions, scores, strict=True)]
+    def moved(self, positions: list[Array], scores: list[Array], alpha: Array) -> list[Array]:
+        return [p - alpha * (s * self.inverse) for p, s in zip(positions, scores, strict=True)]
 
     def respond(self, positions: list[Array]) -> tuple[list[Array], list[Array]]:
         """The parts, and their weights in the Hessian."""
         found = [
-            terms.respond(self.problem.curves, stretch, position, self.mobility)
+            terms.respond(self.problem.curves, stretch, position, self.inverse)
             for stretch, position in zip(self.problem.stretches, positions, strict=True)
         ]
-        return [v for v, _ in found], [rate * self.mobility for _, rate in found]
-
-    def feasibility(self, parts: list[Array], z: Array) -> Feasibility:
-        return certificate.feasibility(self.problem, self.matrix, self.scales, parts, z)
+        return [v for v, _ in found], [rate * self.inverse for _, rate in found]
 
 
-class Iterate(NamedTuple):
+class Caution(NamedTuple):
+    """What the steps so far have taught."""
+
+    damping: Array  # of the rows that too few weights are free to move
+    jitter: Array  # the share of the Hessian's diagonal that is added against rounding
+
+    @staticmethod
+    def first(one: Array) -> "Caution":
+        limits = thresholds(one.dtype)
+        return Caution(one, one * (limits.least_pivot * limits.eps))
+
+    def after(self, alpha: Array, descends: Array) -> "Caution":
+        limits = thresholds(alpha.dtype)
+        damping = self.damping * jnp.where(alpha >= 1, 1 / limits.damping_fall, limits.damping_rise)
+        jitter = self.jitter * jnp.where(descends, 0.5, 16)  # or rounding spoilt the Hessian
+        return Caution(
+            jnp.clip(damping, limits.eps**2, limits.most_damping),
+            jnp.clip(jitter, limits.least_pivot * limits.eps, 1),
+        )
+
+
+class Result(NamedTuple):
+    """Where steps have led. As a start, its parts are the centre of the proximal term."""
+
+    parts: list[Array]
+    z: Array
+    dz: Array  # the last step. If the problem is infeasible, it tends to a proof of that
+    caution: Caution
+    residual: Array  # with the proximal term
+    iterations: Array
+
+
+class _Step(NamedTuple):
+    dz: Array
+    slope: Array  # the dual's, along dz
+    stiffness: Array  # its curvature, but for the weights' part
+    longest: Array  # the greatest multiple of dz that may be taken
+
+
+class _State(NamedTuple):
     z: Array
     # Each part before clipping. It is updated by increments, not recomputed from z, so the
     # rounding error of Mᵀz is not magnified by a small diagonal.
     positions: list[Array]
-    feasibility: Feasibility
-    damping: Array
+    step: _Step
+    bracket: Bracket  # of the line search, which can take several passes
+    caution: Caution
+    residual: Array
     best: Array  # the residual at the last real progress
-    idle: Array  # steps since then
-    iterations: Array
-    proof: Array  # of infeasibility; zeros if there is none
+    idle: Array  # steps since then, or -1 before the first pass
+    steps: Array
+    going: Array
 
 
-def begin(dual: Dual, z: Array, positions: list[Array], iterations: Array) -> Iterate:
-    one, found = jnp.ones((), z.dtype), dual.feasibility(dual.respond(positions)[0], z)
-    return Iterate(
-        z, positions, found, one, one * jnp.inf, jnp.int32(0), iterations, 0 * found.side
-    )
+def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
+    """Steps until the residual reaches ``goal``, progress ends, or the iterations reach ``max_iter``.
 
+    The first pass moves from zero to the start's z, and counts as no step. A scenario that has
+    ended stays exactly as it is while the loop runs on for others.
+    """
+    problem, limits, allowed = dual.problem, thresholds(tol.dtype), max_iter - start.iterations
 
-def step(dual: Dual, at: Iterate, going: Array, careful: bool) -> Iterate:
-    """One step. A scenario that is not ``going`` stays as it is."""
-    problem, matrix, scales, _, context = dual
-    q, eps, (_, side, gradient, residual) = matrix.q, precision(at.z.dtype).eps, at.feasibility
-    parts, weights = dual.respond(at.positions)
-    hessian = matrix.hessian(weights, [stretch.signs for stretch in problem.stretches])
+    def advance(at: _State) -> _State:
+        scores, opening = dual.scores(at.step.dz), at.idle < 0
+        # While steps gain, a rough length will do. Where few weights are free, it would zigzag.
+        exact = (at.idle >= _ROUGH_STEPS) & (at.residual > tol)
+        alpha, will_do, bracket = _length(dual, at, scores, exact)
+        stepping = at.going & ~opening & will_do
+        searching = at.going & ~opening & ~will_do
+        alpha = jnp.where(stepping, alpha, (at.going & opening).astype(alpha.dtype))
+        z, positions = at.z + alpha * at.step.dz, dual.moved(at.positions, scores, alpha)
+        parts, weights = dual.respond(positions)
+        found = certificate.feasibility(problem, dual.matrix, dual.scales, parts, z)
+        caution = choose(stepping, at.caution.after(alpha, at.step.slope < 0), at.caution)
 
-    # Where too few weights are free to move a row, a floor on its curvature bounds the step.
-    equality = problem.row_lower == problem.row_upper
-    reach = scales.row_size**2 * scales.size / scales.gradient
-    floor = at.damping * jnp.minimum(residual, 1) * reach
-    floor = jnp.maximum(floor, 8 * eps * jnp.diagonal(hessian)[q:])
-    floor = jnp.where((floor > 0) & (equality | (side != 0)), floor, jnp.inf)
-    floor, sign = (
-        jnp.pad(floor, (q, 0), constant_values=1),
-        jnp.pad(jnp.where(equality, 0, side), (q, 0)),
-    )
-    bent = direction.bent_in_turn if careful else direction.bent_at_once
-    dz = bent(
-        hessian, jnp.where(going, gradient, 0), at.z, floor, sign, len(side), context.platform
-    )
-    dz = jnp.where(going, finite(dz), 0)
-    scores, initial, stiffness = dual.scores(dz), jnp.sum(gradient * dz), jnp.sum(dz[:q] ** 2)
-
-    def along(alpha: Array) -> tuple[Array, Array]:
-        moved, weights = dual.respond(dual.moved(at.positions, scores, alpha))
-        change = add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
-        curvature = add(s * w * s for s, w in zip(scores, weights, strict=True))
-        return initial + alpha * stiffness + change, stiffness + jnp.sum(curvature)
-
-    if careful:
-        alpha = line_search.by_bracketing(along, initial, ~(initial < 0))
-    elif context.piloted and problem.is_least_risk:  # so near, ψ itself seldom cycles
-        alpha = jnp.ones_like(initial)
-    else:
-        lengths = _FEW_LENGTHS if problem.is_least_risk else _LENGTHS
-        alpha = line_search.from_several(
-            lambda a: along(a)[0], initial, jnp.all(sign * dz >= 0), lengths
-        )
-    z, positions = at.z + alpha * dz, dual.moved(at.positions, scores, alpha)
-    reached = dual.feasibility(dual.respond(positions)[0], z)
-    progress = reached.residual < at.best / 2
-    proof = at.proof
-    if careful and len(side) > 1:  # `check` has settled the case of one row
-        holds, ray = certificate.proves_infeasible(problem, scales, dz[q:])
-        proof = jnp.where(holds, ray, proof)
-    return Iterate(
-        z,
-        positions,
-        reached,
-        damping=jnp.clip(jnp.where(alpha >= 1, at.damping / 10, at.damping * 2), eps**2, 1e3),
-        best=jnp.where(progress, reached.residual, at.best),
-        idle=jnp.where(progress & going, 0, at.idle + going.astype(jnp.int32)),
-        iterations=at.iterations + going.astype(jnp.int32),
-        proof=proof,
-    )
-
-
-def minimise(
-    dual: Dual, start: Iterate, goal: Array | float, tol: Array, last: Array, careful: bool = False
-) -> Iterate:
-    """Steps until ``goal``, the end of progress or the iteration numbered ``last``."""
-    eps, context = precision(tol.dtype).eps, dual.context
-
-    def unfinished(at: Iterate) -> Array:
-        residual = at.feasibility.residual
+        residual, steps = found.residual, at.steps + stepping.astype(jnp.int32)
+        progress = residual < limits.progress * at.best
+        best, idle = jnp.where(progress, residual, at.best), jnp.where(progress, 0, at.idle + (~searching).astype(jnp.int32))
         # At a degenerate vertex a step can be spent on reaching a kink, so one that gains nothing
         # is the last only at the level of rounding.
-        settled, close = (
-            residual <= jnp.minimum(tol, 64 * eps),
-            residual <= jnp.maximum(tol, eps**0.5),
-        )
-        patience = jnp.where(settled, 1, jnp.where(close, 5, 50 if careful else 8))
-        return (
-            (residual > goal)
-            & (at.idle < patience)
-            & (at.iterations < last)
-            & jnp.all(at.proof == 0)
-        )
+        patience = jnp.where(is_close(residual, tol), limits.patience_when_close, PAUSE)
+        patience = jnp.where(residual <= jnp.minimum(tol, limits.settled * limits.eps), 1, patience)
+        going = at.going & (residual > goal) & (idle < patience) & (steps < allowed)
 
-    def body(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
-        at, going, grace, _ = state
-        return looked_at(step(dual, at, going, careful), grace)
+        def psi() -> _Step:
+            return _newton_step(dual, z, weights, found, caution)
 
-    def looked_at(at: Iterate, grace: Array) -> tuple[Iterate, Array, Array, Array]:
-        going = unfinished(at)
-        count = batch_total(going)
-        grace -= 0 if careful else (count <= context.few).astype(grace.dtype)
-        return at, going, grace, (count > 0) & (grace >= 0)
+        # A CPU skips the last Hessian. An accelerator would wait for the branch in every pass.
+        host = dual.matrix.layout.platform.host
+        step = only_if(going & ~searching, psi, at.step) if host else choose(going, psi(), at.step)
+        bracket = choose(searching, bracket, Bracket())
+        return _State(z, positions, step, bracket, caution, residual, best, idle, steps, going)
 
-    return lax.while_loop(lambda state: state[-1], body, looked_at(start, jnp.int32(_GRACE)))[0]
+    positions = [
+        v - (problem.diagonal * v - (problem.gain - stretch.cost)) * dual.inverse
+        for stretch, v in zip(problem.stretches, start.parts, strict=True)
+    ]
+    zero, unknown = jnp.zeros_like(goal), jnp.full_like(goal, jnp.inf)
+    first = _State(
+        jnp.zeros_like(start.z), positions, _Step(start.z, zero, zero, zero), Bracket(*(zero + x for x in Bracket())), start.caution,
+        unknown, unknown, jnp.int32(-1), jnp.int32(0), allowed >= 0,
+    )  # fmt: skip
+    end = while_any(lambda at: at.going, advance, first, goal)
+    parts, iterations = dual.respond(end.positions)[0], start.iterations + end.steps
+    return Result(parts, end.z, end.step.dz, end.caution, end.residual, iterations)
+
+
+def is_close(residual: Array, tol: Array) -> Array:
+    """Whether it is rounding, if anything, that keeps steps from gaining."""
+    return residual <= jnp.maximum(tol, thresholds(tol.dtype).eps ** 0.5)
+
+
+def _length(dual: Dual, at: _State, scores: list[Array], exact: Array) -> tuple[Array, Array, Bracket]:
+    parts, step = dual.respond(at.positions)[0], at.step
+
+    def slope(alpha: Array) -> Array:
+        moved = dual.respond(dual.moved(at.positions, scores, alpha))[0]
+        change = add((v - w) * s for s, v, w in zip(scores, parts, moved, strict=True))
+        return step.slope + alpha * step.stiffness + jnp.sum(change)
+
+    alpha, will_do, bracket = line_search.search(slope, step.slope, at.bracket, exact)
+    return jnp.minimum(alpha, step.longest), will_do | (alpha >= step.longest), bracket
+
+
+def _newton_step(dual: Dual, z: Array, weights: list[Array], found: Feasibility, caution: Caution) -> _Step:
+    problem, matrix, scales, _ = dual
+    hessian = matrix.hessian(weights, [stretch.signs for stretch in problem.stretches])
+    # Where too few weights are free to move a row, a ridge bounds the step. It fades with the
+    # residual, so the last step is ψ itself.
+    reach = on_rows(matrix, scales.row_size**2 * scales.size / scales.gradient)
+    ridge = caution.damping * jnp.minimum(found.residual, 1) * reach
+    hessian += jnp.where(np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0)
+    equality = on_rows(matrix, problem.row_lower == problem.row_upper)
+    stays = ~matrix.is_factor & ((~equality & (found.side == 0)) | (reach == 0))
+    sign, rows = jnp.where(equality, 0, found.side), len(problem.row_lower)
+    dz = finite(direction.bent(hessian, found.gradient, z, stays, sign, rows, matrix.layout.platform))
+
+    # Many weights leave the free set in an early step, so going beyond it pays, if no multiplier
+    # changes sign on the way. Near the end, slopes beyond it are rounding error.
+    most = line_search.LONGEST
+    extends = jnp.all(sign * (z + most * dz) >= 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
+    stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
+    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, most, jnp.ones_like(stiffness)))

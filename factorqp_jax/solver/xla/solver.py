@@ -1,136 +1,153 @@
-"""A batch's way through the JAX engine.
+"""Solves one scenario: checks its data, minimises the dual, and certifies the result.
 
-Lean steps serve the many, on a working set where there are assets enough. They only ever certify.
-The scenarios that they leave are gathered, have their data checked, and get careful steps.
+A weight with too small a diagonal gets a proximal term ½ε(x - centre)². Each *round* minimises,
+certifies, moves the centre to the result and lowers ε. Where no weight needs the term, as in the
+paper's problem, one round does it, and any further one refines rounding error.
 """
 
-import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
-from factorqp_jax.solver.xla import certificate, checks, rounds, starts, working_set
-from factorqp_jax.solver.xla.batching import Batch, Context
-from factorqp_jax.solver.xla.matrix import Matrix
+from factorqp_jax.solver.thresholds import thresholds
+from factorqp_jax.solver.xla import certificate, checks, newton, working_set
+from factorqp_jax.solver.xla.checks import Scales
+from factorqp_jax.solver.xla.matrix import Layout, Matrix
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import choose, finite, only_if
+from factorqp_jax.support.arrays import choose, count, finite, first_true
 from factorqp_jax.support.linalg import quick_square_root
-
-_MANY = 128  # scenarios that pay for compiling the lean steps, however few their assets
-_SOME, _MANY_WEIGHTS = 32, 200_000  # or, with a working set, so many scenarios or weights in all
-_FOLLOWERS = 64  # scenarios that pay for a pilot
-_LEAN_STEPS = 100
+from factorqp_jax.support.loops import while_any
 
 
-def solve(batch: Batch) -> Outcome:
-    problem, large = batch.problem, working_set.worthwhile(batch.problem)
-    weights = batch.count * problem.specific_var.shape[-1]
-    if batch.count < _MANY and not (large and (batch.count >= _SOME or weights >= _MANY_WEIGHTS)):
-        return batch.map(_careful)
-    fixed = problem._replace(factor_cov=None, specific_var=None)  # type: ignore[arg-type]
-    alike = batch.shared and batch.is_shared(fixed) and batch.given.start is None
-    if large and alike and batch.count >= _FOLLOWERS:
-        found = batch.map(functools.partial(_lean_on_some, starts.pilot(batch)), on_all=False)
-    elif large and batch.platform.gathers and not batch.shared:  # own sets would copy a shared B
-        found = batch.map(functools.partial(_lean_on_some, None), on_all=False)
-    else:
-        found = batch.map(_lean_on_all)
-    return batch.redo(_resume, found, found.cause != batch.given.fault)
+class _Round(NamedTuple):
+    found: newton.Result  # the next round's start
+    exposures: Array
+    level: Array  # of the proximal term
+    residual: Array
+    best: Array  # the residual at the last real progress
+    idle: Array  # rounds since then; one that only paused counts as a fraction
+    unchecked: Array  # whether `found` is a working set's, and wants no steps before its certificate
+    cause: Array
+    proof: Array
+    done: Array
 
 
-def _begin(problem: Problem, given: Point | None) -> tuple[Array, list[Array], Array, Array]:
-    """L with L Lᵀ = γ V, the parts and z of a start, and whether V is valid."""
-    start = given or Point.zeros(problem)
-    root, theta, valid_cov = quick_square_root(problem.factor_cov, finite(start.prices))
-    # A multiplier may only push against a finite bound.
-    pushed = jnp.where(start.duals > 0, problem.row_upper, problem.row_lower)
-    duals = jnp.where(jnp.isfinite(pushed), start.duals, 0)
-    z = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals]))
-    parts = terms.split(problem.stretches, finite(start.values))
-    return root * jnp.sqrt(problem.aversion), parts, z, valid_cov
+def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
+    root, parts, z, valid_cov = _start(problem, control.start)
+    matrix, scales = Matrix.of(problem, root, layout), checks.measure(problem)
+    cause, detail, proof = checks.check(problem, scales, valid_cov, control.tol)
+    known = control.fault != Cause.NONE
+    fault = jnp.where(known, control.fault, cause)
+    control = control._replace(max_iter=jnp.where(fault == Cause.NONE, control.max_iter, -1))
 
+    limits, one = thresholds(z.dtype), jnp.ones_like(control.tol)
+    level = one * (limits.first_proximal if len(proof) == 1 else limits.first_proximal_with_rows)
+    found = newton.Result(parts, z, z, newton.Caution.first(one), one * jnp.inf, jnp.int32(0))
+    if working_set.pays(problem, layout):
+        dual = newton.Dual(problem, matrix, scales, 1 / _proximal_diagonal(problem, scales, level))
+        found = working_set.minimise(dual, found, _aim(control.tol), control)
+    first = _Round(
+        found, problem.offset, level, one * jnp.inf, one * jnp.inf, jnp.zeros_like(one),
+        found.residual <= control.tol, fault, jnp.where(known, 0, proof), fault != Cause.NONE,
+    )  # fmt: skip
 
-def _outcome(problem: Problem, matrix: Matrix, last: rounds.Round) -> Outcome:
-    x = terms.join(problem.stretches, last.parts)
-    point = Point(x, last.exposures, matrix.prices(last.z), last.z[matrix.q :])
-    specific, parts = jnp.sum(problem.specific_var * x**2), tuple(last.parts[: problem.num_parts])
-    nothing = jnp.zeros_like(last.residual), jnp.zeros_like(problem.row_lower)
+    def advance(at: _Round) -> _Round:
+        return choose(at.done, at, _round(problem, matrix, scales, control, at))
+
+    last = while_any(lambda at: ~at.done, advance, first, scales.size + control.tol)
+    (parts, z, *_), q = last.found, len(root)
+    x = terms.join(problem.stretches, parts)
     return Outcome(
-        point,
-        last.cause,
-        *nothing,
-        last.iterations,
-        last.residual,
-        specific,
-        problem.aversion,
-        parts,
+        Point(x, last.exposures, matrix.prices(z)[:q], z[q:]),
+        cause=last.cause,
+        detail=detail,
+        proof=last.proof,
+        iterations=last.found.iterations,
+        residual=last.residual,
+        specific=jnp.sum(problem.specific_var * x**2),
+        aversion=problem.aversion,
+        parts=tuple(parts[: problem.num_parts]),
     ).blanked()
 
 
-def _careful(
-    problem: Problem, control: Control, context: Context, taken: Array | int = 0
-) -> Outcome:
-    """Checks the data, and solves with careful steps after those ``taken`` before."""
-    root, parts, z, valid_cov = _begin(problem, control.start)
-    dual, known = rounds.dual_of(problem, root, context), control.fault != Cause.NONE
-    cause, detail, proof = checks.check(problem, dual.scales, valid_cov, control.tol)
-    control = control._replace(fault=jnp.where(known, control.fault, cause))
-    taken = jnp.where(control.fault == Cause.NONE, taken, 0).astype(jnp.int32)
-    last = rounds.run(dual, control, parts, z, taken, True)
-    if len(proof) > 1:
-        conflict = (last.cause == Cause.CONFLICT) & (control.fault == Cause.NONE)
-        proof = only_if(
-            conflict, lambda: certificate.sparse_proof(problem, dual.scales, last.proof), proof
-        )
-    return _outcome(problem, dual.matrix, last)._replace(
-        detail=detail, proof=jnp.where(known, 0, proof)
+def _start(problem: Problem, given: Point | None) -> tuple[Array, list[Array], Array, Array]:
+    """L with L Lᵀ = γ V, the parts and z of a start, and whether V is valid."""
+    start = given or Point.zeros(problem)
+    root, theta, valid_cov = quick_square_root(problem.factor_cov, finite(start.prices))
+    # A multiplier may only act on a finite bound.
+    bound = jnp.where(start.duals > 0, problem.row_upper, problem.row_lower)
+    duals = jnp.where(jnp.isfinite(bound), start.duals, 0)
+    z = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals]))
+    parts = terms.split(problem.stretches, finite(start.values))
+    return root * jnp.sqrt(problem.aversion), parts, z if given else jnp.zeros_like(z), valid_cov
+
+
+def _aim(tol: Array) -> Array:
+    limits = thresholds(tol.dtype)
+    return jnp.maximum(tol * limits.polish, limits.eps)
+
+
+def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
+    """The diagonal, raised where it is too small for the Hessian or for the line search.
+
+    The Hessian cannot resolve a diagonal far below the factor variance. And where the gain
+    dominates, as in a linear program, few weights are free at once and steps are short.
+    """
+    width, limits = problem.upper - problem.lower, thresholds(level.dtype)
+    width = jnp.where(width > 0, jnp.minimum(width, scales.size), scales.size)
+    variance = jnp.maximum(scales.factor_vol**2, scales.least_var)
+    negligible = problem.diagonal < limits.negligible * variance
+    least = jnp.where(negligible, jnp.minimum(level, limits.first_proximal) * variance, 0)
+    return jnp.maximum(problem.diagonal, least + level * scales.gain / width)
+
+
+def _round(problem: Problem, matrix: Matrix, scales: Scales, control: Control, last: _Round) -> _Round:
+    limits, tol, start = thresholds(control.tol.dtype), control.tol, last.found
+    diagonal = _proximal_diagonal(problem, scales, last.level)
+    exact = count((diagonal != problem.diagonal) & (problem.lower != problem.upper), tol.dtype) == 0
+    loose = jnp.minimum(limits.goal_by_level * last.level, limits.goal_by_residual * last.residual)
+    goal = jnp.maximum(_aim(tol), jnp.where(exact, 0, loose))
+    dual = newton.Dual(problem, matrix, scales, 1 / diagonal)
+    end = newton.minimise(dual, start, goal, tol, jnp.where(last.done | last.unchecked, -1, control.max_iter))
+    if working_set.pays(problem, matrix.layout):
+        end = choose(last.unchecked, start, end)
+
+    parts, exposures, residual = certificate.certify(problem, matrix, scales, end.parts, end.z, dual.scores(end.z))
+    converged, failing = end.residual <= jnp.maximum(goal, tol), ~(residual <= tol) & ~last.done
+    proof = certificate.infeasibility(problem, scales, end.dz[len(exposures) :], end.z[len(exposures) :], failing & ~converged)
+    unbounded = certificate.unboundedness(problem, matrix, scales, parts, start.parts, failing & converged)
+    spent = end.iterations >= control.max_iter
+    cause = first_true(
+        {
+            Cause.NONE: residual <= tol,
+            Cause.CONFLICT: jnp.any(proof != 0),
+            Cause.FREE_LUNCH: unbounded,
+            Cause.OUT_OF_ITERATIONS: spent,
+        },
+        otherwise=Cause.STALLED,
     )
 
-
-def _resume(problem: Problem, control: Control, lean: Outcome, context: Context) -> Outcome:
-    start = choose(lean.residual < 0.3, lean.point, control.start or Point.zeros(problem))
-    return _careful(problem, control._replace(start=start), context, lean.iterations)
-
-
-def _lean_control(problem: Problem, control: Control, valid_cov: Array) -> Control:
-    """Lean steps leave iterations for careful ones, and skip data that those must look at."""
-    doubtful = (control.fault == Cause.NONE) & ~(valid_cov & checks.is_sound(problem))
-    return control._replace(
-        max_iter=jnp.minimum(control.max_iter // 2, _LEAN_STEPS),
-        fault=jnp.where(doubtful, jnp.int32(Cause.STALLED), control.fault),
+    paused = ~converged & ~newton.is_close(end.residual, tol)  # so the next round goes on with it
+    progress, lowest = residual < limits.progress * last.best, exact | (last.level <= limits.least_proximal)
+    idle = last.idle + jnp.where(paused, newton.PAUSE / limits.patience, 1)
+    idle = jnp.where(progress | ~(lowest | paused), 0, idle)
+    # Within the tolerance, digits can still be lost to the proximal term, or to a working set.
+    rough = residual > _aim(tol) * jnp.where(exact, jnp.where(last.unchecked, 25, jnp.inf), 1)
+    hopeless = (idle >= limits.idle_rounds) | jnp.isnan(residual)
+    done = spent | jnp.where(cause == Cause.STALLED, hopeless, ~((cause == Cause.NONE) & rough & (idle == 0)))
+    caution = choose(paused, end.caution, newton.Caution.first(jnp.ones_like(tol)))
+    return _Round(
+        end._replace(parts=choose(paused & ~done, start.parts, parts), caution=caution),
+        exposures,
+        level=jnp.where(paused, last.level, jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal)),
+        residual=residual,
+        best=jnp.where(progress, residual, last.best),
+        idle=idle,
+        unchecked=jnp.bool_(False),
+        cause=cause,
+        proof=proof,
+        done=done,
     )
-
-
-def _lean_on_all(problem: Problem, control: Control, context: Context) -> Outcome:
-    root, parts, z, valid_cov = _begin(problem, control.start)
-    dual, control = (
-        rounds.dual_of(problem, root, context),
-        _lean_control(problem, control, valid_cov),
-    )
-    return _outcome(problem, dual.matrix, rounds.run(dual, control, parts, z, jnp.int32(0), False))
-
-
-def _lean_on_some(
-    pilot: starts.Pilot | None, problem: Problem, control: Control, context: Context
-) -> Outcome:
-    given, context = control.start, context._replace(piloted=pilot is not None)
-    if pilot is not None:
-        given = Point.zeros(problem)._replace(prices=pilot.prices, duals=pilot.duals)
-    root, parts, z, valid_cov = _begin(problem, given)
-    control, taken = _lean_control(problem, control, valid_cov), jnp.int32(0)
-    packed = len(root) + problem.num_linear <= context.platform.fused_gram
-    matrix, cold = Matrix(problem, root, context.platform, None, packed), jnp.all(z == 0)
-    if pilot is not None:
-        z = jnp.where(jnp.abs(jnp.log10(starts.typical_risk(problem) / pilot.risk)) < 1, z, 0)
-        start = working_set.Start(parts, z, pilot.scores, taken, margin=pilot.margin)
-    elif problem.is_least_risk:
-        cold &= (control.fault == Cause.NONE) & (control.max_iter > 0)
-        first = functools.partial(starts.without_bounds, problem, matrix)
-        z = first() if given is None else only_if(cold, first, z)
-        start = working_set.Start(parts, z, matrix.scores(z), cold.astype(jnp.int32))
-    else:
-        scores = jnp.zeros_like(parts[0]) if given is None else matrix.scores(z)
-        start = working_set.Start(parts, z, scores, taken, sample=cold)
-    return _outcome(problem, matrix, working_set.run(matrix, problem, control, start, context))

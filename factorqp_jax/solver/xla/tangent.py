@@ -3,27 +3,25 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.solver.problem import Point, Problem, System, precision
-from factorqp_jax.solver.xla.batching import Context
+from factorqp_jax.solver.problem import Point, Problem, System
+from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla.checks import measure
-from factorqp_jax.solver.xla.matrix import Matrix
+from factorqp_jax.solver.xla.matrix import Layout, Matrix
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import bordered_inverse, quick_square_root
 
-_MAX_REFINEMENTS = 20
 
-
-def solve(problem: Problem, system: System, context: Context) -> Point:
+def solve(problem: Problem, system: System, layout: Layout) -> Point:
     """Solves a `System`, in which eliminating x leaves the Newton Hessian.
 
     A zero diagonal is raised, and iterative refinement removes the error of that.
     """
     solved, free, active, softness, rhs = system
-    q, eps = len(problem.offset), precision(rhs.values.dtype).eps
+    q, limits = len(problem.offset), thresholds(rhs.values.dtype)
     root = quick_square_root(problem.factor_cov, jnp.zeros_like(problem.offset))[0]
-    matrix = Matrix(problem, root * jnp.sqrt(problem.aversion), context.platform, context.table)
+    matrix = Matrix.of(problem, root * jnp.sqrt(problem.aversion), layout)
     scales = measure(problem)
-    level = jnp.where(problem.diagonal > 0, precision(rhs.values.dtype).negligible, eps**0.5)
+    level = jnp.where(problem.diagonal > 0, limits.negligible, limits.eps**0.5)
     raised = jnp.maximum(
         problem.diagonal, level * jnp.maximum(scales.factor_vol**2, scales.least_var)
     )
@@ -32,29 +30,28 @@ def solve(problem: Problem, system: System, context: Context) -> Point:
     if softness is not None:
         softness = jnp.pad(softness, (len(hessian) - len(softness), 0))
         hessian += softness
-    drop = jnp.where(active, 64 * eps * jnp.diagonal(hessian)[q:], jnp.inf)
+    drop = jnp.where(active, limits.dependent_row * limits.eps * jnp.diagonal(hessian)[q:], jnp.inf)
     solver = bordered_inverse(hessian, jnp.zeros_like(drop), drop)
 
     # With prices = Lθ - rhs.exposures and θ = Lᵀy, the unknowns are v and z = (θ, λ).
-    force = rhs.values + matrix.spread(rhs.exposures, jnp.zeros_like(rhs.duals))
+    force = rhs.values + matrix.spread(jnp.pad(rhs.exposures, (0, len(rhs.duals))))
     wanted = jnp.concatenate([rhs.prices, rhs.duals])
-    is_factor = jnp.arange(len(wanted)) < q
     State = tuple[Array, Array, Array, Array, Array]
 
     def refine(state: State) -> State:
         v, z, last, count, _ = state
-        dv = weights * (force - matrix.scores(z) - problem.diagonal * v)
-        error = matrix.whiten(matrix.totals(v + dv) - wanted) - jnp.where(is_factor, z, 0)
+        dv = weights * (force - matrix.spread(matrix.prices(z)) - problem.diagonal * v)
+        error = matrix.whiten(matrix.totals(v + dv) - wanted) - jnp.where(matrix.is_factor, z, 0)
         dz = matmul(solver, error if softness is None else error - matmul(softness, z))
-        dv -= weights * matrix.scores(dz)
+        dv -= weights * matrix.spread(matrix.prices(dz))
         change = jnp.max(jnp.abs(dv))
-        going = (change > eps**0.75 * jnp.max(jnp.abs(v + dv))) & (change < 0.9 * last)
+        going = (change > limits.eps**limits.refined * jnp.max(jnp.abs(v + dv))) & (change < limits.refinement_stall * last)
         return (
             v + dv,
             z + dz,
             change,
             count + 1,
-            (going | (count == 0)) & (count < _MAX_REFINEMENTS),
+            (going | (count == 0)) & (count < limits.max_refinements),
         )
 
     start = (
@@ -65,5 +62,5 @@ def solve(problem: Problem, system: System, context: Context) -> Point:
         jnp.bool_(True),
     )
     v, z, *_ = lax.while_loop(lambda state: state[-1], refine, start)
-    result = Point(v, matrix.totals(v)[:q] - rhs.prices, matrix.prices(z) - rhs.exposures, z[q:])
+    result = Point(v, matrix.totals(v)[:q] - rhs.prices, matrix.prices(z)[:q] - rhs.exposures, z[q:])
     return Point(*(jnp.where(solved, part, 0) for part in result))

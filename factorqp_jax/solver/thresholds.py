@@ -1,0 +1,83 @@
+"""Every threshold that both engines use. The kernel's build makes a header of this file.
+
+So it imports only the standard library.
+"""
+
+from typing import Any, NamedTuple
+
+
+class Thresholds(NamedTuple):
+    # These depend on the float type.
+    eps: float
+    tol: float  # the default tolerance
+    polish: float  # iteration aims at this fraction of the tolerance
+    snap: float  # a value this close to a bound, relative to the largest, is put on it
+    negligible: float  # a diagonal this far below its factor variance is treated as zero
+    riskless: float  # a variance this far below the mean sets no scale
+    first_proximal: float  # the proximal level to begin with, where there is only one row
+    least_proximal: float  # the smallest level that the Hessian can resolve
+    ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
+
+    # The proximal term
+    first_proximal_with_rows: float = 0.1
+    proximal_decay: float = 0.03  # from one round to the next
+    goal_by_level: float = 1e-2  # a round with the term aims at this share of its level,
+    goal_by_residual: float = 1e-3  # or of the last round's residual if that is less
+
+    # The end of iteration
+    progress: float = 0.5  # a residual counts as progress below this share of the best
+    settled: float = 16  # in eps: below it, one step without progress ends a round
+    patience_when_close: int = 5  # such steps that do, below √eps
+    patience: int = 50  # and elsewhere
+    idle_rounds: int = 4  # rounds without progress that end the solve
+
+    window: float = 0.1  # a shortened step ends where the slope has shrunk to this share
+
+    # The damping of rows that too few weights are free to move
+    damping_fall: float = 10  # after a full step
+    damping_rise: float = 2  # after a shorter one
+    most_damping: float = 1e3
+    least_pivot: float = 8  # in eps, relative to its diagonal entry
+
+    # The certificate
+    least_share: float = 1e-3  # terms that vanish count as if this share were behind them
+    multiplier_cap: float = 30  # they may raise a gradient's scale to this times the average
+    weight_rounding: float = 4  # in eps: a curve's slope is read this far to each side
+    infeasible_margin: float = 4  # in rays: by how much a proof must hold
+    unbounded_margin: float = 10
+
+    # Derivatives
+    dependent_row: float = 64  # in eps: a row whose pivot shrinks to this repeats others
+    max_refinements: int = 20
+    refined: float = 0.75  # refinement ends at a relative change of eps to this power,
+    refinement_stall: float = 0.9  # or at one above this share of the one before
+
+
+FLOAT64 = Thresholds(
+    eps=2.0**-52,
+    tol=1e-10,
+    polish=1e-4,
+    snap=1e-13,
+    negligible=1e-12,
+    riskless=1e-20,
+    first_proximal=1e-8,
+    least_proximal=1e-13,
+    ray=1e-10,
+)
+FLOAT32 = Thresholds(
+    eps=2.0**-23,
+    tol=1e-5,
+    polish=2e-2,
+    snap=5e-7,
+    negligible=1e-7,
+    riskless=1e-8,
+    first_proximal=1e-4,
+    least_proximal=1e-5,
+    ray=2e-6,
+)
+BARRIER_STEPS = 6  # Newton steps for the root of a barrier between two ends
+CURVE_STEPS = 10  # and for that of several curves together
+
+
+def thresholds(dtype: Any) -> Thresholds:
+    return FLOAT64 if dtype == "float64" else FLOAT32
