@@ -36,6 +36,7 @@ def while_any(
     The body must leave the others as they are. The state's numbers travel as one vector of the
     type of ``like``, since each array of a state costs kernels of its own. And it is batched as
     ``like`` is from the start, or `vmap` would trace the body again for each array that it finds.
+    Whole numbers in it are exact up to 2²⁴.
     """
     leaves, tree = jax.tree.flatten(start)
     numbers = [i for i, leaf in enumerate(leaves) if leaf.ndim == 0]

@@ -55,9 +55,9 @@ def feasibility(
     def norm(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
 
-    size, least = jnp.abs(x), thresholds(z.dtype).least_share * scales.size
-    risk = jnp.sum(size * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
-    gross = jnp.concatenate([row_values(_absolute(problem), size), *(cap + jnp.sum(size) for cap in caps)])
+    least = thresholds(z.dtype).least_share * scales.size
+    gross = jnp.concatenate([matrix.gross(x), *(cap + jnp.sum(jnp.abs(x)) for cap in caps)])
+    risk = jnp.sum(jnp.abs(x) * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
     rows = jnp.max(divide(jnp.abs(gap), on_rows(matrix, gross + least * scales.row_size)))
     return Feasibility(totals, side, gradient, jnp.maximum(norm(gradient) / risk, rows))
 

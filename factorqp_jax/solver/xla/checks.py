@@ -85,11 +85,13 @@ def check(
     )
     for block in problem.rows:
         has_nan |= ~jnp.all(jnp.isfinite(block))
+    sound = jnp.where(scales.factor_vol < jnp.inf, ((d >= 0) & (d < jnp.inf)).astype(d.dtype), -1)
+    sound = jnp.min(sound)  # one pass over the assets for two checks
     cause = first_true(
         {
             Cause.BAD_FACTOR_COV: ~valid_cov,
-            Cause.BAD_LOADINGS: ~jnp.all(jnp.isfinite(scales.factor_vol)),
-            Cause.BAD_SPECIFIC_VAR: ~jnp.all((d >= 0) & (d < jnp.inf)),
+            Cause.BAD_LOADINGS: sound < 0,
+            Cause.BAD_SPECIFIC_VAR: sound == 0,
             Cause.BAD_RETURNS: ~jnp.isfinite(scales.gain),
             Cause.BAD_CONSTRAINTS: has_nan,
             Cause.CROSSED_BOUNDS: jnp.any(crossed),

@@ -30,9 +30,9 @@ def bent(
     short = jnp.where(first, -z, share * newton)
     if rows == 1:
         return short
-    # This is usually better: those that would cross stop at zero, and the others adapt to that.
-    # But where rows repeat each other, the step is huge, and it is enough to stop the first.
-    stops = first | (crossing & (share > 0.1))
+    # This is usually better: those stop at zero whose own gradient leads there, and the others
+    # adapt. Where rows repeat each other the step is huge, and many more cross without cause.
+    stops = first | (crossing & (sign * gradient > 0))
     forced = jnp.where(stops, -z, 0)
     step = forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
     step = jnp.where(sign * (z + step) < 0, -z, step)

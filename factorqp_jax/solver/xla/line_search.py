@@ -43,26 +43,21 @@ def search(
     ends = at.low + (at.guess - at.low) * before + (at.high - at.guess) * np.array(_BEYOND, dtype)
     slopes = jax.vmap(slope)(ends)
 
-    # The interval from a to b holds the minimum, or is the last. The dual has fallen on the way to
-    # a by at least each width times the slope at its right end.
-    a, b, c = ends[0], ends[1], ends[2]
-    left, right, further, fallen = slopes[0], slopes[1], slopes[2], -ends[0] * slopes[0]
-    for j in range(2, len(ends)):
-        new = b, ends[j], ends[min(j + 1, len(ends) - 1)], right, slopes[j], slopes[min(j + 1, len(ends) - 1)]
-        old = a, b, c, left, right, further, fallen
-        on = right < 0
-        a, b, c, left, right, further, fallen = (
-            jax.lax.select(on, x, y) for x, y in zip((*new, fallen - (b - a) * right), old, strict=True)
-        )
-
+    # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
+    a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
+    # On the way there, the dual falls by at least each width times the slope at its right end.
+    fallen = -jnp.sum(jnp.diff(ends, prepend=np.zeros((), dtype)) * jnp.minimum(slopes, 0))
     # Go to the secant's zero, but not so far that the slope at b could undo that fall.
     secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right
     whole = (right <= 0) | ((right <= -0.02 * initial) & (safe >= b))
     length = jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a))
     near = whole | (left >= thresholds(dtype).window * initial)
-    will_do = near | (~exact & (length > 0)) | ~(initial < 0) | (at.passes >= _MAX_PASSES)
-
     # Beyond a steep rise the slope is about linear, and that line's zero is where the rise begins.
-    line = b - right * (c - b) / (further - right)
+    line = b - right * jnp.pad((b - a)[1:] / (right - left)[1:], (0, 1))
     guess = jnp.where((line > a) & (line < b), line, (a + b) / 2)
-    return length, will_do, Bracket(a, guess, b, at.passes + 1)
+
+    chosen = (left < 0) & (~(right < 0) | (np.arange(len(a)) == len(a) - 1))
+    answers = jnp.stack([length, near.astype(dtype), a, guess, b])
+    length, near, *finer = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
+    will_do = (near > 0) | (~exact & (length > 0)) | (finer[-1] == 0) | (at.passes >= _MAX_PASSES)
+    return length, will_do, Bracket(*finer, at.passes + 1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.solver.problem import Problem, row_scores
+from factorqp_jax.solver.problem import Problem, row_scores, row_values
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import add, matmul
 
@@ -81,6 +81,11 @@ class Matrix(NamedTuple):
         """(Bᵀx, C x), for each x along the last axis."""
         products = [jnp.inner(x, block, precision="highest") for block in (self.lead, *self.others)]
         return jnp.concatenate(products, axis=-1)
+
+    def gross(self, x: Array) -> Array:
+        """|C| |x|: the sizes of the terms of C x."""
+        blocks = self.lead[np.sum(self.is_factor) :], *self.others
+        return row_values(tuple(jnp.abs(block) for block in blocks if len(block)), jnp.abs(x))
 
     def spread(self, prices: Array) -> Array:
         """(B, Cᵀ) prices. Those of caps are ignored."""

@@ -22,7 +22,7 @@ from factorqp_jax.support.arrays import add, choose, finite, only_if
 from factorqp_jax.support.loops import while_any
 
 
-_ROUGH_STEPS = 2  # without progress, after which the line search is exact
+_ROUGH_STEPS = 10  # after which the line search is exact
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
 
@@ -116,8 +116,8 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
 
     def advance(at: _State) -> _State:
         scores, opening = dual.scores(at.step.dz), at.idle < 0
-        # While steps gain, a rough length will do. Where few weights are free, it would zigzag.
-        exact = (at.idle >= _ROUGH_STEPS) & (at.residual > tol)
+        # Most problems end with rough lengths. Where few weights are free, those would zigzag.
+        exact = (start.iterations + at.steps >= _ROUGH_STEPS) & (at.residual > tol)
         alpha, will_do, bracket = _length(dual, at, scores, exact)
         stepping = at.going & ~opening & will_do
         searching = at.going & ~opening & ~will_do
@@ -189,9 +189,9 @@ def _newton_step(dual: Dual, z: Array, weights: list[Array], found: Feasibility,
     sign, rows = jnp.where(equality, 0, found.side), len(problem.row_lower)
     dz = finite(direction.bent(hessian, found.gradient, z, stays, sign, rows, matrix.layout.platform))
 
-    # Many weights leave the free set in an early step, so going beyond it pays, if no multiplier
-    # changes sign on the way. Near the end, slopes beyond it are rounding error.
+    # Many weights leave the free set in an early step, so going beyond it pays, unless an
+    # inequality's multiplier moves. Near the end, slopes beyond it are rounding error.
     most = line_search.LONGEST
-    extends = jnp.all(sign * (z + most * dz) >= 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
+    extends = jnp.all(sign * dz == 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, most, jnp.ones_like(stiffness)))

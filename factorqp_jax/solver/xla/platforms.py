@@ -24,5 +24,5 @@ class Platform(NamedTuple):
 PLATFORMS = {
     "cpu": Platform(6 * 2**20, 0, 16, 0.25, True),
     "accelerator": Platform(None, 24, 0, 0.3, False),
-    "tpu": Platform(None, 24, 64, 0, False),
+    "tpu": Platform(None, 0, 64, 0, False),
 }

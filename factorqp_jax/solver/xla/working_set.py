@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from factorqp_jax.solver.problem import Control, Problem
 from factorqp_jax.solver.xla import direction, newton
@@ -31,18 +32,29 @@ def pays(problem: Problem, layout: Layout) -> bool:
 
 
 def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
-    problem, matrix, scales, inverse = dual
-    (n, q), layout = problem.loadings.shape, matrix.layout
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
-    z = jnp.where(cold, _without_bounds(dual), start.z)
+    start = start._replace(z=jnp.where(cold, _without_bounds(dual), start.z), iterations=cold.astype(jnp.int32))
 
+    def on_a_set(start: Result, steps: Array | int) -> tuple[Result, None]:
+        return _on_a_set(dual, start, goal, control.tol, jnp.minimum(steps, control.max_iter)), None
+
+    if not dual.matrix.layout.shared:
+        return on_a_set(start, _STEPS)[0]
+    # A set that serves a whole batch has less room to spare, so it is chosen again on the way.
+    return lax.scan(on_a_set, start, np.array([3, _STEPS], np.int32))[0]
+
+
+def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
+    problem, matrix, scales, inverse = dual
+    (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
     # The slope with which z holds each weight at its nearer bound. It is negative for a free one.
     slope = dual.scores(z)[0] - problem.gain
     below, above = slope + problem.lower / inverse, -slope - problem.upper / inverse
     margin = jnp.where(problem.lower < problem.upper, jnp.maximum(below, above), jnp.inf)
-    steps = jnp.where(count(margin < 0, z.dtype) < 0.8 * n, jnp.int32(_STEPS), 0)
-    if layout.shared:  # a set for each scenario would copy B, so they share one
-        margin = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
+    max_iter = jnp.minimum(max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations))
+    if layout.shared:  # a set for each would copy B, so they share the assets that any holds least
+        relative = jnp.clip(margin / jnp.mean(jnp.abs(finite(margin))), -0.5, 2)
+        margin = -jnp.log(batch_sum(finite(jnp.exp(-20 * relative))))
     index = smallest(margin, int(n * layout.platform.working_share), sort=not layout.platform.host)
 
     def pick(tree: Any) -> Any:
@@ -62,22 +74,18 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
         **{name: pick(getattr(problem, name)) for name in names},
     )
     small = Dual(part, matrix.on(index), scales._replace(factor_vol=pick(scales.factor_vol)), pick(inverse))
-    begun = start._replace(parts=pick(start.parts), z=z, iterations=cold.astype(jnp.int32))
-    end = newton.minimise(small, begun, goal, control.tol, jnp.minimum(steps, control.max_iter))
+    end = newton.minimise(small, start._replace(parts=pick(start.parts)), goal, tol, max_iter)
     # A set that cannot meet the budget sends z far away.
-    return end._replace(parts=[put(held, end.parts[0])], z=jnp.where(end.residual < 0.1, end.z, z), caution=start.caution)
-
-
-def _batch_mean(values: Array) -> Array:
-    """With a mean size of 1. No bad or huge scenario can outweigh the others."""
-    total = batch_sum(finite(values / jnp.mean(jnp.abs(finite(values)))))
-    return total / jnp.mean(jnp.abs(total))
+    return end._replace(parts=[put(held, end.parts[0])], z=jnp.where(end.residual < 0.5, end.z, z), caution=start.caution)
 
 
 def _without_bounds(dual: Dual) -> Array:
     """The paper's first step, ψ(0): the z of the problem in which every weight is free."""
     problem, matrix, _, inverse = dual
-    weights, scale = (_batch_mean(inverse), jnp.mean(inverse)) if matrix.layout.shared else (inverse, 1)
+    weights, scale = inverse, jnp.ones_like(inverse[0])
+    if matrix.layout.shared:  # one Gram matrix for all, in which no scenario outweighs the others
+        weights = batch_sum(finite(inverse / jnp.mean(inverse)))
+        scale = jnp.mean(inverse) / jnp.mean(weights)
     wanted = jnp.concatenate([problem.offset, problem.row_lower])
     if len(problem.gain) > 1:
         wanted -= matrix.totals(problem.gain * weights) * scale
