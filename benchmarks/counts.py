@@ -142,7 +142,9 @@ def _naming_loops(events: list[Any] | None = None) -> Iterator[None]:
         return call
 
     jax.clear_caches()
-    with mock.patch.multiple(jax.lax, while_loop=named(jax.lax.while_loop), cond=named(jax.lax.cond)):
+    with mock.patch.multiple(
+        jax.lax, while_loop=named(jax.lax.while_loop), cond=named(jax.lax.cond)
+    ):
         yield
 
 

@@ -1,90 +1,27 @@
-"""Quadratic programs with a factor-model matrix: batched, certified and differentiable."""
+"""Quadratic programs with a factor-model matrix: batched, certified and differentiable.
 
-import os
+The names are those of ``api.py``. They load on first use, so that the command can read its flags
+without waiting for JAX.
+"""
+
+import importlib
+import importlib.util
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Backtest",
-    "Constraints",
-    "EngineInfo",
-    "Explanation",
-    "FactorModel",
-    "FileWarning",
-    "Fit",
-    "FixedPoint",
-    "Multipliers",
-    "Options",
-    "Sensitivities",
-    "Solution",
-    "SolveError",
-    "Status",
-    "Sweep",
-    "Trading",
-    "backtest",
-    "efficient_frontier",
-    "engine_info",
-    "estimate_pca",
-    "estimate_regression",
-    "explain",
-    "factor_rows",
-    "fit",
-    "fixed_point",
-    "group_rows",
-    "load_sweep",
-    "max_sharpe",
-    "mean_variance",
-    "min_variance",
-    "phi",
-    "plots",
-    "psi",
-    "read_returns",
-    "read_risk_model",
-    "risk_parity",
-    "scenarios",
-    "sensitivities",
-    "solve_qp",
-    "sweep",
-    "target_return",
-    "target_volatility",
-    "utility_loss",
-    "variance_loss",
-]
+if TYPE_CHECKING or "jax" in sys.modules:  # `jax.export` needs the pytrees before any name is used
+    from factorqp_jax.api import *  # noqa: F403
 
-# The command imports this package before it has read its flags, and --help should not wait for JAX.
-# It then imports what it needs from the modules themselves.
-_program = os.path.basename(sys.argv[0]) if getattr(sys, "argv", None) else ""
-_is_command = _program in ("factorqp", "factorqp.exe") or (
-    _program == "-m" and sys.orig_argv[-len(sys.argv)] == "factorqp_jax"
-)
-if TYPE_CHECKING or not _is_command:
-    from factorqp_jax import plots, scenarios
-    from factorqp_jax.backtests.result import Backtest
-    from factorqp_jax.backtests.run import backtest
-    from factorqp_jax.constraints import Constraints, Trading
-    from factorqp_jax.engines import EngineInfo, engine_info
-    from factorqp_jax.estimators import estimate_pca, estimate_regression
-    from factorqp_jax.explanation import Explanation, explain
-    from factorqp_jax.files.grid import FileWarning
-    from factorqp_jax.files.read import read_returns, read_risk_model
-    from factorqp_jax.model import FactorModel
-    from factorqp_jax.objectives import (
-        efficient_frontier,
-        max_sharpe,
-        mean_variance,
-        min_variance,
-        risk_parity,
-        solve_qp,
-        target_return,
-        target_volatility,
-    )
-    from factorqp_jax.options import Options
-    from factorqp_jax.paper import fixed_point, phi, psi
-    from factorqp_jax.rows import factor_rows, group_rows
-    from factorqp_jax.sensitivity import Sensitivities, sensitivities
-    from factorqp_jax.solution import FixedPoint, Multipliers, Solution
-    from factorqp_jax.status import SolveError, Status
-    from factorqp_jax.sweeps.run import sweep
-    from factorqp_jax.sweeps.store import load_sweep
-    from factorqp_jax.sweeps.summary import Sweep
-    from factorqp_jax.training import Fit, fit, utility_loss, variance_loss
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module(f"{__name__}.api")
+            if name in ("__all__", *api.__all__):
+                return globals().setdefault(name, getattr(api, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
-
 from factorqp_jax.options import Options
-from factorqp_jax.solver import native
+from factorqp_jax.solver import native, placement
 
 
 class EngineInfo(NamedTuple):
@@ -21,8 +19,20 @@ def engine_info(options: Options | None = None) -> EngineInfo:
     options = options or Options()
     if options.backend == "jax":
         return EngineInfo("jax", "backend='jax' was asked for")
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    platform = getattr(device, "platform", device)
+    platform = placement.default_platform()
+    if placement.may_use_host(options.backend):
+        if options.backend == "native":
+            return EngineInfo(
+                "native",
+                "backend='native' sends eager jobs to the host, "
+                "unless their inputs are placed on a device",
+            )
+        return EngineInfo(
+            "jax",
+            f"the device is a {platform}. But an eager job of at most "
+            f"{placement.HOST_SCENARIOS} scenarios whose inputs are not placed on a device "
+            "runs on the host's kernel, which compiles sooner",
+        )
     if platform != "cpu":
         return EngineInfo("jax", f"the device is a {platform}, and the kernel is for CPUs")
     obstacle = native.obstacle()

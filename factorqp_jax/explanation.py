@@ -219,7 +219,10 @@ def _marginal_costs(mandate: Mandate, x: Array, prices: Any, unit: Array) -> tup
     """The slopes of the costs and caps just below x and just above, which differ at a kink."""
     model, tracked = mandate.model, mandate.constraints.tracked
     kinks, curves = terms_of(mandate, Goal(0.0))
-    smooth = sum((c.slope(x, *mandate.bounds) for c in curves if not isinstance(c, Barrier)), 0 * x)
+    smooth = sum(
+        (c.slope(x, *mandate.bounds) for c in curves if not isinstance(c, Barrier)),
+        jnp.zeros_like(x),
+    )
     if mandate.trading is not None:
         smooth += mandate.trading.quadratic_cost * (x - mandate.trading.previous)
     if tracked is not None and prices.tracking is not None:

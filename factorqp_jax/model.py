@@ -13,7 +13,7 @@ from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul, o
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert
 from factorqp_jax.support.labels import ASSETS_IN_FORCE, Aligner, Labels
-from factorqp_jax.support.linalg import ROUNDING, eigh, square_root
+from factorqp_jax.support.linalg import eigh, square_root
 from factorqp_jax.support.records import (
     Arguments,
     Spec,
@@ -24,6 +24,7 @@ from factorqp_jax.support.records import (
     relabelled,
     replaced,
 )
+from factorqp_jax.support.thresholds import ROUNDING
 
 
 class FactorModel(Arguments):
@@ -242,10 +243,10 @@ def _split(matrix: Array) -> FactorModel:
     values, vectors = eigh(fixed * scale[:, None] * scale[None, :] + jnp.diag(1 - jnp.sign(vol)))
     # Rounding moves a zero eigenvalue up as much as down.
     noise = jnp.maximum(-2 * values[0], 4 * jnp.finfo(matrix.dtype).eps * values[-1])
-    dust = vol[:, None] * vectors
-    dust = matmul(dust * jnp.where(values <= noise, values, 0)[None], dust.T)
+    rounding = vol[:, None] * vectors
+    rounding = matmul(rounding * jnp.where(values <= noise, values, 0)[None], rounding.T)
     specific = jnp.where(values[0] > noise, values[0] / 2 * variance, 0)
-    rest = matrix - dust - jnp.diag(specific)
+    rest = matrix - rounding - jnp.diag(specific)
     loadings, _, valid = square_root(rest, variance, jnp.sum(values > noise, dtype=jnp.int32))
     # A solve reports a negative factor variance, so an indefinite matrix's eigenvalue goes there.
     indefinite = (values[0] < -ROUNDING * len(vol) ** 0.5) | jnp.any(variance < 0)

@@ -22,12 +22,12 @@ from factorqp_jax.objectives.mandate import Goal, Mandate, Start
 from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution, verdict_of
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import cast, first_true, matmul
 from factorqp_jax.support.conversion import Data, convert
 from factorqp_jax.support.frames import labelled
 from factorqp_jax.support.records import fields
+from factorqp_jax.support.thresholds import thresholds
 
 
 def _symbols(model: FactorModel) -> tuple[Array, Array, Array]:

@@ -25,7 +25,7 @@ class SolveError(ValueError):
 
 
 class Cause(enum.IntEnum):
-    """The reason behind a status. Pickles hold the numbers; ``native/problem.h`` mirrors some."""
+    """The reason behind a status. Pickles hold the numbers, and the kernel's build reads them."""
 
     status: Status
     message: str
@@ -117,6 +117,10 @@ class Cause(enum.IntEnum):
     RISKLESS_PARITY = 57, Status.UNBOUNDED, (
         "a riskless asset or hedge has a risk budget, which no position can use up. Give it a "
         "risk budget of 0 and fix its weight with the bounds")
+    PARITY_UNFOUND = 58, Status.INACCURATE, (
+        "the limits allow the budget, but no risk-parity portfolio was found that meets it: the "
+        "last that was tried has {detail:.6g}. Relax the limits, or change the budget")
+    SKIPPED = 59, Status.INVALID_INPUT, "a search no longer needs this solve"
     # fmt: on
 
 
@@ -130,7 +134,12 @@ def status_of(cause: Any) -> Array:
 
 def has_no_answer(cause: Any) -> Array:
     """Whether the cause leaves no weights to return."""
-    return (cause != Cause.NONE) & (cause != Cause.STALLED) & (cause != Cause.OUT_OF_ITERATIONS)
+    unfinished = (
+        cause == Cause.STALLED,
+        cause == Cause.OUT_OF_ITERATIONS,
+        cause == Cause.PARITY_UNFOUND,
+    )
+    return ~((cause == Cause.NONE) | unfinished[0] | unfinished[1] | unfinished[2])
 
 
 def graver(first: Array, second: Array) -> Array:

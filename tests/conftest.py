@@ -6,8 +6,8 @@ import pytest
 import factorqp_jax as fq
 from benchmarks import families
 
-# The tests' time is nearly all compilation, which these flags cut to a fraction. The notebooks
-# and benchmarks run without them.
+# The tests' time is nearly all compilation, which these flags cut to a fraction. Tests that use
+# `helpers.optimised`, a part of `.ci/run`, the notebooks and the benchmarks run without them.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -16,11 +16,16 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture
+def needs_kernel():
+    if (engine := fq.engine_info()).name != "native":
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(engine.reason)
+
+
 @pytest.fixture(params=["native", "jax"])
 def backend(request):
-    engine = fq.engine_info()
-    if request.param == "native" and engine.name != "native":
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(engine.reason)
+    if request.param == "native":
+        request.getfixturevalue("needs_kernel")
     return request.param
 
 

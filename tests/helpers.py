@@ -3,14 +3,36 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+
+from benchmarks.families import expected_returns, market
+from factorqp_jax.solver.problem import Control, Problem
 
 ROOT = Path(__file__).parents[1]
 
 slow_on_jax = pytest.mark.parametrize(
     "backend", ["native", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
 )
+
+
+def optimised(function):
+    """Compiled as for a user, in spite of the flags in conftest.py."""
+    options = {"xla_backend_optimization_level": 3}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(function, compiler_options=options)
+
+
+def plain_problem(p, q):
+    """Long-only mean-variance in the solver's own terms."""
+    loadings, v, d = map(jnp.asarray, market(0, (), p, q))
+    one, gain = jnp.ones(1), jnp.asarray(expected_returns(1, (p,)))
+    bounds, budget = (one - 1, one * np.inf), ((jnp.ones((1, p)),), one, one)
+    problem = Problem(loadings, v, d, one[0], None, gain, jnp.zeros(q), *bounds, *budget)
+    return problem, Control(one[0] * 1e-10, jnp.int32(500), jnp.int32(0), None)
 
 
 def dense(loadings, cov, specific):

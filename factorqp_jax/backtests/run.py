@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from factorqp_jax.constraints import Trading
 from factorqp_jax.estimators.calls import chronological
 from factorqp_jax.model import FactorModel, sizes_of
 from factorqp_jax.solution import Solution
+from factorqp_jax.solver.placement import placed
 from factorqp_jax.support.arrays import cast, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, as_array, check_shape, convert
@@ -106,7 +108,7 @@ def backtest(
         "cash_return": check_shape("cash_return", cash, ("date",), sizes, True),
     }
     batches |= {name.replace("previous", "initial"): shape for name, shape in costs.items()}
-    broadcast_batches(batches)
+    histories = math.prod(broadcast_batches(batches))
     features, ranks, dated = _features(features, order, table.shape[:-1])
 
     # Under jit even a constant is traced.
@@ -115,8 +117,12 @@ def backtest(
     plan = _Plan(
         _hashable(policy), window, every, aligner.order.get("asset"), ranks, dated, watched
     )
-    with _progress() if watched else contextlib.nullcontext():
-        result = _compiled(plan, Market(table, cash, trading), features)
+    inputs = Market(table, cash, trading), features
+    with (
+        placed(inputs, lambda: histories, "auto"),
+        _progress() if watched else contextlib.nullcontext(),
+    ):
+        result = _compiled(plan, *inputs)
         result = jax.block_until_ready(result) if watched else result
     dates = order.get("date")
     return relabelled(result, aligner.order | {"date": dates and dates[window:]})

@@ -14,7 +14,7 @@ from factorqp_jax import explanation, plots
 from factorqp_jax.backtests import run as backtests
 from factorqp_jax.cli import inputs
 from factorqp_jax.cli.arguments import UsageError
-from factorqp_jax.cli.mandate import Mandate
+from factorqp_jax.cli.mandate import Request
 from factorqp_jax.cli.output import picture, printable, summary, write_csv
 from factorqp_jax.engines import engine_info
 from factorqp_jax.options import Options
@@ -24,12 +24,12 @@ from factorqp_jax.support.arrays import finite
 from factorqp_jax.sweeps import run as sweeps
 
 
-def _load(args: Namespace) -> tuple[inputs.Inputs, Mandate, Any]:
+def _load(args: Namespace) -> tuple[inputs.Inputs, Request, Any]:
     given = inputs.load(args)
-    return given, Mandate(args, given.model), inputs.mean_returns(args, given)
+    return given, Request(args, given.model), inputs.mean_returns(args, given)
 
 
-def _about(args: Namespace, given: inputs.Inputs, mandate: Mandate) -> dict[str, str]:
+def _about(args: Namespace, given: inputs.Inputs, mandate: Request) -> dict[str, str]:
     model = f"{given.model.num_assets:,} assets, {given.model.num_factors} factors"
     if given.returns is not None:
         unit = "annualised" if args.periods_per_year else "figures are per period"
@@ -97,9 +97,9 @@ def explain(args: Namespace) -> None:
     )
     table = found.assets
     reasons = {
-        "not investable": np.asarray(1 if model.investable is None else model.investable)
-        + 0 * found.weights
-        == 0,
+        "not investable": np.broadcast_to(
+            False if model.investable is None else model.investable == 0, len(table)
+        ),
         "at its upper bound": found.bound_prices > 0,
         "out: its score is above its threshold": (found.weights == 0) & (found.bound_prices < 0),
         "at its lower bound": found.bound_prices < 0,

@@ -64,7 +64,7 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-class Mandate:
+class Request:
     """The objective, limits and costs, with every vector in the order of the model's assets."""
 
     def __init__(self, args: Namespace, model: FactorModel) -> None:

@@ -48,12 +48,19 @@ def estimate_pca(
     >>> estimate_pca(returns, 2, periods_per_year=252).loadings.shape
     (8, 2)
     """
-    arguments = dict(locals())
     try:
-        count = operator.index(arguments.pop("num_factors"))
+        count = operator.index(num_factors)
     except TypeError:
         raise TypeError(f"num_factors must be a static integer, but got {num_factors!r}") from None
-    return _estimate(count, **arguments)
+    return _estimate(
+        count,
+        shrink,
+        returns,
+        riskless,
+        weights=weights,
+        half_life=half_life,
+        periods_per_year=periods_per_year,
+    )
 
 
 def estimate_regression(
@@ -76,7 +83,16 @@ def estimate_regression(
         raise ValueError(
             f"factor_returns has shape {np.shape(factor_returns)}, but expected (..., dates, q)"
         )
-    return _estimate(np.shape(factor_returns)[-1], shrink=False, **locals())
+    return _estimate(
+        np.shape(factor_returns)[-1],
+        False,
+        returns,
+        riskless,
+        factor_returns=factor_returns,
+        weights=weights,
+        half_life=half_life,
+        periods_per_year=periods_per_year,
+    )
 
 
 def chronological(returns: Any) -> Any:

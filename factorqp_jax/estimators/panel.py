@@ -186,7 +186,7 @@ def regression(
             (returns, weights, weighted),
             (sums[1:], spread),
         )
-        loadings = matmul(normal_inverse(moment, 0 * moment.diagonal()), cross)
+        loadings = matmul(normal_inverse(moment, jnp.zeros_like(moment[0])), cross)
         residual = (variance - jnp.sum(loadings * cross, axis=0)) * dates / (dates - 1 - count)
         found = Estimate(loadings.T, moment * bessel(dates), residual, spread == spread)
         return _floored(found, variance * bessel(dates))

@@ -39,7 +39,7 @@ class Table(NamedTuple):
         return f"{self.source}, {row}, column {self.values.columns[j]!r}"
 
 
-class Reading(NamedTuple):
+class Hints(NamedTuple):
     """What the user has said about a file."""
 
     prices: bool
@@ -80,7 +80,7 @@ def joined(source: str, tables: list[Table]) -> Table:
     return Table(source, values, np.hstack(signs), None)
 
 
-def arrange(grid: Grid, reading: Reading) -> Table:
+def arrange(grid: Grid, reading: Hints) -> Table:
     first, names = grid.column(0), [name for name in grid.header[1:] if name]
     if len(names) > 1 and sorted(first) == sorted(names):
         raise ValueError(
@@ -235,7 +235,7 @@ def _labels(grid: Grid, position: int | None, columns: list[int]) -> tuple[list[
 
 
 def _wide(
-    grid: Grid, position: int | None, columns: list[int], reading: Reading, default: str
+    grid: Grid, position: int | None, columns: list[int], reading: Hints, default: str
 ) -> Table:
     import pandas as pd
 
@@ -278,7 +278,7 @@ def _wide(
     return Table(source, frame, percent, grid.rows)
 
 
-def _long(grid: Grid, position: int, columns: list[int], reading: Reading) -> Table | None:
+def _long(grid: Grid, position: int, columns: list[int], reading: Hints) -> Table | None:
     """A table with a row for each date and asset, if it has a column that names the asset."""
     import pandas as pd
 

@@ -9,7 +9,7 @@ import numpy as np
 from factorqp_jax.files import calendars, labelled, layouts, numbers, plausibility
 from factorqp_jax.files.grid import read_grid
 from factorqp_jax.files.labelled import read_vector
-from factorqp_jax.files.layouts import Reading, Table
+from factorqp_jax.files.layouts import Hints, Table
 from factorqp_jax.files.notes import note, notes_once
 from factorqp_jax.files.sources import PathLike
 from factorqp_jax.model import FactorModel
@@ -32,7 +32,7 @@ def _tables_in(folder: Path) -> list[Path]:
     )
 
 
-def _read(path: PathLike, reading: Reading, encoding: str | None, table: int | None) -> Table:
+def _read(path: PathLike, reading: Hints, encoding: str | None, table: int | None) -> Table:
     if path == "-" or not Path(path).is_dir():
         return layouts.arrange(read_grid(path, encoding, table), reading)
     if not (files := _tables_in(Path(path))):
@@ -70,7 +70,7 @@ def read_returns(
         dayfirst: whether 01/02/2024 is in February. Detected by default.
         table: which table of the file to read, counting from 1.
     """
-    found = _read(path, Reading(prices, decimal, dayfirst), encoding, table)
+    found = _read(path, Hints(prices, decimal, dayfirst), encoding, table)
     source, values = found.source, found.values.to_numpy()
     coded = (values == _MISSING_CODES[0]) | (values == _MISSING_CODES[1])
     if found.percent.any():

@@ -1,6 +1,7 @@
 """From a public call to its scenarios: check, align, cast, broadcast and compile once."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.objectives.mandate import Mandate, start_of
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
+from factorqp_jax.solver.placement import placed
 from factorqp_jax.support.arrays import cast, common_dtype
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
@@ -71,7 +73,12 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         options or _DEFAULTS,
         None if init is None else start_of(_align_solution(init, aligner)),
     )
-    result = _compiled(function, mandate, arrays)
+
+    def scenarios() -> int:
+        return math.prod(broadcast_batches(_batches(mandate, arrays)))
+
+    with placed((mandate, arrays), scenarios, mandate.options.backend):
+        result = _compiled(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
 

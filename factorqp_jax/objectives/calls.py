@@ -35,7 +35,15 @@ def min_variance(
     >>> [round(float(x), 4) for x in min_variance(model).check().weights]
     [0.75, 0.25, 0.0]
     """
-    return for_each_scenario(_min_variance, **locals())
+    return for_each_scenario(
+        _min_variance,
+        model,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def _min_variance(mandate: Mandate) -> Solution:
@@ -56,7 +64,16 @@ def solve_qp(
 
     The default constraints are those of the other objectives: x ≥ 0 and Σx = 1.
     """
-    return for_each_scenario(_solve_qp, **locals())
+    return for_each_scenario(
+        _solve_qp,
+        model,
+        linear=linear,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def _solve_qp(mandate: Mandate, linear: Array) -> Solution:
@@ -76,7 +93,17 @@ def mean_variance(
     options: Options | None = None,
 ) -> Solution:
     """Maximises ``μᵀx - (γ/2) xᵀQx``, for μ of shape ``(..., p)`` and γ ≥ 0 of shape ``(...)``."""
-    return for_each_scenario(_mean_variance, **locals())
+    return for_each_scenario(
+        _mean_variance,
+        model,
+        expected_returns=expected_returns,
+        risk_aversion=risk_aversion,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def _mean_variance(mandate: Mandate, expected_returns: Array, risk_aversion: Array) -> Solution:
@@ -111,7 +138,17 @@ def max_sharpe(
         not is_traced(cost) and np.any(np.asarray(cost) > 0) for cost in costs_of(trading)
     ):
         raise ValueError(f"max_sharpe: {Cause.COSTS_IN_RATIO.message}")
-    return for_each_scenario(sharpe.solve, **locals())
+    return for_each_scenario(
+        sharpe.solve,
+        model,
+        expected_returns=expected_returns,
+        risk_free_rate=risk_free_rate,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def target_return(
@@ -126,7 +163,17 @@ def target_return(
     options: Options | None = None,
 ) -> Solution:
     """Minimises ``xᵀQx`` subject to ``μᵀx ≥ target``. The return is before trading costs."""
-    return for_each_scenario(_target_return, **locals())
+    return for_each_scenario(
+        _target_return,
+        model,
+        expected_returns=expected_returns,
+        target=target,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def _target_return(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
@@ -148,7 +195,17 @@ def target_volatility(
 
     A target below the least attainable volatility is ``INFEASIBLE``; ``check()`` gives that value.
     """
-    return for_each_scenario(volatility.solve, **locals())
+    return for_each_scenario(
+        volatility.solve,
+        model,
+        expected_returns=expected_returns,
+        target=target,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )
 
 
 def risk_parity(
@@ -174,7 +231,14 @@ def risk_parity(
             "risk_parity needs a budget: shares of risk do not depend on a portfolio's size, so "
             "with budget=None nothing would set it"
         )
-    return for_each_scenario(parity.solve, **locals())
+    return for_each_scenario(
+        parity.solve,
+        model,
+        risk_budgets=risk_budgets,
+        constraints=constraints,
+        init=init,
+        options=options,
+    )
 
 
 def efficient_frontier(
@@ -193,13 +257,21 @@ def efficient_frontier(
     The targets run from the return of ``min_variance`` to the greatest that the constraints
     allow. If there is no greatest, they end above the first by the range of μ.
     """
-    arguments = dict(locals())
     try:
-        points = operator.index(arguments.pop("num_points"))
+        points = operator.index(num_points)
     except TypeError:
         raise TypeError(f"num_points must be a static integer, but got {num_points!r}") from None
     if points < 1:
         raise ValueError(f"num_points is {points}, but expected at least 1")
     if isinstance(init, Solution) and np.shape(init.status)[-1:] == (points,):
-        arguments["init"] = init[..., 0]
-    return for_each_scenario(Frontier(points), **arguments)
+        init = init[..., 0]
+    return for_each_scenario(
+        Frontier(points),
+        model,
+        expected_returns=expected_returns,
+        constraints=constraints,
+        trading=trading,
+        benchmark=benchmark,
+        init=init,
+        options=options,
+    )

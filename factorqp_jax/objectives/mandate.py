@@ -9,8 +9,8 @@ from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.support.records import fields
+from factorqp_jax.support.thresholds import thresholds
 
 
 class Start(NamedTuple):

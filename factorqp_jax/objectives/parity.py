@@ -16,10 +16,10 @@ from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.statement import is_bad
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Point
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.records import fields, replaced
+from factorqp_jax.support.thresholds import thresholds
 
 
 def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
@@ -50,23 +50,33 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     guess *= jnp.sqrt(typical_variance(mandate.model)) / 2
     lower, upper = mandate.bounds
     eps, unbudgeted = thresholds(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
+    # An asset with a risk budget is held, so if nothing can offset it, something is spent.
+    weights = mandate.budget_weights
+    always_over = jnp.all((weights == 0) | ((weights > 0) & ((lower >= 0) | (shares > 0))))
+    always_over &= (budget <= 0) & jnp.any(weights * shares > 0)
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
-        # The probe is any portfolio that meets the budget, to learn whether one does.
-        level = jnp.where(at.first | at.probing, 1, unit * at.trial) ** 2
+        # The probe is any portfolio that meets the budget. Only its failure proves that none does.
+        # It also follows a first trial that is over the budget already.
+        over = (at.trials == 1) & (at.excess > tol * jnp.abs(budget))
+        probing = at.probing | over
+        level = jnp.where(at.first | probing, 1, unit * at.trial) ** 2
         trial = goal._replace(
-            log_weights=level * shares, charged=~at.first & ~at.probing, budgeted=at.probing
+            log_weights=level * shares, charged=~at.first & ~probing, budgeted=probing
         )
-        growth = jnp.where((at.last > 0) & ~at.probing, at.trial / at.last, 1)
+        growth = jnp.where((at.last > 0) & ~probing, at.trial / at.last, 1)
         trial, outcome = run(mandate, trial, jax.tree.map(lambda a: a * growth, start), fault)
         spent = jnp.sum(mandate.budget_weights * outcome.point.values)
         excess = spent - budget
-        error = jnp.where(at.first | at.probing, jnp.inf, jnp.abs(excess / budget))
+        error = jnp.where(at.first | probing, jnp.inf, jnp.abs(excess / budget))
         # Beside a huge λ, rounding hides the risk of an asset that has no budget.
         error = jnp.maximum(error, jnp.where(unbudgeted, eps * at.trial**2 / 10, 0))
-        over = at.first & (excess > tol * jnp.abs(budget))
-        under = ~at.probing & (at.trial > 1e5) & (excess < -tol * jnp.abs(budget))
-        verdict = first_true({Cause.NO_PARITY: over | under | (budget <= 0)})
+        # What is spent need not be monotone in λ, so a search that finds no root proves nothing.
+        under = ~probing & (at.trial > 1e5) & (excess < -tol * jnp.abs(budget))
+        verdict = first_true(
+            {Cause.NO_PARITY: always_over, Cause.PARITY_UNFOUND: over | under | (budget == 0)}
+        )
+        spent = jnp.where(over, budget + at.excess, spent)
         return Reading(trial, outcome, excess, error, verdict, spent, jnp.bool_(True), guess)
 
     def kept(goal: Goal) -> Any:

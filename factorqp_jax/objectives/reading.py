@@ -9,11 +9,11 @@ from factorqp_jax.objectives.statement import row_layout, state
 from factorqp_jax.solution import LIMITS, Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
 from factorqp_jax.solver.problem import Outcome
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import divide, finite, matmul, only_if, root
 from factorqp_jax.support.eigen import least_eigenvalue
 from factorqp_jax.support.implicit import attach
+from factorqp_jax.support.thresholds import thresholds
 
 # What a cause means when it is about one of these limits alone.
 _PARTICULAR_CAUSES = {
@@ -118,6 +118,6 @@ def _failure(
     if cov.ndim == 1:
         detail = jnp.where(indefinite, jnp.min(cov, initial=0), detail)
     elif cov.size:
-        detail = only_if(indefinite, lambda: least_eigenvalue(cov) + 0 * detail, detail)
+        detail = only_if(indefinite, lambda: least_eigenvalue(cov), detail)
     proof = jnp.concatenate([jnp.stack(list(flags.values())), rows])
     return cause, detail, proof.astype(detail.dtype)

@@ -39,7 +39,7 @@ class Sizes(NamedTuple):
 def sizes_per_unit(mandate: Mandate, reward: Array | None) -> Sizes:
     rates = [] if mandate.trading is None else costs_of(mandate.trading)
     gain = add(jnp.mean(jnp.abs(rate)) for rate in [*rates, reward] if rate is not None)
-    return Sizes(typical_variance(mandate.model), gain + 0 * mandate.tol)
+    return Sizes(typical_variance(mandate.model), jnp.asarray(gain, mandate.tol.dtype))
 
 
 def sizes_of(x: Array, per_unit: Sizes) -> Sizes:

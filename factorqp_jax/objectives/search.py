@@ -17,10 +17,10 @@ from jax import Array, lax
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import state, warm_start
 from factorqp_jax.solver.problem import Outcome, Point
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause, Status, has_no_answer, status_of
 from factorqp_jax.support.arrays import choose, divide, finite, first_true, varying_like
 from factorqp_jax.support.implicit import Change, attach
+from factorqp_jax.support.thresholds import thresholds
 
 _MAX_TRIALS = 80
 
@@ -122,8 +122,8 @@ def find(
 
     def attempt(last: _State) -> _State:
         at, before = last.bracket, last.outcome
-        # Under vmap a finished scenario comes round again. Any fault makes the engine skip it.
-        skip = jnp.where(last.done, jnp.int32(Cause.CONFLICT), jnp.int32(fault))
+        # Under vmap a finished scenario comes round again.
+        skip = jnp.where(last.done, jnp.int32(Cause.SKIPPED), jnp.int32(fault))
         anew = at.opening | (at.trials == 1)
         found = question.ask(at, last.unit, choose(anew, given, before.point), skip)
         outcome, error = found.outcome, found.error

@@ -20,10 +20,10 @@ from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.volatility import first_unit
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Outcome, Point
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true, root
 from factorqp_jax.support.records import fields, replaced
+from factorqp_jax.support.thresholds import thresholds
 
 
 def solve(mandate: Mandate, expected_returns: Array, risk_free_rate: Array) -> Solution:
@@ -73,7 +73,9 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     tol, reward = mandate.tol, goal.reward
     assert reward is not None
     per_unit, eps = risk_limit.sizes_per_unit(mandate, reward), thresholds(tol.dtype).eps
-    budget = 0 * tol if mandate.constraints.budget is None else mandate.constraints.budget
+    budget = (
+        jnp.zeros_like(tol) if mandate.constraints.budget is None else mandate.constraints.budget
+    )
 
     def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
         aversion = jnp.where(at.first | at.opening, 1, 1 / (unit * at.trial))
@@ -93,8 +95,8 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         free_lunch = ~at.opening & riskless & (gain > tol * sizes.gain)
         gainless = at.probing & (gain <= 16 * eps * sizes.gain)
 
-        # On a cone the solve's own certificate is the ratio's, if the position is more than dust
-        # and can be scaled to the budget.
+        # On a cone the solve's own certificate is the ratio's, if the position is more than
+        # rounding and can be scaled to the budget.
         empty = ~(gain * per_unit.variance > (16 * tol * per_unit.gain) ** 2 * tol**-0.5)
         spent = jnp.sum(mandate.budget_weights * x)
         largest = jnp.max(jnp.abs(mandate.budget_weights)) * divide(sizes.gain, per_unit.gain)

@@ -46,7 +46,7 @@ def finish(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
 
 def no_tracking(mandate: Mandate) -> Array | None:
     """A stand-in for ``Goal.tracking`` with the right structure."""
-    return None if mandate.constraints.tracked is None else 0 * mandate.tol
+    return None if mandate.constraints.tracked is None else jnp.zeros_like(mandate.tol)
 
 
 def _run_once(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | int) -> Outcome:
@@ -87,7 +87,10 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
             unit=jnp.where(own > 0, 1 / own, sizes.unit(variance, tol)),
         )
 
-    like, opening = goal._replace(tracking=0 * tol), jnp.where(own > 0, 1, jnp.inf + own)
+    like, opening = (
+        goal._replace(tracking=jnp.zeros_like(tol)),
+        jnp.where(own > 0, 1, jnp.inf + own),
+    )
     return Question(ask, like, lambda goal: goal.tracking, 100.0, True, opening)
 
 

@@ -141,7 +141,8 @@ def _solve(
 ) -> _Unknowns:
     """K⁻¹ rhs, by an engine, which sees one unknown for each asset and the caps as plain rows."""
     stretches, caps = problem.stretches, range(len(problem.stretches[0].signs))
-    # Free parts share a move of their weight in inverse proportion to their curvature. Only a barrier frees several.
+    # Free parts share a move of their weight in inverse proportion to their curvature.
+    # Only a barrier frees several.
     shares = [free.astype(problem.gain.dtype) for free in moves.parts]
     if problem.num_parts:
         inverses = [

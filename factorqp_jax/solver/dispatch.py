@@ -19,6 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native, xla
+from factorqp_jax.solver.placement import default_platform
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, System
 from factorqp_jax.support.arrays import varying_like
 
@@ -38,7 +39,7 @@ def solve_tangent(problem: Problem, system: System, backend: Backend) -> Point:
 
 def seeks_variance(backend: Backend) -> bool:
     """Whether the engine that is likely to serve makes use of `Control.variance`."""
-    return backend != "jax" and jax.default_backend() == "cpu" and not native.obstacle()
+    return backend != "jax" and default_platform() == "cpu" and not native.obstacle()
 
 
 def _bind(problem: Problem, given: Control | System, backend: Backend) -> Any:
@@ -108,9 +109,9 @@ def _batch(leaves: Any, axes: Any, *, rank: int, **params: Any) -> tuple[Any, li
 
 def _lower(device: str, *leaves: Array, tree: Any, rank: int, backend: Backend) -> list[Array]:
     problem, given = tree.unflatten(leaves)
-    shapes = jax.tree.leaves(_results(problem, given, rank))
-    if shapes[0].size == 0:
-        return [jnp.zeros(s.shape, s.dtype) for s in shapes]
+    shapes = _results(problem, given, rank)
+    if jax.tree.leaves(shapes)[0].size == 0:
+        return [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)]
     if device == "cpu" and backend != "jax":
         return native.call(problem, given, rank, shapes)
     if backend == "native":

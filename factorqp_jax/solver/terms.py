@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.solver.thresholds import BARRIER_STEPS, CURVE_STEPS
 from factorqp_jax.support.arrays import add, divide, finite, root
+from factorqp_jax.support.thresholds import BARRIER_STEPS, CURVE_STEPS
 
 
 class Curve(Protocol):
@@ -154,11 +154,6 @@ class Barrier(NamedTuple):
         return 0.0
 
 
-# The kernel knows a curve by its place here. In a problem they stand in this order too, because
-# `respond` solves for the last one exactly.
-CURVES = (Impact, Logarithm, Barrier)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Kink:
@@ -267,7 +262,7 @@ def respond(
     if len(curves) < 2:
         return exactly(curves[0] if curves else None, position, scale)
 
-    # Newton's method on the others, with the last curve kept as it is.
+    # Newton's method on the others, with the last curve kept as it is. So the steepest comes last.
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         v = state[0]
         stiffness = 1 + scale * curvature(curves[:-1], stretch, v)

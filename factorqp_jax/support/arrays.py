@@ -25,7 +25,7 @@ def divide(x: Array | float, y: Array) -> Array:
 
 def root(x: Array) -> Array:
     """The square root, with a zero derivative at zero and at NaN."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), lax.stop_gradient(x) * 0)
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), lax.stop_gradient(x) * 0)  # NaN stays
 
 
 def add(terms: Any) -> Any:
@@ -56,7 +56,9 @@ def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """A `cond` that costs nothing under `vmap` unless some member of the batch wants it."""
     otherwise = varying_like(otherwise, (wanted, otherwise))
     return lax.cond(
-        batch_any(wanted), lambda: varying_like(choose(wanted, compute(), otherwise), otherwise), lambda: otherwise
+        batch_any(wanted),
+        lambda: varying_like(choose(wanted, compute(), otherwise), otherwise),
+        lambda: otherwise,
     )
 
 

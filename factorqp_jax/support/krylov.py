@@ -31,7 +31,9 @@ def by_lanczos(matrix: Array, count: int) -> tuple[Array, Array, Array]:
 
     drawn = np.random.default_rng(0).standard_normal(n)
     first = jnp.asarray(drawn / np.linalg.norm(drawn), matrix.dtype)
-    start = varying_like((jnp.zeros((steps, n), matrix.dtype), first, first, 0 * first[0]), matrix)
+    start = varying_like(
+        (jnp.zeros((steps, n), matrix.dtype), first, first, jnp.zeros_like(first[0])), matrix
+    )
     (basis, *_), (diagonal, lengths) = lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32))
     values, turn = eigh(jnp.diag(diagonal) + jnp.diag(lengths[:-1], 1) + jnp.diag(lengths[:-1], -1))
     values, rows = values[::-1][:count], matmul(turn.T[::-1][:count], basis)
@@ -81,9 +83,9 @@ def by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array, Arra
             product = matmul(now, rest) * (2 / cut) - now
             return k + 1, now, jnp.where(k == 0, product, 2 * product - before)
 
-        filtered = lax.while_loop(lambda s: s[0] < degree, raise_degree, (0 * degree, rows, rows))[
-            2
-        ]
+        filtered = lax.while_loop(
+            lambda s: s[0] < degree, raise_degree, (jnp.zeros_like(degree), rows, rows)
+        )[2]
         rows = jnp.where(locked[:, None], rows, filtered)
         gram = matmul(rows, rows.T)
         rows = matmul(inverse_root(gram + jnp.diag(2 * eps * jnp.diagonal(gram))), rows)

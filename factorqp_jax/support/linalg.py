@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.support.arrays import matmul, only_if
+from factorqp_jax.support.thresholds import LEAST_CORRELATION_PIVOT, ROUNDING
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -156,10 +157,6 @@ def _correlation(cov: Array) -> tuple[Array, Array, Array]:
     return vol, scale, cov * scale[:, None] * scale[None, :]
 
 
-# How far rounding to six digits can move a correlation matrix. ``native/linalg.h`` mirrors it.
-ROUNDING = 2e-5
-
-
 def _is_plausible(cov: Array) -> Array:
     """Whether V is finite and symmetric, and zero beside a variance that is."""
     vol, _, correlation = _correlation(cov)
@@ -186,7 +183,7 @@ def square_root(cov: Array, vector: Array, rank: Array | None = None) -> tuple[A
         j = jnp.argmax(jnp.diagonal(a))
         # In a semidefinite matrix no entry is above the largest pivot. If one is, the rest is
         # noise.
-        real = (a[j, j] > 8 * eps) & (jnp.max(jnp.abs(a[j])) <= 2 * a[j, j])
+        real = (a[j, j] > LEAST_CORRELATION_PIVOT * eps) & (jnp.max(jnp.abs(a[j])) <= 2 * a[j, j])
         real &= rank is None or step < rank
         pivot = lax.rsqrt(jnp.where(real, a[j, j], jnp.inf))
         column, t = a[j] * pivot, b[j] * pivot

@@ -46,12 +46,16 @@ def while_any(
         # A concatenation would be compiled with a copy, for each entry, of all that leads to it.
         vector, places = jnp.zeros(len(numbers), like.dtype), np.arange(len(numbers))
         for place, i in enumerate(numbers):
-            vector = lax.select(places == place, lax.broadcast(flat[i].astype(like.dtype), vector.shape), vector)
+            vector = lax.select(
+                places == place, lax.broadcast(flat[i].astype(like.dtype), vector.shape), vector
+            )
         return vector, [leaf for leaf in flat if leaf.ndim]
 
     def unpack(packed: tuple[Array, list[Array]]) -> State:
         scalars, arrays = iter(jnp.unstack(packed[0])), iter(packed[1])
-        return tree.unflatten(next(arrays) if a.ndim else next(scalars).astype(a.dtype) for a in leaves)
+        return tree.unflatten(
+            next(arrays) if a.ndim else next(scalars).astype(a.dtype) for a in leaves
+        )
 
     return unpack(
         lax.while_loop(

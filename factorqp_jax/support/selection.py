@@ -17,7 +17,9 @@ def smallest(values: Array, size: int, sort: bool) -> Array:
         return lax.top_k(-values.astype(jnp.float32), size)[1]
     places = _true_first(_nearly_smallest(values, size))
     entries = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.zeros(size, jnp.int32).at[places].set(entries, mode="drop", wrap_negative_indices=False)
+    return (
+        jnp.zeros(size, jnp.int32).at[places].set(entries, mode="drop", wrap_negative_indices=False)
+    )
 
 
 def _nearly_smallest(values: Array, size: int) -> Array:

@@ -1,6 +1,7 @@
 """Generates, solves and summarises one chunk of scenarios on every device."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,10 +16,14 @@ from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.records import fields, order_of
+from factorqp_jax.sweeps import identity
+from factorqp_jax.sweeps.footprint import peak_bytes
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _CPU_CHUNK_BYTES = 2**26  # larger chunks only fall out of a CPU's cache
+_KEPT = 4
+_recent: dict[Any, Any] = {}  # the last compiled programs
 
 
 def _explicit_mesh() -> Mesh | None:
@@ -45,6 +50,17 @@ def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
         return jax.tree.map(lambda a, own: a if own else a[0], drawn, varies[0]), varies[0]
 
     return one
+
+
+def _compile_once(lowered: Any, program: Any, mesh: Mesh) -> Any:
+    """The key is the program, not the user's functions, which may read state that has changed."""
+    if identity.calls_out(program):
+        return lowered.compile()
+    key = hashlib.sha256(lowered.as_text().encode()).digest(), identity.exact_digest(program), mesh
+    _recent[key] = _recent.pop(key, None) or lowered.compile()
+    for old in list(_recent)[:-_KEPT]:
+        del _recent[old]
+    return _recent[key]
 
 
 class Chunks:
@@ -146,27 +162,18 @@ class Chunks:
         if chunk_size is not None:
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))
             return
-        if self._devices[0].platform == "cpu":
-            memory = min(memory, _CPU_CHUNK_BYTES)
-        # Start from a guess, and let the compiler's own count of bytes correct it.
-        size = min(
-            max(
-                memory
-                // (
-                    8
-                    * fields(self._shape).weights.size
-                    * fields(self._shape).weights.dtype.itemsize
-                ),
-                1,
-            ),
-            share,
-        )
-        for _ in range(3):
-            usage = self._compile(size).memory_analysis()
-            needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
-            if needed <= memory or size == 1:
-                break
-            size = max(int(0.9 * size * memory / needed), 1)
+        on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB
+        with jax.set_mesh(self._mesh):
+            two, three = (
+                peak_bytes(jax.make_jaxpr(self._on_device)(np.zeros(n, np.int32)), not on_cpu)
+                for n in (2, 3)
+            )
+        room = min(memory, _CPU_CHUNK_BYTES) if on_cpu else memory
+        size = min(max(room // max(three - two, 1), 1), share)
+        usage = self._compile(math.ceil(share / math.ceil(share / size))).memory_analysis()
+        needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+        if needed > memory and size > 1:  # seldom, since the estimate errs high
+            self._compile(max(int(0.9 * size * memory / needed), 1))
 
     def _compile(self, each: int) -> Any:
         mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)
@@ -193,7 +200,7 @@ class Chunks:
         self.size = each * len(self._devices)
         with jax.set_mesh(mesh):
             whole = jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
-            self._compiled = whole.lower(np.int32(0)).compile()
+            self._compiled = _compile_once(whole.lower(np.int32(0)), self.program, mesh)
         self._place = lambda start: jax.make_array_from_callback(
             (), everywhere, lambda _: np.int32(start)
         )

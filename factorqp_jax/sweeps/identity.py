@@ -66,9 +66,7 @@ class Fingerprint:
             slack.append(share * (np.linalg.norm(blocks, axis=1) + typical))
         self.structure = structure.hexdigest()
         self.sums, self.slack = np.concatenate(sums), np.concatenate(slack)
-        names = (e.primitive.name for part in _programs(program) for e in part.eqns)
-        # What a callback or a foreign function does is not in the program.
-        self.opaque = any("callback" in name or "ffi" in name for name in names)
+        self.opaque = calls_out(program)
 
     def encoded(self) -> str:
         return base64.b64encode(zlib.compress(self.sums.astype("<f8").tobytes())).decode()
@@ -78,6 +76,19 @@ class Fingerprint:
             return False
         sums = np.frombuffer(zlib.decompress(base64.b64decode(description["constants"])), "<f8")
         return sums.shape == self.sums.shape and bool(np.all(abs(sums - self.sums) <= self.slack))
+
+
+def exact_digest(program: Any) -> bytes:
+    """A hash of the arrays that a program holds."""
+    return hashlib.sha256(
+        b"".join(hashlib.sha256(c.tobytes()).digest() for c in _constants(program))
+    ).digest()
+
+
+def calls_out(program: Any) -> bool:
+    """Whether it has a callback or a foreign function, whose doings are not in the program."""
+    names = (e.primitive.name for part in _programs(program) for e in part.eqns)
+    return any("callback" in name or "ffi" in name for name in names)
 
 
 def _release() -> str:

@@ -177,6 +177,18 @@ def test_help_and_usage_errors_do_not_import_jax():
         assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
 
 
+def test_the_package_is_whole_whatever_the_program_is_called():
+    code = """
+import sys
+sys.argv[0] = "factorqp"
+import factorqp_jax as fq
+assert "jax" not in sys.modules and "min_variance" in dir(fq) and not hasattr(fq, "nothing")
+from factorqp_jax import *
+print(min_variance.__name__, fq.scenarios.shocks.__name__, fq.solver.__name__)
+"""
+    assert python(code) == "min_variance shocks factorqp_jax.solver\n"
+
+
 def test_an_interrupt_while_importing():
     code = """
 import os, signal, sys

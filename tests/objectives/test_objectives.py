@@ -243,5 +243,15 @@ def test_a_volatility_target_holds_where_float32_blurs_a_hedge():
     x = np.asarray(found.weights, float)
     y = np.einsum("si,sij->sj", x, loadings)
     excess = np.sqrt(2e-4 * (y @ direction) ** 2 + x**2 @ arrays[2]) * 2**9 - 1
-    assert found.solved.mean() > 0.1
+    # Rounding may keep a scenario from its certificate, but not from nearly the right answer.
+    assert set(found.status.tolist()) <= {fq.Status.SOLVED, fq.Status.INACCURATE}
+    exact = fq.target_volatility(
+        fq.FactorModel(loadings, factor_cov=arrays[1], specific_var=arrays[2]),
+        mu,
+        2.0**-9,
+        constraints=free,
+    )
+    assert_allclose(np.sum(mu * x, axis=1), exact.check().expected_return, rtol=2e-3)
+    assert np.abs(excess).max() < 2e-3
+    assert found.solved.any()
     assert np.all((excess[found.solved] < 3e-5) & (excess[found.solved] > -1e-3))

@@ -1,6 +1,7 @@
 """Impact, shorting and selling costs, tracking caps and risk parity, checked independently."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,6 +22,11 @@ FUND = Case(
     linear_cost=ZERO + 0.002, quadratic_cost=ZERO, max_turnover=1.5, sell_cost=ZERO + 0.004,
     impact=ZERO + 0.01, short_cost=ZERO + 0.003,
 )  # fmt: skip
+
+
+def stored_case(name):
+    with np.load(Path(__file__).with_name("cases") / f"{name}.npz") as saved:
+        return Case(**{key: a if a.ndim else a.item() for key, a in saved.items()})
 
 
 @slow_on_jax
@@ -71,14 +77,30 @@ def test_the_real_model_as_a_130_30_fund(real, dtype, tol):
 
 def test_a_search_for_a_proof_leaves_the_weights_alone():
     """In float32, its last step is tried as a proof of infeasibility before it is certified."""
-    case = crosscheck.cases(25, 250)[174]
+    case = stored_case("last_step_tried_as_proof")
     assert crosscheck.verdicts([case], [clarabel(case)], np.float32, "auto") == ["solved"]
 
 
-def test_parity_is_not_certified_where_rounding_hides_the_risk():
-    case = crosscheck.cases(6, 401)[400]
-    assert crosscheck.solve([case]).status == fq.Status.INFEASIBLE
-    assert not crosscheck.solve([case], np.float32).solved
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_parity_is_not_certified_where_rounding_hides_the_risk(dtype):
+    """The limits allow the budget, so nothing proves that no λ meets it."""
+    found = crosscheck.solve([stored_case("parity_out_of_reach")], dtype)
+    assert found.status == fq.Status.INACCURATE
+
+
+def test_parity_is_infeasible_only_with_a_proof():
+    half = np.r_[np.ones(P - 1), 0]  # the last asset has no risk budget, and hedges nothing
+    limits = fq.Constraints(
+        lower=np.array([[0.06], [0], [0], [0]]),
+        upper=np.array([[1], [0.04], [1], [1]]) - np.outer([0, 0, 0, 0.99], half),
+        budget=np.array([1, 1, 0, 1.0]),
+    )
+    found = fq.risk_parity(MODEL, half, constraints=limits)
+    assert found.status.tolist() == [fq.Status.INFEASIBLE] * 3 + [fq.Status.INACCURATE]
+    with pytest.raises(fq.SolveError, match="lower bounds add up to more than the budget"):
+        found[0].check()
+    with pytest.raises(fq.SolveError, match=r"no risk-parity portfolio was found.*has 0\.19\."):
+        found[3].check()
 
 
 def test_bad_costs_and_budgets_are_invalid():

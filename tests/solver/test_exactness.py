@@ -1,6 +1,5 @@
 """The paper's problem against independent answers."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import factorqp_jax as fq
 from benchmarks.families import as_model, hard, market, shocked
 from benchmarks.reference import gradient, optimality_error
-from tests.helpers import exact_weights, relative_error, slow_on_jax
+from tests.helpers import exact_weights, optimised, relative_error, slow_on_jax
 
 
 @pytest.mark.parametrize(("p", "q", "count"), [(4, 2, 50_000), (12, 5, 40_000), (50, 10, 10_000)])
@@ -16,7 +15,7 @@ from tests.helpers import exact_weights, relative_error, slow_on_jax
 def test_hard_family(options, p, q, count):
     arrays = hard(p, (count,), p, q)
     # Here the time is in running, not in compiling.
-    solve = jax.jit(fq.min_variance, compiler_options={"xla_backend_optimization_level": 2})
+    solve = optimised(fq.min_variance)
     best = solve(as_model(arrays), options=options).check()
     assert optimality_error(*arrays, best.weights).max() < 1e-8
 
@@ -58,7 +57,7 @@ def test_large_market(options):
 
 
 @pytest.mark.parametrize("q", [1, 3, 4, 8, 15, 16, 33])
-def test_the_kernel_at_every_row_width(q):
+def test_the_kernel_at_every_row_width(needs_kernel, q):
     arrays = market(q, (5,), 1003, q)
     solution = fq.min_variance(as_model(arrays)).check()
     assert optimality_error(*arrays, solution.weights).max() < 1e-11
@@ -74,7 +73,7 @@ def test_shared_loadings_and_warm_starts(options):
     assert optimality_error(*arrays, cold.weights).max() < 1e-11
     warm = fq.min_variance(as_model(arrays), init=fq.min_variance(as_model(base)), options=options)
     assert_allclose(warm.check().weights, cold.weights, atol=1e-13)
-    few = arrays[0], arrays[1][:20], arrays[2][:20]  # too few to be led by a pilot
+    few = arrays[0], arrays[1][:20], arrays[2][:20]
     alone = fq.min_variance(as_model(few), options=options)
     assert warm.iterations[:20].mean() < 0.7 * alone.iterations.mean()
 

@@ -74,6 +74,24 @@ def test_chunks_follow_the_memory_budget_and_change_nothing(tmp_path):
     assert 3 <= len(list(tmp_path.glob("part-*"))) < 50
 
 
+def test_a_sweep_compiles_once(monkeypatch):
+    compiled, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *a: compiled.append(1) or compile_(*a)
+    )
+    returns, cap = np.random.default_rng(0).normal(0, 0.01, (40, 30)), [0.25]
+    draw = fq.scenarios.bootstrap(returns, 2)
+
+    def solve(model):
+        return fq.min_variance(model, constraints=fq.Constraints(upper=cap[0]))
+
+    first = run(draw, solve, memory=300_000)
+    assert_same(run(draw, solve, memory=300_000), first)
+    assert len(compiled) == 1
+    cap[0] = 0.04  # the same functions, but another program
+    assert run(draw, solve, memory=300_000).figures["weights"].max() == 0.04
+
+
 def test_a_solve_with_axes_of_its_own():
     result = run(
         solve=lambda m: fq.target_return(m, np.linspace(0, 1, 30), np.array([0.5, 2.0])),

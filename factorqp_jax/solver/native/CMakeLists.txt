@@ -7,15 +7,19 @@ execute_process(
           "import importlib.util; print(importlib.util.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-# The same hash as `_source_hash` in __init__.py.
-file(GLOB sources *.cc *.h)
-list(SORT sources)
+file(GLOB sources *.cc *.h build_header.py ../../support/thresholds.py ../../status.py)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
-foreach(source IN LISTS sources)
-  file(SHA256 "${source}" hash)
-  string(APPEND hashes "${hash}")
-endforeach()
-string(SHA256 source_hash "${hashes}")
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" "${CMAKE_CURRENT_SOURCE_DIR}/build_header.py" "${CMAKE_BINARY_DIR}/shared.h"
+  OUTPUT_VARIABLE source_hash OUTPUT_STRIP_TRAILING_WHITESPACE)
+include_directories("${CMAKE_BINARY_DIR}")
+
+# For tests: only the baseline build, under AddressSanitizer and UBSan.
+option(SANITIZE "" OFF)
+if(SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
@@ -29,7 +33,7 @@ function(add_kernel name vector_bytes)
   target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes})
   # The hot loops are written as vectors and say how to unroll, so -O3 would only be slower to build.
   # Not -ffast-math, which would delete the checks for NaN and infinity.
-  target_compile_options(${name} PRIVATE -O2 -ftree-vectorize -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
+  target_compile_options(${name} PRIVATE -O2 -Werror=switch -ftree-vectorize -fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd ${ARGN})
   # GCC would turn short loops into calls of memset and memcpy, and inlines too little at -O2.
   # The passes after those cost time to build and gain none.
   set(gcc -fno-tree-loop-distribute-patterns -fvect-cost-model=dynamic -funswitch-loops
@@ -44,7 +48,9 @@ target_include_directories(binding SYSTEM PRIVATE "${jaxlib}/include")
 target_compile_definitions(binding PRIVATE SOURCE_HASH="${source_hash}")
 target_compile_options(binding PRIVATE -O1)
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+if(SANITIZE)
+  add_kernel(baseline 16 -O1)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_kernel(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
   add_kernel(avx2 32 -mavx2 -mfma)
   # Only processors from before 2013 run this one, so it is built for a short wait instead.

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import hashlib
 import importlib.metadata
 import os
 import threading
@@ -14,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.solver.problem import Control, Point, Problem, System
-from factorqp_jax.solver.terms import CURVES
+from factorqp_jax.solver.native.build_header import source_hash
+from factorqp_jax.solver.problem import Control, Problem, System
 
 _HERE = Path(__file__).parent
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
@@ -24,12 +23,6 @@ _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 class Kernel(NamedTuple):
     build: str | None  # the instruction set, or None if there is no kernel
     reason: str
-
-
-def _source_hash() -> bytes:
-    sources = sorted(path for path in _HERE.iterdir() if path.suffix in (".cc", ".h"))
-    hashes = "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in sources)
-    return hashlib.sha256(hashes.encode()).hexdigest().encode()
 
 
 def _folder() -> Path | None:
@@ -65,7 +58,7 @@ def load() -> Kernel:
     except OSError as error:
         return Kernel(None, f"the kernel did not load ({error}); reinstall the package")
     library.factorqp_sources.restype = ctypes.c_char_p
-    if library.factorqp_sources() != _source_hash():
+    if library.factorqp_sources() != source_hash().encode():
         return Kernel(
             None, "the installed kernel was built from other sources; reinstall the package"
         )
@@ -89,8 +82,7 @@ def _register(library: ctypes.CDLL) -> str | None:
                 handler = jax.ffi.pycapsule(getattr(library, name))
                 jax.ffi.register_ffi_target(name, handler, platform="cpu")
             nothing = jax.ShapeDtypeStruct((), np.float32)
-            attributes: dict[str, Any] = {"rank": np.int32(-1), "blocks": np.int32(0)}
-            attributes |= dict.fromkeys(("capped", "kinds"), np.zeros(0, np.int32))
+            attributes: dict[str, Any] = {"rank": np.int32(-1), "operands": "", "results": ""}
             with jax.default_device(cpu):
                 jax.ffi.ffi_call("factorqp_solve", nothing)(**attributes).block_until_ready()
         except Exception as error:
@@ -108,36 +100,43 @@ def obstacle() -> str | None:
     return None if load().build else load().reason
 
 
-def call(problem: Problem, given: Control | System, rank: int, results: list[Any]) -> list[Array]:
-    """Runs the kernel. Each operand has ``rank`` batch axes, of size 1 where it is shared."""
-    absent = jnp.zeros((1,) * rank + (0,), problem.gain.dtype)
+def _named(tree: Any, name: str = "") -> list[tuple[str, Any]]:
+    """The arrays of a tree, under the names by which ``binding.cc`` asks for them."""
+    if tree is None or hasattr(tree, "shape"):
+        return [] if tree is None else [(name, tree)]
+    if not hasattr(tree, "_asdict"):  # the items of a plain tuple share its name
+        return [(name, item) for item in tree]
+    prefix = f"{name}." if name else ""
+    return [pair for key, value in tree._asdict().items() for pair in _named(value, prefix + key)]
 
-    def each(array: Array | None) -> Array:
-        if array is None:
-            return absent
+
+def call(problem: Problem, given: Control | System, rank: int, shapes: Any) -> list[Array]:
+    """Runs the kernel. Each operand has ``rank`` batch axes, of size 1 where it is shared."""
+
+    def each(array: Array) -> Array:
         return jnp.broadcast_to(array, (*array.shape[:rank], problem.specific_var.shape[-1]))
 
-    rest: tuple[Any, ...]
-    if isinstance(given, Control):
-        name, start = "factorqp_solve", given.start or Point(*(absent,) * 4)
-        rest = given.tol, given.max_iter, given.fault, start.values, start.prices, start.duals
-        rest += (absent if given.variance is None else given.variance,)
-    else:
-        name, softness = "factorqp_tangent", absent if given.softness is None else given.softness
-        rest = given.solved, given.free, given.active, softness, *given.rhs
-    curves = [[*jax.tree.leaves(curve), absent][:2] for curve in problem.curves]
-    operands = (
-        problem.loadings, problem.factor_cov, problem.specific_var, problem.aversion,
-        each(problem.ridge), each(problem.gain), problem.offset, each(problem.lower),
-        each(problem.upper), problem.row_lower, problem.row_upper, *problem.rows,
-        *jax.tree.leaves((problem.kinks, curves)), *rest,
-    )  # fmt: skip
+    whole = {
+        name: jax.tree.map(each, getattr(problem, name))
+        for name in ("ridge", "gain", "lower", "upper")
+    }
+    operands = _named(problem._replace(kinks=(), curves=(), **whole)) + _named(given)
+    for i, kink in enumerate(problem.kinks):
+        parts = {
+            "capped_at" if kink.capped else "at": kink.at,
+            "above": kink.above,
+            "below": kink.below,
+        }
+        operands += [(f"kinks.{i}.{name}", array) for name, array in parts.items()]
+    for curve in problem.curves:
+        operands += _named(curve, type(curve).__name__)
+    results = _named(shapes)
+    target = "factorqp_solve" if isinstance(given, Control) else "factorqp_tangent"
     return list(
-        jax.ffi.ffi_call(name, results)(
-            *operands,
+        jax.ffi.ffi_call(target, [shape for _, shape in results])(
+            *(array for _, array in operands),
             rank=np.int32(rank),
-            blocks=np.int32(len(problem.rows)),
-            capped=np.array([kink.capped for kink in problem.kinks], np.int32),
-            kinds=np.array([CURVES.index(type(curve)) for curve in problem.curves], np.int32),
+            operands="".join(f"{name} " for name, _ in operands),
+            results="".join(f"{name} " for name, _ in results),
         )
     )

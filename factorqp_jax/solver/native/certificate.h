@@ -9,7 +9,7 @@ namespace factorqp {
 template <class T>
 class Certificate {
   static constexpr int W = kLanes<T>;
-  static constexpr T kLeastShare = 1e-3, kMultiplierCap = 30;
+  using Limits = Thresholds<T>;
 
  public:
   SELDOM Certificate(WorkingSet<T>& set, Index n)
@@ -30,7 +30,7 @@ class Certificate {
   Buffer<T> totals, side, gradient;
   const T* weights = nullptr;
 
-  T least_gradient() const { return kLeastShare * set_.size * set_.least_var; }
+  T least_gradient() const { return Limits::least_share * set_.size * set_.least_var; }
 
   T feasibility(const T* parts, const T* z) {
     const Problem<T>& p = *set_.problem;
@@ -44,7 +44,7 @@ class Certificate {
     add_multiple<T>(1, set_.outside.totals, 0, set_.k, totals);
     set_.matrix.root.transposed_times(totals, gradient);
     for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
-    const T least = kLeastShare * set_.size;
+    const T least = Limits::least_share * set_.size;
     T residual = norm(gradient.at(), q) /
                  (gross_risk(v) + outside_risk() + norm(z, q) + least * std::sqrt(set_.least_var));
     for (int j = 0; j < set_.m; ++j) {
@@ -90,15 +90,15 @@ class Certificate {
       Vec<T> falling = g, rising = g;
       Mask<T> can_fall = v > low, can_rise = v < high;
       if (curved) {
-        const Vec<T> step = larger(4 * Precision<T>::eps * magnitude(v),
+        const Vec<T> step = larger(Limits::weight_rounding * Limits::eps * magnitude(v),
                                    can_fall & can_rise ? Vec<T>{} : splat(near));
         can_fall &= v - step > low, can_rise &= v + step < high;
         falling += set_.curves.slope(i, v - step, low, high);
         rising += set_.curves.slope(i, v + step, low, high);
       }
-      const Vec<T> scale = load(own + at) +
-                           smaller(load(priced + i) + caps, splat(kMultiplierCap * average)) +
-                           floor;
+      const Vec<T> scale =
+          load(own + at) +
+          smaller(load(priced + i) + caps, splat(Limits::multiplier_cap * average)) + floor;
       const Vec<T> error =
           larger(can_fall ? falling : Vec<T>{}, can_rise ? -rising : Vec<T>{}) / scale;
       largest = larger(largest, error), check += error * 0 + g * 0;
@@ -107,7 +107,7 @@ class Certificate {
   }
 
   bool proves_infeasible(const T* direction) {
-    constexpr T slack = Precision<T>::ray;
+    constexpr T slack = Thresholds<T>::ray;
     const Problem<T>& p = *set_.problem;
     T *ray = small_, *combined = third_, *terms = second_, *corners = first_;
     T heaviest = 0, margin = 0, noise = 0;
@@ -139,7 +139,9 @@ class Certificate {
     if (bits(endless)) return false;
     margin += dot(combined, join(corners, terms, used), set_.count);
     for (int j = p.linear; j < set_.m; ++j) margin += ray[j] * used[j - p.linear];
-    if (!(margin > 4 * slack * (noise + total(sizes) + greatest(most) * set_.size))) return false;
+    if (!(margin >
+          Limits::infeasible_margin * slack * (noise + total(sizes) + greatest(most) * set_.size)))
+      return false;
     std::copy_n(ray, set_.m, ray_.at());
     return true;
   }
@@ -154,7 +156,7 @@ class Certificate {
   }
 
   bool proves_unbounded(const T* parts, const T* before) {
-    constexpr T slack = 10 * Precision<T>::ray;
+    constexpr T slack = Limits::unbounded_margin * Limits::ray;
     const Problem<T>& p = *set_.problem;
     const Stretches<T>& stretches = set_.stretches;
     T *ray = first_, *moved = small_;
@@ -171,7 +173,7 @@ class Certificate {
       store(ray + i, at == i ? step : load(ray + i) + step);
       profit += earned, turnover += magnitude(earned), lengths += magnitude(step);
     });
-    if (!(total(profit) > 10 * slack * total(turnover))) return false;
+    if (!(total(profit) > Limits::unbounded_margin * slack * total(turnover))) return false;
     set_.matrix.totals(ray, moved), set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
       const T change = j < p.linear ? moved[set_.q + j] : total(lengths);

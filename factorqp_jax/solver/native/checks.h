@@ -97,7 +97,7 @@ class Checks {
     for (int j = 0; j < p.m; ++j) {
       if (is_empty(p.row_lower[j], p.row_upper[j])) return {kCrossedRow, 0, j};
     }
-    const T slack = larger(tol, Precision<T>::tol);
+    const T slack = larger(tol, Thresholds<T>::tol);
     for (int j = 0; j < p.m; ++j) {
       const double excess = reach_[j].least - p.row_upper[j];
       if (excess > slack * reach_[j].least_terms) return {kRowTooHigh, T(excess), j};

@@ -106,7 +106,7 @@ class Root {
     }
     if (!dense_ || !valid) return valid;
 
-    constexpr T slack = 2e-5;  // ROUNDING
+    constexpr T slack = kRounding;
     for (int i = 0; i < q_; ++i) {
       std::fill_n(work_.at(i * stride_), stride_, 0);
       for (int j = 0; j < q_; ++j) {
@@ -125,7 +125,7 @@ class Root {
       std::iter_swap(pivots_.at(c), std::max_element(pivots_.at(c), pivots_.at(q_), lesser));
       const int j = pivots_[c];
       const T pivot = work_[j * (stride_ + 1)];
-      bool real = pivot > 8 * Precision<T>::eps;
+      bool real = pivot > kLeastCorrelationPivot * Thresholds<T>::eps;
       for (int i = c; i < q_; ++i) real &= std::abs(work_[j * stride_ + pivots_[i]]) <= 2 * pivot;
       const T scale = real ? 1 / std::sqrt(pivot) : 0;
       T* column = columns_.at(c * stride_);

@@ -1,4 +1,4 @@
-// The twin of ../xla/line_search.py.
+// The safeguard. It has the aim of ../xla/line_search.py, but tries one length at a time.
 #pragma once
 
 #include "simd.h"
@@ -13,7 +13,7 @@ struct Slope {
 // along(length, candidate) gives the slope there. A length that is no candidate is never returned.
 template <class T, class Along>
 T step_length(Along along, T initial) {
-  constexpr T kWindow = 0.1;
+  constexpr T kWindow = Thresholds<T>::window;
   constexpr int kMaxTrials = 60;
   Slope<T> at = along(T(1), true);
   if (!(at.slope > 0) || !(along(T(0.5), false).slope + at.slope > T(1e-3) * initial)) return 1;

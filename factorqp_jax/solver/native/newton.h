@@ -1,6 +1,5 @@
-// The safeguarded Newton iteration on a working set: the twin of
-// ../xla/newton.py and
-// ../xla/rounds.py, which explain it.
+// The safeguarded Newton iteration on a working set, and its rounds: the twin of ../xla/newton.py
+// and ../xla/solver.py, which explain it.
 #pragma once
 
 #include "certificate.h"
@@ -12,7 +11,8 @@ namespace factorqp {
 template <class T>
 class Newton {
   static constexpr int W = kLanes<T>;
-  using Limits = Precision<T>;
+  using Limits = Thresholds<T>;
+  static constexpr int kMaxRounds = 4096;  // more than any residual can be halved
 
  public:
   SELDOM Newton(WorkingSet<T>& set, Index n)
@@ -45,7 +45,8 @@ class Newton {
   // Iterates to a loose goal and certifies nothing: enough to guess which
   // variables matter.
   void estimate(T goal, int max_iter) {
-    for (bool last = false; !last && iterations < max_iter; proximal *= last ? 1 : T(0.03)) {
+    for (bool last = false; !last && iterations < max_iter;
+         proximal *= last ? 1 : Limits::proximal_decay) {
       find_slope();
       last = begin_round() || proximal < T(1e-3);
       minimise(goal, goal, max_iter);
@@ -61,9 +62,12 @@ class Newton {
     const T aim = larger(tol * Limits::polish, Limits::eps);
     T best = residual = kInf<T>;
     find_slope();
-    for (int idle = 0;; proximal = larger(proximal * T(0.03), Limits::least_proximal)) {
+    for (int idle = 0, round = 0; round < kMaxRounds; ++round) {
+      if (round) proximal = larger(proximal * Limits::proximal_decay, Limits::least_proximal);
       const bool exact = begin_round();
-      T goal = exact ? aim : larger(aim, smaller(T(1e-2) * proximal, T(1e-3) * residual));
+      T goal = exact ? aim
+                     : larger(aim, smaller(Limits::goal_by_level * proximal,
+                                           Limits::goal_by_residual * residual));
       if (seeking && exact) goal = larger(goal, target.accuracy());
       const T reached = minimise(goal, tol, max_iter);
       // Without a proximal term, the variance is known before the certificate.
@@ -76,7 +80,7 @@ class Newton {
       find_slope();
       residual = worse(residual, certificate.stationarity(values, z, slope_, near_));
 
-      const bool progress = residual < best / 2,
+      const bool progress = residual < Limits::progress * best,
                  lowest = exact || proximal <= Limits::least_proximal;
       if (progress) best = residual;
       idle = progress || !lowest ? 0 : idle + 1;
@@ -91,10 +95,11 @@ class Newton {
         return kFreeLunch;
       } else if (spent) {
         return kOutOfIterations;
-      } else if (idle >= 4 || std::isnan(residual)) {
-        return kStalled;
+      } else if (idle >= Limits::idle_rounds || std::isnan(residual)) {
+        break;
       }
     }
+    return kStalled;
   }
 
  private:
@@ -240,8 +245,9 @@ class Newton {
     T residual = certificate.feasibility(values, z), best = kInf<T>, damping = 1;
     infeasible_ = false;
     for (int idle = 0; residual > goal && iterations < max_iter && !infeasible_; ++iterations) {
-      const bool settled = residual <= smaller(tol, 64 * Limits::eps);
-      if (idle >= (settled ? 1 : residual <= larger(tol, std::sqrt(Limits::eps)) ? 5 : 50)) break;
+      const bool settled = residual <= smaller(tol, Limits::settled * Limits::eps);
+      const bool close = residual <= larger(tol, std::sqrt(Limits::eps));
+      if (idle >= (settled ? 1 : close ? Limits::patience_when_close : Limits::patience)) break;
       hessian(set_.factor.matrix());
       direction(damping * smaller(residual, T(1)));
       set_.matrix.scores(dz_, scores_);
@@ -259,9 +265,10 @@ class Newton {
       accept();
 
       residual = certificate.feasibility(values, z);
-      idle = residual < best / 2 ? 0 : idle + 1;
+      idle = residual < Limits::progress * best ? 0 : idle + 1;
       if (!idle) best = residual;
-      damping = clip(alpha == 1 ? damping / 10 : damping * 2, Limits::eps * Limits::eps, T(1e3));
+      damping = clip(alpha == 1 ? damping / Limits::damping_fall : damping * Limits::damping_rise,
+                     Limits::eps * Limits::eps, Limits::most_damping);
       // Steps that soon halve the residual are no rays, so the proof is not worth its cost then.
       infeasible_ = idle > 1 && residual > goal && certificate.proves_infeasible(dz_.at(q));
     }
@@ -275,7 +282,8 @@ class Newton {
     for (int j = 0; j < set_.m; ++j) {
       const bool equality = p.row_lower[j] == p.row_upper[j];
       const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.size / set_.gradient;
-      const T floor = larger(damping * reach, 8 * Limits::eps * factor.diagonal(q + j));
+      const T floor =
+          larger(damping * reach, Limits::least_pivot * Limits::eps * factor.diagonal(q + j));
       factor.floor[q + j] = floor > 0 && (equality || certificate.side[j] != 0) ? floor : kInf<T>;
       sign_[q + j] = equality ? 0 : certificate.side[j];
       here_[q + j] = 0;
@@ -284,7 +292,7 @@ class Newton {
     for (int j = 0; j < k; j += W) store(dz_.at(j), -load(certificate.gradient.at(j)));
     factor.solve(dz_);
 
-    for (int pins = 0;; ++pins) {
+    for (int pins = 0; pins < set_.m; ++pins) {
       int first = -1;
       T share = kInf<T>;
       for (int j = q; j < k; ++j) {

@@ -1,5 +1,4 @@
-// One scenario's data and results. This mirrors ../problem.py and
-// ../../status.py.
+// One scenario's data and results: the twin of ../problem.py.
 #pragma once
 
 #include <algorithm>
@@ -7,6 +6,8 @@
 #include <cstdint>
 #include <limits>
 #include <vector>
+
+#include "shared.h"  // Cause and Thresholds, from build_header.py
 
 // For code that runs once for a batch, or on a failure: it is compiled for
 // size, which is quicker.
@@ -16,43 +17,12 @@ namespace factorqp {
 
 using Index = std::ptrdiff_t;
 
-enum Cause : int32_t {
-  kNone = 0,
-  kStalled = 10,
-  kOutOfIterations = 20,
-  kConflict = 30,
-  kCrossedBounds = 31,
-  kCrossedRow = 32,
-  kRowTooHigh = 33,
-  kRowTooLow = 34,
-  kBadLoadings = 40,
-  kBadFactorCov = 41,
-  kBadSpecificVar = 42,
-  kBadReturns = 43,
-  kBadConstraints = 44,
-  kFreeLunch = 50,
-};
-
 inline bool has_no_answer(int32_t cause) {
   return cause != kNone && cause != kStalled && cause != kOutOfIterations;
 }
 
 template <class T>
 constexpr T kInf = std::numeric_limits<T>::infinity();
-
-template <class T>
-struct Precision {
-  static constexpr bool wide = sizeof(T) == 8;
-  static constexpr T eps = std::numeric_limits<T>::epsilon();
-  static constexpr T tol = wide ? 1e-10 : 1e-5;
-  static constexpr T polish = wide ? 1e-4 : 2e-2;
-  static constexpr T snap = wide ? 1e-13 : 5e-7;
-  static constexpr T negligible = wide ? 1e-12 : 1e-7;
-  static constexpr T dust = wide ? 1e-20 : 1e-8;
-  static constexpr T first_proximal = wide ? 1e-8 : 1e-4;
-  static constexpr T least_proximal = wide ? 1e-13 : 1e-5;
-  static constexpr T ray = wide ? 1e-10 : 2e-6;
-};
 
 // A field of a term: one number for each variable, one for all, or none.
 template <class T>
@@ -71,9 +41,11 @@ struct Kink {
   bool capped;
 };
 
+enum class CurveKind { kImpact, kLogarithm, kBarrier };
+
 template <class T>
 struct Curve {
-  int kind;
+  CurveKind kind;
   Field<T> fields[2];
 };
 

@@ -1,7 +1,10 @@
 // Moves the aversion between rounds until the variance meets a target. It is the search of
 // ../../objectives/search.py in s = 1/γ², for the usual case only: that one judges the result, and
-// takes over wherever this gives up.
+// takes over wherever this gives up. Alone, it packs B anew for each trial, and takes four to six
+// times as long as a fixed aversion.
 #pragma once
+
+#include <utility>
 
 #include "simd.h"
 
@@ -20,8 +23,10 @@ class RiskTarget {
     const double s = 1 / (double(aversion) * aversion), excess = variance / wanted_ - 1;
     const double miss = std::abs(excess), before = std::abs(excess_);
     accuracy_ = std::min(kRough, miss * miss * 10);
-    if (residual > tol_ && miss < 3 * residual) return accuracy_ = 0, aversion;
-    if (!(miss > tol_ * Precision<T>::polish) || (miss <= tol_ && miss > before / 2)) return 0;
+    // Solve again, as well as can be. If that has just been done, the tolerance is out of reach.
+    const bool again = std::exchange(repeating_, residual > tol_ && miss < 3 * residual);
+    if (repeating_) return accuracy_ = 0, again ? 0 : aversion;
+    if (!(miss > tol_ * Thresholds<T>::polish) || (miss <= tol_ && miss > before / 2)) return 0;
     const double low = excess > 0 ? low_ : s, high = excess > 0 ? s : high_;
     if (residual <= tol_ || miss > 30 * residual) low_ = low, high_ = high;
     // Within usual limits, the variance grows about like the eighth root of s.
@@ -41,6 +46,7 @@ class RiskTarget {
   const double wanted_, tol_;
   double accuracy_ = kRough, low_ = 0, high_ = kInf<double>, last_ = 0, excess_ = kInf<double>;
   int trials_ = 0;
+  bool repeating_ = false;
 };
 
 }  // namespace factorqp

@@ -78,7 +78,8 @@ class Solver final : public Solving<T> {
   Cause iterate(const Problem<T>& p, const Control<T>& control, bool whole, T* values) {
     const int k = set_.k;
     T* z = newton_.z;
-    const T first_level = p.m == 1 ? Precision<T>::first_proximal : T(0.1);
+    const T first_level =
+        p.m == 1 ? Thresholds<T>::first_proximal : Thresholds<T>::first_proximal_with_rows;
     newton_.iterations = 0;
     newton_.proximal = first_level;
     std::fill_n(z, k, 0);
@@ -101,8 +102,9 @@ class Solver final : public Solving<T> {
     set_.count = 0;
     if (!price<true>(p, values)) return kBadLoadings;
     Index eager = count_within(p.n, 0), wanted = eager * 3 / 2 + 4 * k;
-    for (;;) {
+    for (Index before = -1;; before = set_.count) {
       admit(p, wanted, eager, values, control.values);
+      if (set_.count == before) return kStalled;  // so there are at most n passes
       std::copy_n(z, k, saved_.at());
       const Cause cause = newton_.solve(control);
       if (cause == kFreeLunch || set_.count == p.n) return cause;

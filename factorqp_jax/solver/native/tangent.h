@@ -9,6 +9,8 @@ namespace factorqp {
 
 template <class T>
 class Tangent final : public Differentiating<T> {
+  using Limits = Thresholds<T>;
+
  public:
   SELDOM explicit Tangent(const Problem<T>& p)
       : set_(p),
@@ -22,8 +24,7 @@ class Tangent final : public Differentiating<T> {
         totals_(set_.stride, 0) {}
 
   void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) override {
-    constexpr T eps = Precision<T>::eps;
-    constexpr int kMaxRefinements = 20;
+    constexpr T eps = Thresholds<T>::eps;
     const int q = p.q, k = set_.k;
     std::fill_n(out.values, p.n, 0), std::fill_n(out.duals, p.m, 0);
     std::fill_n(out.exposures, q, 0), std::fill_n(out.prices, q, 0);
@@ -38,7 +39,7 @@ class Tangent final : public Differentiating<T> {
     std::fill_n(v_.at(), set_.filled(), 0);
     std::fill_n(z_.at(), k, 0);
     T last = kInf<T>;
-    for (int step = 0; step <= kMaxRefinements; ++step) {
+    for (int step = 0; step < Limits::max_refinements; ++step) {
       set_.matrix.scores(z_, scores_);
       for (Index i = 0; i < count; ++i)
         v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
@@ -54,7 +55,9 @@ class Tangent final : public Differentiating<T> {
         change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i])),
         size = larger(size, std::abs(v_[i]));
       }
-      if (step && !(change > std::pow(eps, T(0.75)) * size && change < T(0.9) * last)) break;
+      if (step && !(change > std::pow(eps, Limits::refined) * size &&
+                    change < Limits::refinement_stall * last))
+        break;
       last = change;
     }
 
@@ -68,7 +71,7 @@ class Tangent final : public Differentiating<T> {
 
  private:
   void factorise(const Problem<T>& p, const System<T>& system) {
-    constexpr T eps = Precision<T>::eps;
+    constexpr T eps = Thresholds<T>::eps;
     set_.open(p);
     Index count = 0;
     for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += system.free[i];
@@ -80,7 +83,7 @@ class Tangent final : public Differentiating<T> {
     }
     set_.gather(0, count);
     for (Index i = 0; i < count; ++i) {
-      const T level = set_.diagonal[i] > 0 ? Precision<T>::negligible : std::sqrt(eps);
+      const T level = set_.diagonal[i] > 0 ? Thresholds<T>::negligible : std::sqrt(eps);
       weights_[i] =
           1 / larger(set_.diagonal[i],
                      level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.least_var));
@@ -92,7 +95,7 @@ class Tangent final : public Differentiating<T> {
       corner[j / system.soft * set_.stride + j % system.soft] += system.softness[j];
     for (int j = 0; j < p.m; ++j) {
       set_.factor.floor[p.q + j] = system.active[j] ? 0 : kInf<T>;
-      set_.factor.drop[p.q + j] = 64 * eps * set_.factor.diagonal(p.q + j);
+      set_.factor.drop[p.q + j] = Limits::dependent_row * eps * set_.factor.diagonal(p.q + j);
     }
     set_.factor.factorise();
   }

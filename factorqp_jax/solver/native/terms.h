@@ -41,7 +41,7 @@ struct Impact {
   }
   Mask<T> repels(V) const { return Mask<T>{}; }
   V far_slope(V) const { return rate > 0 ? splat(kInf<T>) : V{}; }
-  V push() const { return V{}; }
+  V log_weight() const { return V{}; }
 };
 
 template <class T>
@@ -57,7 +57,7 @@ struct Logarithm {
   }
   Mask<T> repels(V edge) const { return (weight > 0) & (edge <= 0); }
   V far_slope(V v) const { return slope(v, v, v); }
-  V push() const { return weight; }
+  V log_weight() const { return weight; }
 };
 
 template <class T>
@@ -78,7 +78,7 @@ struct Barrier {
     if (!bits(smooth & (width < kInf<T>))) {
       t = positive_root(a, s);
     } else {
-      for (int step = 0; step < 6; ++step) {
+      for (int step = 0; step < kBarrierSteps; ++step) {
         const V far = 1 / (width - t), force = s * far, before = t;
         stiffness = force * far;
         const V shrink = 1 / (1 + stiffness);
@@ -86,7 +86,7 @@ struct Barrier {
         // What the tangent left out is about this, and no more than that has
         // reached t.
         const V error = stiffness * far * (t - before) * (t - before);
-        if (!bits(smooth & (error > Precision<T>::eps * (t + magnitude(a) + force)))) break;
+        if (!bits(smooth & (error > Thresholds<T>::eps * (t + magnitude(a) + force)))) break;
       }
     }
     return {smooth ? (from_low ? low + t : high - t) : position,
@@ -94,7 +94,7 @@ struct Barrier {
   }
   Mask<T> repels(V edge) const { return (weight > 0) & (magnitude(edge) < kInf<T>); }
   V far_slope(V) const { return V{}; }
-  V push() const { return V{}; }
+  V log_weight() const { return V{}; }
 
  private:
   static V near(V distance) { return distance > 0 ? 1 / distance : V{}; }
@@ -109,14 +109,15 @@ class Curves {
   auto with(size_t c, Index i, Visit visit) const {
     const V first = load(fields_.at(2 * c * span_ + i)),
             second = load(fields_.at((2 * c + 1) * span_ + i));
-    switch (kinds_[c]) {  // the order of CURVES in ../terms.py
-      case 0:
+    switch (kinds_[c]) {
+      case CurveKind::kImpact:
         return visit(Impact<T>{first, second});
-      case 1:
+      case CurveKind::kLogarithm:
         return visit(Logarithm<T>{first, second});
-      default:
+      case CurveKind::kBarrier:
         return visit(Barrier<T>{first, second});
     }
+    __builtin_unreachable();  // -Werror=switch sees to that
   }
 
   template <class Visit>
@@ -145,8 +146,8 @@ class Curves {
   V far_slope(Index i, V v) const {
     return sum(kinds_.size(), i, [&](auto curve) { return curve.far_slope(v); });
   }
-  V push(Index i) const {
-    return sum(kinds_.size(), i, [&](auto curve) { return curve.push(); });
+  V log_weight(Index i) const {
+    return sum(kinds_.size(), i, [&](auto curve) { return curve.log_weight(); });
   }
   Mask<T> repels(Index i, V edge) const {
     Mask<T> found = {};
@@ -161,14 +162,14 @@ class Curves {
     Response<T> found = root_of(0, i, position, scale, low, high);
     if (!last) return found;
     found = root_of(last, i, found.value, scale, low, high);
-    for (int step = 0; step < 10; ++step) {
+    for (int step = 0; step < kCurveSteps; ++step) {
       const V v = clip(found.value, low, high);
       const V stiffness =
           1 + scale * sum(last, i, [&](auto curve) { return curve.curvature(v, low, high); });
       const V force = v - position + scale * slope(i, v, low, high, 1);
       found = root_of(last, i, v - force / stiffness, scale / stiffness, low, high);
       found.rate /= stiffness;
-      if (!bits(magnitude(clip(found.value, low, high) - v) > Precision<T>::eps * magnitude(v)))
+      if (!bits(magnitude(clip(found.value, low, high) - v) > Thresholds<T>::eps * magnitude(v)))
         break;
     }
     return found;
@@ -181,7 +182,7 @@ class Curves {
   }
 
   const Index span_;
-  std::vector<int> kinds_;
+  std::vector<CurveKind> kinds_;
   Buffer<T> fields_;
 };
 

@@ -148,15 +148,16 @@ class WorkingSet {
   }
 
   void measure() {
-    Vec<T> gains = {}, variances = {}, pushes = {}, least = splat(kInf<T>);
+    Vec<T> gains = {}, variances = {}, log_weights = {}, least = splat(kInf<T>);
     auto variance = [&](Index i) {
       return load(factor_vol.at(i)) * load(factor_vol.at(i)) + load(diagonal.at(i));
     };
-    for (Index i = 0; i < count; i += W) variances += variance(i), pushes += curves.push(i);
+    for (Index i = 0; i < count; i += W)
+      variances += variance(i), log_weights += curves.log_weight(i);
     const T mean_var = total(variances) / larger<Index>(count, 1);
-    const T dust = Precision<T>::dust * mean_var;
+    const T riskless = Thresholds<T>::riskless * mean_var;
     for (Index i = 0; i < count; i += W) {
-      least = variance(i) > dust ? smaller(least, variance(i)) : least;
+      least = variance(i) > riskless ? smaller(least, variance(i)) : least;
       for (int j = 0; j < stretches.count; ++j)
         gains += magnitude(load(stretches.gains.at(j * stretches.span + i)));
     }
@@ -166,7 +167,7 @@ class WorkingSet {
       const T needed = std::abs(clip(T(0), problem->row_lower[j], problem->row_upper[j]));
       forced = larger(forced, or_zero(needed / checks.row_size(j)));
     }
-    const T wanted = or_zero((typical_gain + std::sqrt(total(pushes) * mean_var)) / mean_var);
+    const T wanted = or_zero((typical_gain + std::sqrt(total(log_weights) * mean_var)) / mean_var);
     const T allowed = checks.allowed;
     size = forced > 0                                         ? forced
            : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted

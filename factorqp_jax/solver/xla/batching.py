@@ -55,7 +55,9 @@ def in_chunks(
 
     def store(results: Any, first: Array) -> tuple[Any, None]:
         def update(whole: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(whole, part, first, 0, allow_negative_indices=False)
+            return lax.dynamic_update_slice_in_dim(
+                whole, part, first, 0, allow_negative_indices=False
+            )
 
         return jax.tree.map(update, results, chunk(first)), None
 
@@ -69,7 +71,11 @@ def in_chunks(
 
 def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[Layout, int]:
     """How M is stored, and the scenarios in a chunk."""
-    n, itemsize, parts = problem.specific_var.shape[-1], problem.gain.dtype.itemsize, blocks(problem)
+    n, itemsize, parts = (
+        problem.specific_var.shape[-1],
+        problem.gain.dtype.itemsize,
+        blocks(problem),
+    )
     shared = list(itertools.takewhile(lambda part: math.prod(part.shape[:rank]) == 1, parts))
     height, tabled = (sum(part.shape[-2] for part in some) for some in (parts, shared))
     if not (count > max(tabled / 2, 1) and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES):
@@ -78,5 +84,7 @@ def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[
     # A chunk has enough scenarios to pay for making and reading the table.
     size = max(platform.chunk_bytes() // (itemsize * numbers), min(4 * tabled, 128), 1)
     flat = [part.reshape(part.shape[-2:]) for part in shared]
-    layout = Layout(platform, count, len(shared), tabulate(jnp.concatenate(flat)) if tabled else None)
+    layout = Layout(
+        platform, count, len(shared), tabulate(jnp.concatenate(flat)) if tabled else None
+    )
     return layout, math.ceil(count / math.ceil(count / size))

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.support.arrays import add, divide, only_if
 from factorqp_jax.support.loops import while_any
-
+from factorqp_jax.support.thresholds import thresholds
 
 
 class Feasibility(NamedTuple):
@@ -45,7 +44,9 @@ def feasibility(
     """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
     x, is_factor = terms.join(problem.stretches, parts), matrix.is_factor
     caps = [jnp.sum(cap)[None] for cap in terms.usage(problem.kinks, problem.stretches, parts)]
-    totals = jnp.concatenate([matrix.totals(x), *caps]) - jnp.pad(problem.offset, (0, len(problem.row_lower)))
+    totals = jnp.concatenate([matrix.totals(x), *caps]) - jnp.pad(
+        problem.offset, (0, len(problem.row_lower))
+    )
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
     breach = (totals > high).astype(x.dtype) - (totals < low).astype(x.dtype)
     side = jnp.where(is_factor, 0, jnp.where(z != 0, jnp.sign(z), breach))
@@ -63,7 +64,12 @@ def feasibility(
 
 
 def certify(
-    problem: Problem, matrix: Matrix, scales: Scales, parts: list[Array], z: Array, scores: list[Array]
+    problem: Problem,
+    matrix: Matrix,
+    scales: Scales,
+    parts: list[Array],
+    z: Array,
+    scores: list[Array],
 ) -> tuple[list[Array], Array, Array]:
     """The parts to return, their exposures, and their optimality residual."""
     parts, near = _snapped(problem, scales, parts)
@@ -81,7 +87,10 @@ def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list
 
     A part stays where the move would change its gradient by more than the gradient's rounding.
     """
-    snap, sizes = thresholds(parts[0].dtype).snap, functools.reduce(jnp.maximum, map(jnp.abs, parts))
+    snap, sizes = (
+        thresholds(parts[0].dtype).snap,
+        functools.reduce(jnp.maximum, map(jnp.abs, parts)),
+    )
     gentle = jnp.max(problem.diagonal * sizes) + scales.gain + _least_gradient(scales)
     near = snap * jnp.max(sizes)
     snapped = []
@@ -115,7 +124,10 @@ def _stationarity(
         falling, rising, can_fall, can_rise = slope, slope, v > s.low, v < s.high
         size = jnp.abs(problem.gain - s.cost) + problem.diagonal * jnp.abs(v) + factor
         if curves:
-            step = jnp.maximum(limits.weight_rounding * limits.eps * jnp.abs(v), jnp.where(can_fall & can_rise, 0, near))
+            step = jnp.maximum(
+                limits.weight_rounding * limits.eps * jnp.abs(v),
+                jnp.where(can_fall & can_rise, 0, near),
+            )
             can_fall, can_rise = v - step > s.low, v + step < s.high
             falling = slope + terms.slope(curves, s, v - step)
             rising = slope + terms.slope(curves, s, v + step)
@@ -159,11 +171,16 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     )
     noise = jnp.sum(gross * add(map(jnp.abs, corners))) + jnp.sum(jnp.abs(ray * limit))
     noise += jnp.max(gross) * scales.size
-    return ~endless & (jnp.sum(least) - jnp.sum(ray * limit) > thresholds(ray.dtype).infeasible_margin * slack * noise), ray
+    return ~endless & (
+        jnp.sum(least) - jnp.sum(ray * limit)
+        > thresholds(ray.dtype).infeasible_margin * slack * noise
+    ), ray
 
 
-def infeasibility(problem: Problem, scales: Scales, ray: Array, other: Array, wanted: Array) -> Array:
-    """A proof along ``ray`` or the ``other``, without the rows that it can do without. Zeros if there is none."""
+def infeasibility(
+    problem: Problem, scales: Scales, ray: Array, other: Array, wanted: Array
+) -> Array:
+    """A proof along ``ray`` or the ``other``, without the rows that it can do without; or zeros."""
     if len(ray) == 1:  # `checks.check` has settled this case
         return jnp.zeros_like(ray)
 
@@ -184,12 +201,19 @@ def infeasibility(problem: Problem, scales: Scales, ray: Array, other: Array, wa
 
 
 def unboundedness(
-    problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], before: Sequence[Array], wanted: Array
+    problem: Problem,
+    matrix: Matrix,
+    scales: Scales,
+    parts: Sequence[Array],
+    before: Sequence[Array],
+    wanted: Array,
 ) -> Array:
     """Whether the move from ``before`` proves that there is no optimum."""
     if len(problem.gain) < len(problem.specific_var) and not problem.curves:
         return jnp.bool_(False)  # there is only risk and cost
-    return only_if(wanted, lambda: _proves_unbounded(problem, matrix, scales, parts, before), jnp.bool_(False))
+    return only_if(
+        wanted, lambda: _proves_unbounded(problem, matrix, scales, parts, before), jnp.bool_(False)
+    )
 
 
 def _proves_unbounded(
@@ -220,5 +244,8 @@ def _proves_unbounded(
     return (
         riskless
         & allowed
-        & (jnp.sum(add(profits)) > limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits))))
+        & (
+            jnp.sum(add(profits))
+            > limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits)))
+        )
     )

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
+from factorqp_jax.support.thresholds import thresholds
 
 
 class Scales(NamedTuple):
@@ -38,7 +38,9 @@ def measure(problem: Problem) -> Scales:
     gain, mean_var = jnp.mean(add(gains)) / len(gains), jnp.mean(variance)
 
     # The size that the constraints force, else the size that they or the objective suggest.
-    wanted = divide(gain + jnp.sqrt(add(c.log_weight() for c in problem.curves) * mean_var), mean_var)
+    wanted = divide(
+        gain + jnp.sqrt(add(c.log_weight() for c in problem.curves) * mean_var), mean_var
+    )
     size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
     size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
 

@@ -17,7 +17,13 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 
 def bent(
-    hessian: Array, gradient: Array, z: Array, stays: Array, sign: Array, rows: int, platform: Platform
+    hessian: Array,
+    gradient: Array,
+    z: Array,
+    stays: Array,
+    sign: Array,
+    rows: int,
+    platform: Platform,
 ) -> Array:
     """A descent step after which each unknown still has its ``sign``, if that is not zero."""
     newton = solve(hessian, -gradient, stays, platform)

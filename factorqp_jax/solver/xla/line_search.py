@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.solver.thresholds import thresholds
+from factorqp_jax.support.thresholds import thresholds
 
 LONGEST = 4
 _MAX_PASSES = 16

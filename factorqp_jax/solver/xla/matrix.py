@@ -36,7 +36,9 @@ def take(array: Array, index: Array, axis: int = -1) -> Array:
     """Some assets' entries, unless there is one for them all."""
     if array.shape[axis] == 1:
         return array
-    return array.at[(..., index) if axis else index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[(..., index) if axis else index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 class Matrix(NamedTuple):
@@ -67,7 +69,9 @@ class Matrix(NamedTuple):
         if layout.table is not None:
             layout = layout._replace(table=take(layout.table, index, 0))
         others = tuple(take(block, index) for block in self.others)
-        return self._replace(lead=_transposed(columns, layout), columns=columns, others=others, layout=layout)
+        return self._replace(
+            lead=_transposed(columns, layout), columns=columns, others=others, layout=layout
+        )
 
     def whiten(self, x: Array) -> Array:
         """Applies Lᵀ to the first q entries."""
@@ -107,7 +111,12 @@ class Matrix(NamedTuple):
         border = self.totals(jnp.concatenate(self.others) * weights[None])
         return jnp.block([[gram, border[:, :size].T], [border]])
 
-    def hessian(self, weights: Sequence[Array], signs: Sequence[Sequence[Array]] = ((),), scale: Array | int = 1) -> Array:
+    def hessian(
+        self,
+        weights: Sequence[Array],
+        signs: Sequence[Sequence[Array]] = ((),),
+        scale: Array | int = 1,
+    ) -> Array:
         """diag(I, 0) + scale·Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
         There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.

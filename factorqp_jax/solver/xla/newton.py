@@ -12,7 +12,6 @@ from jax import Array
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla import certificate, direction, line_search
 from factorqp_jax.solver.xla.certificate import Feasibility, on_rows
 from factorqp_jax.solver.xla.checks import Scales
@@ -20,7 +19,7 @@ from factorqp_jax.solver.xla.line_search import Bracket
 from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.support.arrays import add, choose, finite, only_if
 from factorqp_jax.support.loops import while_any
-
+from factorqp_jax.support.thresholds import thresholds
 
 _ROUGH_STEPS = 10  # after which the line search is exact
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
@@ -107,7 +106,7 @@ class _State(NamedTuple):
 
 
 def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
-    """Steps until the residual reaches ``goal``, progress ends, or the iterations reach ``max_iter``.
+    """Steps until the residual reaches ``goal``, progress ends, or ``max_iter`` is reached.
 
     The first pass moves from zero to the start's z, and counts as no step. A scenario that has
     ended stays exactly as it is while the loop runs on for others.
@@ -129,7 +128,10 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
 
         residual, steps = found.residual, at.steps + stepping.astype(jnp.int32)
         progress = residual < limits.progress * at.best
-        best, idle = jnp.where(progress, residual, at.best), jnp.where(progress, 0, at.idle + (~searching).astype(jnp.int32))
+        best, idle = (
+            jnp.where(progress, residual, at.best),
+            jnp.where(progress, 0, at.idle + (~searching).astype(jnp.int32)),
+        )
         # At a degenerate vertex a step can be spent on reaching a kink, so one that gains nothing
         # is the last only at the level of rounding.
         patience = jnp.where(is_close(residual, tol), limits.patience_when_close, PAUSE)
@@ -151,9 +153,17 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
     ]
     zero, unknown = jnp.zeros_like(goal), jnp.full_like(goal, jnp.inf)
     first = _State(
-        jnp.zeros_like(start.z), positions, _Step(start.z, zero, zero, zero), Bracket(*(zero + x for x in Bracket())), start.caution,
-        unknown, unknown, jnp.int32(-1), jnp.int32(0), allowed >= 0,
-    )  # fmt: skip
+        z=jnp.zeros_like(start.z),
+        positions=positions,
+        step=_Step(start.z, zero, zero, zero),
+        bracket=Bracket(*(zero + x for x in Bracket())),
+        caution=start.caution,
+        residual=unknown,
+        best=unknown,
+        idle=jnp.int32(-1),
+        steps=jnp.int32(0),
+        going=allowed >= 0,
+    )
     end = while_any(lambda at: at.going, advance, first, goal)
     parts, iterations = dual.respond(end.positions)[0], start.iterations + end.steps
     return Result(parts, end.z, end.step.dz, end.caution, end.residual, iterations)
@@ -164,7 +174,9 @@ def is_close(residual: Array, tol: Array) -> Array:
     return residual <= jnp.maximum(tol, thresholds(tol.dtype).eps ** 0.5)
 
 
-def _length(dual: Dual, at: _State, scores: list[Array], exact: Array) -> tuple[Array, Array, Bracket]:
+def _length(
+    dual: Dual, at: _State, scores: list[Array], exact: Array
+) -> tuple[Array, Array, Bracket]:
     parts, step = dual.respond(at.positions)[0], at.step
 
     def slope(alpha: Array) -> Array:
@@ -176,22 +188,33 @@ def _length(dual: Dual, at: _State, scores: list[Array], exact: Array) -> tuple[
     return jnp.minimum(alpha, step.longest), will_do | (alpha >= step.longest), bracket
 
 
-def _newton_step(dual: Dual, z: Array, weights: list[Array], found: Feasibility, caution: Caution) -> _Step:
+def _newton_step(
+    dual: Dual, z: Array, weights: list[Array], found: Feasibility, caution: Caution
+) -> _Step:
     problem, matrix, scales, _ = dual
     hessian = matrix.hessian(weights, [stretch.signs for stretch in problem.stretches])
     # Where too few weights are free to move a row, a ridge bounds the step. It fades with the
     # residual, so the last step is ψ itself.
     reach = on_rows(matrix, scales.row_size**2 * scales.size / scales.gradient)
     ridge = caution.damping * jnp.minimum(found.residual, 1) * reach
-    hessian += jnp.where(np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0)
+    hessian += jnp.where(
+        np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
+    )
     equality = on_rows(matrix, problem.row_lower == problem.row_upper)
     stays = ~matrix.is_factor & ((~equality & (found.side == 0)) | (reach == 0))
     sign, rows = jnp.where(equality, 0, found.side), len(problem.row_lower)
-    dz = finite(direction.bent(hessian, found.gradient, z, stays, sign, rows, matrix.layout.platform))
+    dz = finite(
+        direction.bent(hessian, found.gradient, z, stays, sign, rows, matrix.layout.platform)
+    )
 
     # Many weights leave the free set in an early step, so going beyond it pays, unless an
     # inequality's multiplier moves. Near the end, slopes beyond it are rounding error.
     most = line_search.LONGEST
     extends = jnp.all(sign * dz == 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
-    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, most, jnp.ones_like(stiffness)))
+    return _Step(
+        dz,
+        jnp.sum(found.gradient * dz),
+        stiffness,
+        jnp.where(extends, most, jnp.ones_like(stiffness)),
+    )

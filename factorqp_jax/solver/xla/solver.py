@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla import certificate, checks, newton, working_set
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
@@ -20,6 +19,7 @@ from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import choose, count, finite, first_true
 from factorqp_jax.support.linalg import quick_square_root
 from factorqp_jax.support.loops import while_any
+from factorqp_jax.support.thresholds import thresholds
 
 
 class _Round(NamedTuple):
@@ -29,7 +29,9 @@ class _Round(NamedTuple):
     residual: Array
     best: Array  # the residual at the last real progress
     idle: Array  # rounds since then; one that only paused counts as a fraction
-    unchecked: Array  # whether `found` is a working set's, and wants no steps before its certificate
+    unchecked: (
+        Array  # whether `found` is a working set's, and wants no steps before its certificate
+    )
     cause: Array
     proof: Array
     done: Array
@@ -104,21 +106,31 @@ def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
     return jnp.maximum(problem.diagonal, least + level * scales.gain / width)
 
 
-def _round(problem: Problem, matrix: Matrix, scales: Scales, control: Control, last: _Round) -> _Round:
+def _round(
+    problem: Problem, matrix: Matrix, scales: Scales, control: Control, last: _Round
+) -> _Round:
     limits, tol, start = thresholds(control.tol.dtype), control.tol, last.found
     diagonal = _proximal_diagonal(problem, scales, last.level)
     exact = count((diagonal != problem.diagonal) & (problem.lower != problem.upper), tol.dtype) == 0
     loose = jnp.minimum(limits.goal_by_level * last.level, limits.goal_by_residual * last.residual)
     goal = jnp.maximum(_aim(tol), jnp.where(exact, 0, loose))
     dual = newton.Dual(problem, matrix, scales, 1 / diagonal)
-    end = newton.minimise(dual, start, goal, tol, jnp.where(last.done | last.unchecked, -1, control.max_iter))
+    end = newton.minimise(
+        dual, start, goal, tol, jnp.where(last.done | last.unchecked, -1, control.max_iter)
+    )
     if working_set.pays(problem, matrix.layout):
         end = choose(last.unchecked, start, end)
 
-    parts, exposures, residual = certificate.certify(problem, matrix, scales, end.parts, end.z, dual.scores(end.z))
+    parts, exposures, residual = certificate.certify(
+        problem, matrix, scales, end.parts, end.z, dual.scores(end.z)
+    )
     converged, failing = end.residual <= jnp.maximum(goal, tol), ~(residual <= tol) & ~last.done
-    proof = certificate.infeasibility(problem, scales, end.dz[len(exposures) :], end.z[len(exposures) :], failing & ~converged)
-    unbounded = certificate.unboundedness(problem, matrix, scales, parts, start.parts, failing & converged)
+    proof = certificate.infeasibility(
+        problem, scales, end.dz[len(exposures) :], end.z[len(exposures) :], failing & ~converged
+    )
+    unbounded = certificate.unboundedness(
+        problem, matrix, scales, parts, start.parts, failing & converged
+    )
     spent = end.iterations >= control.max_iter
     cause = first_true(
         {
@@ -131,18 +143,27 @@ def _round(problem: Problem, matrix: Matrix, scales: Scales, control: Control, l
     )
 
     paused = ~converged & ~newton.is_close(end.residual, tol)  # so the next round goes on with it
-    progress, lowest = residual < limits.progress * last.best, exact | (last.level <= limits.least_proximal)
+    progress, lowest = (
+        residual < limits.progress * last.best,
+        exact | (last.level <= limits.least_proximal),
+    )
     idle = last.idle + jnp.where(paused, newton.PAUSE / limits.patience, 1)
     idle = jnp.where(progress | ~(lowest | paused), 0, idle)
     # Within the tolerance, digits can still be lost to the proximal term, or to a working set.
     rough = residual > _aim(tol) * jnp.where(exact, jnp.where(last.unchecked, 25, jnp.inf), 1)
     hopeless = (idle >= limits.idle_rounds) | jnp.isnan(residual)
-    done = spent | jnp.where(cause == Cause.STALLED, hopeless, ~((cause == Cause.NONE) & rough & (idle == 0)))
+    done = spent | jnp.where(
+        cause == Cause.STALLED, hopeless, ~((cause == Cause.NONE) & rough & (idle == 0))
+    )
     caution = choose(paused, end.caution, newton.Caution.first(jnp.ones_like(tol)))
     return _Round(
         end._replace(parts=choose(paused & ~done, start.parts, parts), caution=caution),
         exposures,
-        level=jnp.where(paused, last.level, jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal)),
+        level=jnp.where(
+            paused,
+            last.level,
+            jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal),
+        ),
         residual=residual,
         best=jnp.where(progress, residual, last.best),
         idle=idle,

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Point, Problem, System
-from factorqp_jax.solver.thresholds import thresholds
 from factorqp_jax.solver.xla.checks import measure
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import bordered_inverse, quick_square_root
+from factorqp_jax.support.thresholds import thresholds
 
 
 def solve(problem: Problem, system: System, layout: Layout) -> Point:
@@ -45,7 +45,9 @@ def solve(problem: Problem, system: System, layout: Layout) -> Point:
         dz = matmul(solver, error if softness is None else error - matmul(softness, z))
         dv -= weights * matrix.spread(matrix.prices(dz))
         change = jnp.max(jnp.abs(dv))
-        going = (change > limits.eps**limits.refined * jnp.max(jnp.abs(v + dv))) & (change < limits.refinement_stall * last)
+        going = (change > limits.eps**limits.refined * jnp.max(jnp.abs(v + dv))) & (
+            change < limits.refinement_stall * last
+        )
         return (
             v + dv,
             z + dz,
@@ -62,5 +64,7 @@ def solve(problem: Problem, system: System, layout: Layout) -> Point:
         jnp.bool_(True),
     )
     v, z, *_ = lax.while_loop(lambda state: state[-1], refine, start)
-    result = Point(v, matrix.totals(v)[:q] - rhs.prices, matrix.prices(z)[:q] - rhs.exposures, z[q:])
+    result = Point(
+        v, matrix.totals(v)[:q] - rhs.prices, matrix.prices(z)[:q] - rhs.exposures, z[q:]
+    )
     return Point(*(jnp.where(solved, part, 0) for part in result))

@@ -33,7 +33,9 @@ def pays(problem: Problem, layout: Layout) -> bool:
 
 def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
-    start = start._replace(z=jnp.where(cold, _without_bounds(dual), start.z), iterations=cold.astype(jnp.int32))
+    start = start._replace(
+        z=jnp.where(cold, _without_bounds(dual), start.z), iterations=cold.astype(jnp.int32)
+    )
 
     def on_a_set(start: Result, steps: Array | int) -> tuple[Result, None]:
         return _on_a_set(dual, start, goal, control.tol, jnp.minimum(steps, control.max_iter)), None
@@ -51,17 +53,20 @@ def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Arra
     slope = dual.scores(z)[0] - problem.gain
     below, above = slope + problem.lower / inverse, -slope - problem.upper / inverse
     margin = jnp.where(problem.lower < problem.upper, jnp.maximum(below, above), jnp.inf)
-    max_iter = jnp.minimum(max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations))
-    if layout.shared:  # a set for each would copy B, so they share the assets that any holds least
-        relative = jnp.clip(margin / jnp.mean(jnp.abs(finite(margin))), -0.5, 2)
-        margin = -jnp.log(batch_sum(finite(jnp.exp(-20 * relative))))
+    max_iter = jnp.minimum(
+        max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations)
+    )
+    if layout.shared:  # a set for each scenario would copy B, so they share one
+        margin = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
     index = smallest(margin, int(n * layout.platform.working_share), sort=not layout.platform.host)
 
     def pick(tree: Any) -> Any:
         return jax.tree.map(lambda array: take(array, index), tree)
 
     def put(whole: Array, values: Any) -> Array:
-        return whole.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True)
+        return whole.at[index].set(
+            values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+        )
 
     held = finite(jnp.where(below >= above, problem.lower, problem.upper))
     held = put(jnp.clip(held, problem.lower, problem.upper), 0)
@@ -73,19 +78,29 @@ def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Arra
         row_upper=problem.row_upper - rest[q:],
         **{name: pick(getattr(problem, name)) for name in names},
     )
-    small = Dual(part, matrix.on(index), scales._replace(factor_vol=pick(scales.factor_vol)), pick(inverse))
+    small = Dual(
+        part, matrix.on(index), scales._replace(factor_vol=pick(scales.factor_vol)), pick(inverse)
+    )
     end = newton.minimise(small, start._replace(parts=pick(start.parts)), goal, tol, max_iter)
     # A set that cannot meet the budget sends z far away.
-    return end._replace(parts=[put(held, end.parts[0])], z=jnp.where(end.residual < 0.5, end.z, z), caution=start.caution)
+    return end._replace(
+        parts=[put(held, end.parts[0])],
+        z=jnp.where(end.residual < 0.5, end.z, z),
+        caution=start.caution,
+    )
+
+
+def _batch_mean(values: Array) -> Array:
+    """With a mean size of 1. No bad or huge scenario can outweigh the others."""
+    total = batch_sum(finite(values / jnp.mean(jnp.abs(finite(values)))))
+    return total / jnp.mean(jnp.abs(total))
 
 
 def _without_bounds(dual: Dual) -> Array:
     """The paper's first step, ψ(0): the z of the problem in which every weight is free."""
     problem, matrix, _, inverse = dual
-    weights, scale = inverse, jnp.ones_like(inverse[0])
-    if matrix.layout.shared:  # one Gram matrix for all, in which no scenario outweighs the others
-        weights = batch_sum(finite(inverse / jnp.mean(inverse)))
-        scale = jnp.mean(inverse) / jnp.mean(weights)
+    shared = matrix.layout.shared  # then one Gram matrix will do for all
+    weights, scale = (_batch_mean(inverse), jnp.mean(inverse)) if shared else (inverse, 1)
     wanted = jnp.concatenate([problem.offset, problem.row_lower])
     if len(problem.gain) > 1:
         wanted -= matrix.totals(problem.gain * weights) * scale

@@ -7,6 +7,7 @@ import factorqp_jax as fq
 from benchmarks.families import as_model, market
 from benchmarks.reference import mandate_error
 
+pytestmark = pytest.mark.usefixtures("needs_kernel")
 COUNT, STYLES = 4, 4
 
 

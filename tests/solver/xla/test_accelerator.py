@@ -23,14 +23,14 @@ def as_on_an_accelerator():
 
 
 def test_hard_and_failed_scenarios_leave_the_others_alone():
-    arrays = market(0, (64,), 400, 4)
+    arrays = market(0, (128,), 400, 4)
     clean = fq.min_variance(as_model(arrays, np.float32), options=JAX).check()
     for array, other in zip(arrays, hard(0, (), 400, 4), strict=True):
         array[3] = other
     arrays[2][5, 0], arrays[2][7, :200] = np.nan, 0
     found = fq.min_variance(as_model(arrays, np.float32), options=JAX)
     assert np.flatnonzero(~found.solved).tolist() == [5]
-    rest = np.setdiff1d(np.arange(64), [3, 5, 7])
+    rest = np.setdiff1d(np.arange(128), [3, 5, 7])
     assert_array_equal(found.weights[rest], clean.weights[rest])
     assert optimality_error(*arrays, found.weights)[rest].max() < 1e-4
 

@@ -1,63 +1,94 @@
-"""Lean rounds see a part of the assets. Whatever is wrong with the others must still be found."""
+"""A working set is a part of the assets. Whatever is wrong with the others must still be found."""
 
+import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import factorqp_jax as fq
+from benchmarks import crosscheck
 from benchmarks.families import as_model, expected_returns, market, shocked
-from benchmarks.reference import mandate_error, optimality_error
-from factorqp_jax.solver.xla.batching import Batch
+from benchmarks.reference import clarabel, mandate_error, optimality_error
+from factorqp_jax.solver.xla import working_set
+from tests.helpers import optimised
 
-JAX, COUNT, P = fq.Options(backend="jax"), 32, 300
+JAX, COUNT, P = fq.Options(backend="jax"), 192, 300
+
+
+@pytest.fixture(autouse=True)
+def reaches_a_working_set(monkeypatch):
+    calls, minimise = [], working_set.minimise
+    monkeypatch.setattr(working_set, "minimise", lambda *a: (calls.append(1), minimise(*a))[1])
+    jax.clear_caches()
+    yield
+    assert calls
 
 
 def test_faults_outside_the_set():
     loadings, v, d = market(0, (COUNT,), P, 2)
     loadings[:, -1, 0] = 5  # the last asset is never near to being held
-    mu, rows = expected_returns(1, (COUNT, P)) / 100, np.zeros((COUNT, 1, P))
-    lower, upper, rows[..., -1] = np.zeros((COUNT, P)), np.ones((COUNT, P)), 1
-    low, high = np.full((COUNT, 1), -1.0), np.ones((COUNT, 1))
+    mu, weights = expected_returns(1, (COUNT, P)) / 100, np.ones((COUNT, P))
+    lower, upper = np.zeros((COUNT, P)), np.ones((COUNT, P))
     invalid = [
         (loadings[..., 1], np.nan), (loadings[..., 0], np.inf), (d, -1e-9), (d, np.inf),
-        (mu, -np.inf), (lower, np.nan), (upper, np.nan), (rows[:, 0], np.inf), (high, np.nan),
+        (mu, -np.inf), (lower, np.nan), (upper, np.nan), (weights, np.inf),
     ]  # fmt: skip
     for i, (array, value) in enumerate(invalid):
         array[i, -1] = value
-    upper[10, -1], low[11], rows[12], low[12] = -1e-9, 2, 0, 0.5  # infeasible
-    low[13], lower[14, -1], lower[15, -1], d[16, -1] = 0.25, 0.125, -1e9, 0  # unusual, but sound
+    upper[10, -1], lower[11, -1], upper[11, -1] = -1e-9, 2, 3  # infeasible
+    lower[12, -1], lower[13, -1], d[14, -1] = 0.125, -1e9, 0  # unusual, but sound
+    upper[15], lower[16] = 1.25 / P, -1  # more are held than the set has room for
 
-    limits = dict(lower=lower, upper=upper, rows=rows, row_lower=low, row_upper=high)
-    found = fq.mean_variance(
-        as_model((loadings, v, d)), mu, constraints=fq.Constraints(**limits), options=JAX
-    )
+    limits = fq.Constraints(lower, upper, budget_weights=weights)
+    found = fq.mean_variance(as_model((loadings, v, d)), mu, constraints=limits, options=JAX)
     wanted = np.full(COUNT, fq.Status.SOLVED)
-    wanted[: len(invalid)], wanted[10:13] = fq.Status.INVALID_INPUT, fq.Status.INFEASIBLE
+    wanted[: len(invalid)], wanted[10:12] = fq.Status.INVALID_INPUT, fq.Status.INFEASIBLE
     assert_array_equal(found.status, wanted)
-    assert_allclose(found.weights[13:15, -1], [0.25, 0.125], rtol=1e-10)
-    assert found.weights[15, -1] < 0
-    prices = found.multipliers
-    for i in range(13, COUNT):
-        arrays, own = (a[i : i + 1] for a in (loadings, v, d)), {k: a[i] for k, a in limits.items()}
-        x, budget, row = (a[i : i + 1] for a in (found.weights, prices.budget, prices.rows))
-        assert mandate_error(tuple(arrays), 1, mu[i], own, x, budget, row).max() < 1e-9
+    assert found.weights[12, -1] == 0.125
+    assert found.weights[13, -1] < 0
+    arrays, bounds = (loadings[12:], v[12:], d[12:]), {"lower": lower[12:], "upper": upper[12:]}
+    x, budget = found.weights[12:], found.multipliers.budget[12:]
+    assert mandate_error(arrays, 1, mu[12:], bounds, x, budget, None).max() < 1e-9
 
 
-@pytest.fixture
-def lean_only(monkeypatch):
-    monkeypatch.setattr(Batch, "redo", lambda self, function, results, pending: results)
+def test_no_scenario_harms_those_that_share_its_loadings():
+    loadings, var, specific = market(0, (COUNT,), P, 3, shared=True)
+    limits = {"lower": 2.0**-12, "upper": 2.0**-5}  # so the assets outside the set count
+
+    def others(var_0, specific_0):
+        arrays = loadings, np.vstack([var_0, var[1:]]), np.vstack([specific_0, specific[1:]])
+        model = as_model(arrays, np.float32)
+        solution = fq.min_variance(model, constraints=fq.Constraints(**limits), options=JAX)[1:]
+        x, budget = solution.check().weights, solution.multipliers.budget
+        rest = loadings, var[1:], specific[1:]
+        assert mandate_error(rest, 2, 0, limits, x, budget, None).max() < 1e-4
+        return np.mean(solution.iterations)
+
+    usual = others(var[0], specific[0])
+    for scale in (np.nan, 0, -1, 1e-12, 5, 1e12):
+        assert others(var[0] * scale, specific[0]) < 1.2 * usual
+        assert others(var[0], specific[0] * scale) < 1.2 * usual
 
 
-def test_a_sample_has_every_group_whose_members_take_turns(lean_only):
-    groups = fq.group_rows(np.arange(640) % 8)
-    limits = fq.Constraints(rows=groups, row_lower=0.1, row_upper=0.15)
-    model = as_model(market(0, (33,), 640, 2))
-    assert fq.min_variance(model, constraints=limits, options=JAX).solved.mean() > 0.8
+@pytest.mark.parametrize(
+    "objective", ["min_variance", pytest.param("mean_variance", marks=pytest.mark.slow)]
+)
+def test_random_problems_against_clarabel(objective):
+    has = dict.fromkeys(["leverage", "trading", "unbudgeted"], False)
+    has |= dict.fromkeys(["dense", "weighted", "benchmark"], objective == "mean_variance")
+    rng = np.random.default_rng(2)
+    cases = [crosscheck.random_case(rng, objective, 120, 2, 0, has) for _ in range(30)]
+    batch, references = cases * 14, [clarabel(case) for case in cases] * 14
+    for dtype in (np.float64, np.float32):
+        found = optimised(lambda dtype=dtype: crosscheck.solve(batch, dtype, backend="jax"))()
+        results = zip(
+            batch, references, np.asarray(found.status), np.asarray(found.weights), strict=True
+        )
+        assert {crosscheck.judge(*result) for result in results} <= {"solved", "rejected"}
 
 
 @pytest.mark.slow
-def test_a_batch_chooses_a_better_set_than_its_pilot(lean_only, real):
+def test_shocks_to_the_real_model(real):
     arrays = shocked(0, 65, real)
-    found = fq.min_variance(as_model(arrays), options=JAX)
-    assert found.solved.mean() > 0.8
-    assert optimality_error(*arrays, found.weights)[np.asarray(found.solved)].max() < 1e-9
+    found = fq.min_variance(as_model(arrays), options=JAX).check()
+    assert optimality_error(*arrays, found.weights).max() < 1e-9

@@ -75,6 +75,8 @@ FLOAT32 = Thresholds(
     least_proximal=1e-5,
     ray=2e-6,
 )
+ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix
+LEAST_CORRELATION_PIVOT = 8  # in eps: below it, the rest of V is noise
 BARRIER_STEPS = 6  # Newton steps for the root of a barrier between two ends
 CURVE_STEPS = 10  # and for that of several curves together
 
