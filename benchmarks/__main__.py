@@ -6,9 +6,10 @@ import platform
 import jax
 
 import factorqp_jax as fq
-from benchmarks import chart, families, mandates, out_of_sample, peers, pipeline, scale, speed
+from benchmarks import chart, families, jobs, mandates, out_of_sample, peers, pipeline, scale, speed
 
 SECTIONS = {
+    "jobs": jobs.show,
     "peers": speed.comparison,
     "mandates": mandates.mandates,
     "models": speed.other_models,
@@ -17,7 +18,7 @@ SECTIONS = {
     "backtests": pipeline.backtests,
     "files": pipeline.files,
     "frontiers": speed.frontiers,
-    "compilation": speed.compilation,
+    "compilation": jobs.compilation,
     "scaling": scale.scaling,
     "iterations": scale.iterations,
     "sweeps": scale.sweeps,

@@ -11,7 +11,7 @@ import numpy as np
 
 import factorqp_jax as fq
 from benchmarks import baselines, families, peers, workloads
-from benchmarks.timing import Contender, goal, goals, micro, race, seconds, table, times
+from benchmarks.timing import Contender, goal, goals, micro, race, table, times
 from benchmarks.workloads import Workload
 
 ROUNDS = 5
@@ -196,23 +196,3 @@ def frontiers(_: int) -> None:
             header,
             (_frontier(*case) for case in ((100, 50), (1000, 50), (1000, 10_000))),
         )
-
-
-def compilation(count: int) -> None:
-    model = families.as_model(families.market(0, (count,), 1000, 10))
-
-    def row(backend: str) -> list[str]:
-        jax.clear_caches()
-        solve = jax.jit(lambda model: fq.min_variance(model, options=fq.Options(backend=backend)))
-        taken, compiled = seconds(lambda: solve.lower(model).compile())
-        return [
-            backend,
-            f"{taken:.2f}",
-            f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:,.0f}",
-        ]
-
-    table(
-        f"Compiling {count:,} scenarios at 1000×10",
-        ["Backend", "Seconds", "Temporary memory, MB"],
-        map(row, ("auto", "jax")),
-    )

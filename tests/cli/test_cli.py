@@ -192,7 +192,6 @@ print(min_variance.__name__, fq.scenarios.shocks.__name__, fq.solver.__name__)
 def test_an_interrupt_while_importing():
     code = """
 import os, signal, sys
-sys.argv[0] = "factorqp"
 class Interrupt:
     def find_spec(self, name, *_):
         if name == "jax":
@@ -202,7 +201,6 @@ class Interrupt:
                 pass
 sys.meta_path.insert(0, Interrupt())
 from factorqp_jax.cli import main
-from tests.helpers import ROOT, python
 main(["sweep"])
 """
     process = python(code, wait=False)

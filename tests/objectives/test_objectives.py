@@ -25,7 +25,12 @@ MODEL, BASE = (
 def test_random_problems_against_clarabel(engine, seed):
     batch = crosscheck.cases(seed, 50)
     references = [clarabel(case) for case in batch]
-    assert set(crosscheck.verdicts(batch, references, np.float64, engine)) <= {"solved", "rejected"}
+    verdicts = crosscheck.verdicts(batch, references, np.float64, engine)
+    for case, verdict in zip(batch, verdicts, strict=True):
+        if verdict not in ("solved", "rejected"):
+            # Where the limits allow the budget, nothing can prove that no risk parity meets it.
+            assert (case.objective, verdict) == ("risk_parity", "undecided")
+            assert clarabel(dataclasses.replace(case, objective="min_variance"))[0] == "solved"
     single = crosscheck.verdicts(batch, references, np.float32, engine)
     assert "WRONG" not in single
     assert single.count("unsolved") <= 2

@@ -75,11 +75,11 @@ def test_shared_loadings_are_not_copied(options):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowering_for_accelerators(platform):
-    loadings, v, d = (a.astype(np.float32) for a in market(0, (64,), 301, 3, shared=True))
+    loadings, v, d = (a.astype(np.float32) for a in market(0, (64,), 301, 4, shared=True))
 
     def loss(loadings, v, d):
         model = fq.FactorModel(
-            loadings, factor_cov=v[:, None] * np.eye(3, dtype=np.float32)[None], specific_var=d
+            loadings, factor_cov=v[:, None] * np.eye(4, dtype=np.float32)[None], specific_var=d
         )
         limits = fq.Constraints(rows=loadings.T, row_upper=1.0)
         return fq.mean_variance(model, d, constraints=limits).variance.sum()
@@ -92,10 +92,10 @@ def test_lowering_for_accelerators(platform):
     assert products
     assert all("HIGHEST, HIGHEST" in line for line in products)
     assert not re.search(
-        r"301x301|64x301x[3-9]x|64x[457-9]x301x", text
-    )  # nothing p×p, and no M for each scenario; 6 is the number of step lengths
+        r"301x301|64x301x[3-9]x|64x[4589]x301x", text
+    )  # nothing p×p, and no M for each scenario; 7 is the number of step lengths
     assert re.search(
-        r"dot_general.*\(tensor<64x301xf32>, tensor<301x28xf32>\)", text
+        r"dot_general.*\(tensor<64x301xf32>, tensor<301x45xf32>\)", text
     )  # all Gram matrices at once
 
 

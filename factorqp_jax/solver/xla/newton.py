@@ -22,6 +22,7 @@ from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
 _ROUGH_STEPS = 10  # after which the line search is exact
+_MANY = 32  # fewer scenarios are solved in a moment, so they keep to the paper's own iterates
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
 
@@ -209,7 +210,7 @@ def _newton_step(
 
     # Many weights leave the free set in an early step, so going beyond it pays, unless an
     # inequality's multiplier moves. Near the end, slopes beyond it are rounding error.
-    most = line_search.LONGEST
+    most = line_search.LONGEST if matrix.layout.count >= _MANY else 1
     extends = jnp.all(sign * dz == 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(

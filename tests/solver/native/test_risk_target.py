@@ -16,12 +16,13 @@ COUNT, P = 24, 600
 
 def test_the_kernel_moves_the_aversion_to_meet_a_variance(backend):
     problem, control = plain_problem(P, 4)
-    found = dispatch.solve(problem, control._replace(variance=np.float64(0.01)), backend)
-    arrays, x = market(0, (), P, 4), np.asarray(found.point.values)
+    matrix = dense(*market(0, (), P, 4))
+    wanted = dispatch.solve(problem._replace(aversion=5 * problem.aversion), control, backend)
+    variance = wanted.point.values @ matrix @ wanted.point.values
+    found = dispatch.solve(problem, control._replace(variance=variance), backend)
     assert found.cause == 0
-    assert_allclose(x @ dense(*arrays) @ x, 0.01, rtol=1e-10)
-    fixed = dispatch.solve(problem._replace(aversion=found.aversion), control, backend)
-    assert_allclose(x, fixed.point.values, atol=1e-12)
+    assert_allclose(found.aversion, 5, rtol=1e-8)
+    assert_allclose(found.point.values, wanted.point.values, atol=1e-10)
 
 
 def test_a_volatility_target_needs_no_second_solve(options, monkeypatch):
