@@ -55,6 +55,7 @@ class Constraints(Arguments):
     max_leverage: Array | None
     tracked: Array | None
     max_tracking_error: Array | None
+    _keeps_digits: ClassVar = True
 
     def __init__(
         self,

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert
-from factorqp_jax.support.labels import ASSETS_IN_FORCE, Aligner, Labels
+from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import eigh, square_root
 from factorqp_jax.support.records import (
     Arguments,
@@ -176,7 +177,7 @@ def sizes_of(model: FactorModel) -> dict[str, int]:
 
 
 def aligner_for(model: FactorModel, **sizes: int) -> Aligner:
-    order, assets = order_of(model), ASSETS_IN_FORCE.get()
+    order, assets = order_of(model), setting.current().assets
     if assets is not None and order.get("asset", assets) != assets:
         raise ValueError(
             "The model lists other assets than the columns of returns, or in another order, and "

@@ -26,6 +26,7 @@ from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import cast, first_true, matmul
 from factorqp_jax.support.conversion import Data, convert
 from factorqp_jax.support.frames import labelled
+from factorqp_jax.support.linalg import solve_general
 from factorqp_jax.support.records import fields
 from factorqp_jax.support.thresholds import thresholds
 
@@ -57,7 +58,7 @@ def _psi(model: FactorModel, theta: Array, long_only: bool) -> Array:
     weighted = B.T * jnp.where(chi, inverse_d, 0)[None, :]
     A = jnp.eye(len(V), dtype=V.dtype) + matmul(V, matmul(weighted, B))
     b = matmul(V, jnp.sum(weighted, axis=1))
-    return jnp.where(jnp.isnan(theta).any(), jnp.nan, jnp.linalg.solve(A, b))
+    return jnp.where(jnp.isnan(theta).any(), jnp.nan, solve_general(A, b))
 
 
 def phi(model: FactorModel, theta: Data, *, long_only: bool = True) -> Data:

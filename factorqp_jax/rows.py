@@ -1,5 +1,6 @@
 """Rows for ``Constraints``, from groups of assets or from factors."""
 
+import collections
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from factorqp_jax.model import FactorModel, require_model
 from factorqp_jax.support.broadcasting import gathered
-from factorqp_jax.support.conversion import Data
+from factorqp_jax.support.conversion import Data, warn
 from factorqp_jax.support.frames import labelled
-from factorqp_jax.support.labels import is_pandas, listing, unique
+from factorqp_jax.support.labels import is_pandas, listing, plainly, unique
 
 
 def group_rows(groups: Iterable[Hashable]) -> Data:
@@ -38,6 +39,12 @@ def group_rows(groups: Iterable[Hashable]) -> Data:
         unnamed = (asset for asset, gap in zip(assets, missing, strict=True) if gap)
         raise ValueError(f"groups names no group for the assets {listing(unnamed)}")
     names = tuple(sorted(set(members)))
+    spellings = collections.Counter(plainly(name) for name in names if isinstance(name, str))
+    if alike := [name for name in names if isinstance(name, str) and spellings[plainly(name)] > 1]:
+        warn(
+            f"The groups {listing(alike)} differ only in case or spacing, and each has a row of "
+            "its own. If they are one, spell it one way"
+        )
     position = {name: i for i, name in enumerate(names)}
     # float32 holds 0 and 1 exactly, and does not raise the precision of a float32 problem.
     rows = np.zeros((len(names), len(members)), np.float32)

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.estimators.calls import chronological, estimate_pca
+from factorqp_jax import timeline
+from factorqp_jax.estimators.calls import estimate_pca
 from factorqp_jax.estimators.resampling import pca_of_dates
 from factorqp_jax.model import FactorModel, factor_covariance, require_model
 from factorqp_jax.solution import Solution
-from factorqp_jax.support.arrays import cast, finite, matmul
+from factorqp_jax.support import setting
+from factorqp_jax.support.arrays import cast, finite, is_traced, matmul
 from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, convert
 from factorqp_jax.support.labels import Labels
 from factorqp_jax.support.linalg import square_root
+from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import fields, relabelled, replaced
 
 __all__ = [
@@ -60,6 +63,11 @@ def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) 
         raise ValueError(
             f"Expected at least one asset and one factor, but got {num_assets} and {num_factors}"
         )
+    require_room(
+        "num_assets",
+        f"{num_assets}, with {num_factors} factors",
+        8 * num_assets * (num_factors + 1),
+    )
     keys = jax.random.split(key, 3)
     loadings = jax.random.normal(keys[0], (num_assets, num_factors))
     vols = jax.random.uniform(keys[1], (num_factors,), minval=0.02, maxval=0.06)
@@ -73,6 +81,7 @@ def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) 
 def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     """Normal returns with zero mean and the model's covariance, of shape ``(num_dates, p)``."""
     model = _single(model)
+    _require_dates(model, num_dates)
     draws = jax.random.normal(
         key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype
     )
@@ -135,17 +144,23 @@ def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> G
     ``estimator`` maps a ``(dates, p)`` array to a model. A number stands for that many
     principal components.
     """
-    table, assets = _history(returns)
+    table, assets, patience = _history(returns)
     dates = len(table)
     if not 1 <= block <= dates:
         raise ValueError(f"block is {block}, but expected 1 to the {dates} dates")
-    estimate = _on_dates(table, assets, estimator, dates)
+    estimate = _on_dates(table, assets, estimator, dates, 0)
+    # A resample has no end. It is the history that says which assets have stopped trading.
+    stopped = timeline.has_stopped(cast(table), patience)
+    trading = None if not is_traced(stopped) and not stopped.any() else ~stopped
 
     def draw(key: Array, _: Any) -> FactorModel:
         starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
-        return estimate(
-            (starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates
-        )
+        runs = starts + np.arange(block, dtype=np.int32)[None]
+        model = estimate(runs.reshape(-1)[:dates] % dates)
+        if trading is None:
+            return model
+        own = 1 if model.investable is None else model.investable
+        return replaced(model, investable=trading.astype(model.loadings.dtype) * own)
 
     return Generator(draw)
 
@@ -158,6 +173,7 @@ def estimation_error(
     A sweep keeps each portfolio's ``true_volatility`` beside the ``volatility`` it was promised.
     """
     truth = _single(truth)
+    _require_dates(truth, num_dates)
     chosen = truth.num_factors if estimator is None else estimator
 
     def draw(key: Array, _: Any) -> FactorModel:
@@ -184,7 +200,7 @@ def rolling_windows(
     A sweep keeps ``next_return``, the portfolio's summed return over the ``step`` dates after its
     window, at constant weights and with a missing return counted as zero.
     """
-    table, assets = _history(returns)
+    table, assets, patience = _history(returns)
     if window < 2 or step < 1 or window + step > len(table):
         raise ValueError(
             f"A window of {window} and a step of {step} do not fit the {len(table)} dates"
@@ -194,7 +210,10 @@ def rolling_windows(
         following = finite(lax.dynamic_slice_in_dim(table, index * step + window, step))
         return {"next_return": matmul(fields(solution).weights, jnp.sum(following, axis=0))}
 
-    count, estimate = (len(table) - window) // step, _on_dates(table, assets, estimator, window)
+    count, estimate = (
+        (len(table) - window) // step,
+        _on_dates(table, assets, estimator, window, patience),
+    )
     return Generator(
         lambda _, index: estimate(
             jnp.clip(index * step, 0, len(table) - window) + np.arange(window, dtype=np.int32)
@@ -209,6 +228,11 @@ def _normal_quantiles() -> np.ndarray:
     return np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(2**16) + 0.5) / 2**16)
 
 
+def _require_dates(model: FactorModel, num_dates: int) -> None:
+    each = (model.num_assets + model.num_factors) * model.loadings.dtype.itemsize
+    require_room("num_dates", num_dates, num_dates * each)
+
+
 def _single(model: FactorModel) -> FactorModel:
     require_model(model)
     if model.batch_shape:
@@ -216,21 +240,27 @@ def _single(model: FactorModel) -> FactorModel:
     return jax.tree.map(gathered, cast(model))
 
 
-def _history(returns: Data) -> tuple[Array, Labels | None]:
-    table, axes = convert("returns", chronological(returns), ("date", "asset"))
+def _history(returns: Data) -> tuple[Array, Labels | None, int]:
+    """The table, its assets, and the gaps after which one has stopped trading."""
+    table, axes = convert("returns", timeline.oldest_first(returns)[0], ("date", "asset"))
     if np.ndim(table) != 2:
         raise ValueError(f"returns has shape {np.shape(table)}, but expected (dates, p)")
-    return gathered(table), axes[-1][-1] if axes else None
+    return (
+        gathered(table),
+        axes[-1][-1] if axes else None,
+        timeline.stale_after(axes[0][-1] if axes else None),
+    )
 
 
 def _on_dates(
-    table: Array, assets: Labels | None, estimator: int | Estimator, size: int
+    table: Array, assets: Labels | None, estimator: int | Estimator, size: int, patience: int
 ) -> Estimator:
     """The labelled estimate, as a function of an index of ``size`` dates."""
     shared = None if callable(estimator) else pca_of_dates(table, estimator, size)
 
     def estimate(index: Array) -> FactorModel:
-        model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
+        with setting.within(stale_after=patience):
+            model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
         return relabelled(model, {"asset": assets, "factor": model.factors})
 
     return estimate

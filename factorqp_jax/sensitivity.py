@@ -22,6 +22,7 @@ from factorqp_jax.options import Options
 from factorqp_jax.solution import Certified, verdict_of
 from factorqp_jax.support.arrays import is_traced, matmul
 from factorqp_jax.support.frames import labelled_field
+from factorqp_jax.support.linalg import solve_general
 from factorqp_jax.support.records import fields
 
 
@@ -96,7 +97,8 @@ def _sensitivities(mandate: Mandate, asset: Array | None = None) -> Sensitivitie
     w = x / solution.variance
     D = jnp.where(x > 0, 1 / d, 0)
     DB = D[:, None] * B
-    shrink = jnp.linalg.inv(jnp.eye(len(V), dtype=V.dtype) + matmul(V, matmul(B.T, DB)))  # A⁻¹V⁻¹
+    identity = jnp.eye(len(V), dtype=V.dtype)
+    shrink = solve_general(identity + matmul(V, matmul(B.T, DB)), identity)  # A⁻¹V⁻¹
     inverse = matmul(shrink, V)  # A⁻¹
     pull = matmul(DB, inverse)
 

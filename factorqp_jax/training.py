@@ -17,6 +17,7 @@ from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, as_array
 from factorqp_jax.support.labels import is_pandas, positions, unique
+from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import batches_of, fields, replaced
 
 
@@ -96,6 +97,7 @@ def fit(
         raise ValueError(f"batch_size needs a key, and must be from 1 to the {periods} periods")
     data = features, returns, model, as_array("risk_aversion", risk_aversion), constraints, options
     data = jax.tree.map(gathered, data)
+    require_room("steps", steps, 16 * steps)
     return _fit(predict, loss, optimizer, steps, batch_size, labels, params, data, key)
 
 

@@ -1,12 +1,12 @@
 """What a backtest returns."""
 
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from factorqp_jax import timeline
 from factorqp_jax.status import Status
 from factorqp_jax.support.arrays import divide, is_traced, root
 from factorqp_jax.support.frames import labelled_field
@@ -46,7 +46,9 @@ class Backtest(Result):
         or 252 without dates.
         """
         own, dates = fields(self), order_of(self).get("date", ())
-        per_year = _periods_per_year(dates) if periods_per_year is None else periods_per_year
+        per_year = (
+            timeline.periods_per_year(dates) if periods_per_year is None else periods_per_year
+        )
         final, excess = own.wealth[..., -1], own.returns - own.cash
         growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
         failed = (own.status != Status.SOLVED) & (own.status != Status.RUINED)
@@ -94,14 +96,3 @@ class Backtest(Result):
 def drawdown(wealth: Any) -> Any:
     """The share of its peak that wealth has lost, on each date."""
     return 1 - wealth / jnp.maximum(jax.lax.cummax(wealth, wealth.ndim - 1), 1)
-
-
-def _periods_per_year(dates: Any) -> float:
-    if len(dates) < 2 or not hasattr(dates[0], "year"):
-        return 252
-    times = [getattr(date, "start_time", date) for date in dates]
-    days = np.array([(b - a).total_seconds() for a, b in itertools.pairwise(times)]) / 86400
-    if round(np.median(days), 1) == 1:
-        return 365 if any(time.weekday() == 5 for time in times) else 252
-    seen = 365.25 / days.mean()
-    return next((n for n in (1, 4, 12, 26, 52) if abs(np.log(n / seen)) < 0.1), seen)

@@ -1,38 +1,32 @@
 """The public call: its arguments, checked and aligned, and its progress bar."""
 
-import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from factorqp_jax import timeline
+from factorqp_jax.backtests.features import Rows
 from factorqp_jax.backtests.result import Backtest
-from factorqp_jax.backtests.simulation import Market, Now, simulate
+from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
 from factorqp_jax.constraints import Trading
-from factorqp_jax.estimators.calls import chronological
-from factorqp_jax.model import FactorModel, sizes_of
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.placement import placed
-from factorqp_jax.support.arrays import cast, is_traced
+from factorqp_jax.support import setting
+from factorqp_jax.support.arrays import cast, common_dtype, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.conversion import Data, as_array, check_shape, convert
-from factorqp_jax.support.labels import (
-    Aligner,
-    AxisLabels,
-    Labels,
-    in_force,
-    is_pandas,
-    listing,
-)
+from factorqp_jax.support.conversion import Data, check_shape, convert, warn
+from factorqp_jax.support.labels import Aligner, AxisLabels, Labels, is_pandas, listing
+from factorqp_jax.support.programs import digest
 from factorqp_jax.support.records import aligned, batches_of, fields, order_of, relabelled
 
-_bars: list[Any] = []
+_WATCHED, _STAGES = 200, 25  # so many periods get a progress bar, and are run in so many stages
 
 
 class _Plan(NamedTuple):
@@ -44,7 +38,9 @@ class _Plan(NamedTuple):
     assets: Labels | None
     ranks: tuple[int, ...]
     dated: tuple[bool, ...]  # for each leaf of the features, whether it has a row for each date
-    watched: bool
+    patience: int  # see `timeline.stale_after`
+    traced: Any = None  # stands for all that the policy reads beside its argument
+    stage: int | None = None  # the periods of one call, if not all
 
 
 def backtest(
@@ -72,7 +68,8 @@ def backtest(
             columns of ``returns``.
         returns: simple returns, ``(..., dates, p)``, oldest first, with NaN for gaps.
         every: the dates from one rebalance to the next.
-        linear_cost, impact, short_cost: a number or ``(..., p)``.
+        linear_cost, impact, short_cost: a number or ``(..., p)``. A table with a row for each
+            date, or a Series by date, is a cost that changes.
         cash_return: a number or ``(..., dates)``.
         initial: the weights to begin with; all cash by default.
         features: a pytree of arrays ``(dates, ...)``, or with the batch axes of ``returns`` in
@@ -83,49 +80,53 @@ def backtest(
     >>> [round(float(x), 2) for x in result.wealth]
     [1.1, 0.99]
     """
-    aligner = Aligner()
-    table = aligner.align("returns", *convert("returns", chronological(returns), ("date", "asset")))
+    aligner, (returns, moved) = Aligner(), timeline.oldest_first(returns)
+    table = aligner.align("returns", *convert("returns", returns, ("date", "asset")))
     if np.ndim(table) < 2 or not table.shape[-1]:
         raise ValueError(f"returns has shape {np.shape(table)}, but expected (..., dates, p)")
     sizes = {"date": table.shape[-2], "asset": table.shape[-1]}
     window, every = _whole("window", window, 0, sizes["date"] - 1), _whole("every", every, 1, 2**31)
     order = dict(aligner.order)
     aligner = Aligner(order, sizes)
+    rows = Rows(table.shape[:-1], order.get("date"), order.get("asset"), moved)
+    given = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
+    rates = {n: r for n in sorted(given) if (r := rows.by_date(n, given[n])) is not None}
     try:
-        trading = Trading(
-            0.0 if initial is None else initial, linear_cost, impact=impact, short_cost=short_cost
-        )
+        trading = Trading(0.0 if initial is None else initial, **given | dict.fromkeys(rates, 0.0))
         trading = aligned(trading, aligner)
         costs = batches_of(trading, sizes)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("previous", "initial", 1)) from None
-    cash = aligner.align(
-        "cash_return",
-        *convert("cash_return", _on_dates("cash_return", cash_return, order), ("date",)),
-    )
+    if is_pandas(cash_return):
+        cash_return = rows.labelled("cash_return", cash_return)
+    cash, axes = convert("cash_return", cash_return, ("date",))
+    cash = aligner.align("cash_return", cash, axes)
     batches = {
         "returns": table.shape[:-2],
         "cash_return": check_shape("cash_return", cash, ("date",), sizes, True),
     }
+    if not axes and np.shape(cash)[-1:] == rows.shape[-1:]:
+        cash = rows.sorted(cash, -1)
     batches |= {name.replace("previous", "initial"): shape for name, shape in costs.items()}
-    histories = math.prod(broadcast_batches(batches))
-    features, ranks, dated = _features(features, order, table.shape[:-1])
+    for name, rate in rates.items():
+        batches[f"{name} by date"] = check_shape(name, rate, ("asset",), sizes, True)[:-1]
+    batch = broadcast_batches(batches)
+    features, ranks, dated = rows.features(features)
 
-    # Under jit even a constant is traced.
-    watched = (sizes["date"] - window) // every >= 200 and not is_traced(jnp.zeros(()) + 0)
     ranks = (*map(len, batches.values()), *ranks)
-    plan = _Plan(
-        _hashable(policy), window, every, aligner.order.get("asset"), ranks, dated, watched
-    )
-    inputs = Market(table, cash, trading), features
-    with (
-        placed(inputs, lambda: histories, "auto"),
-        _progress() if watched else contextlib.nullcontext(),
-    ):
-        result = _compiled(plan, *inputs)
-        result = jax.block_until_ready(result) if watched else result
-    dates = order.get("date")
-    return relabelled(result, aligner.order | {"date": dates and dates[window:]})
+    assets, patience = aligner.order.get("asset"), timeline.stale_after(rows.dates)
+    plan = _Plan(_hashable(policy), window, every, assets, ranks, dated, patience)
+    inputs = Market(table, cash, trading, rates), features
+    with placed(inputs, lambda: math.prod(batch), "auto"):
+        plan = plan._replace(traced=_traced(plan, *inputs))
+        eager = isinstance(plan.traced, bytes) and not is_traced((inputs, jnp.zeros(()) + 0))
+        if eager and (sizes["date"] - window) // every >= _WATCHED:
+            result = _in_stages(plan, batch, *inputs)
+        else:
+            result = _compiled(plan, *inputs)[1]
+    if eager:
+        _name_the_stopped(table, assets, patience)
+    return relabelled(result, aligner.order | {"date": rows.dates and rows.dates[window:]})
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
@@ -144,67 +145,78 @@ def _hashable(policy: Callable[[Now], Any]) -> Callable[[Now], Any]:
     return policy
 
 
-def _on_dates(name: str, value: Any, order: dict[str, Labels]) -> Any:
-    """A pandas object's rows for the dates of the returns. It may have more."""
-    if not is_pandas(value) or "date" not in order:
-        return chronological(value)
-    if absent := [date for date in order["date"] if date not in value.index]:
-        raise ValueError(
-            f"{name} has no row for the dates {listing(absent)}. Give it one for every date"
-        )
-    return value.loc[list(order["date"])]
+def _ask(
+    plan: _Plan, features: Any, history: Array, weights: Array, t: Array
+) -> tuple[Array, Array]:
+    leaves, tree = jax.tree.flatten(features)
+    rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True))
+    with setting.within(assets=plan.assets, stale_after=plan.patience, backtest=True):
+        answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
+    return _weights(answer, plan.assets, len(weights))
 
 
-def _features(
-    features: Any, order: dict[str, Labels], shape: tuple[int, ...]
-) -> tuple[Any, tuple[int, ...], tuple[bool, ...]]:
-    """The features as arrays, and for each leaf its batch axes and whether it has dates."""
-    ranks: list[int] = []
-    dated: list[bool] = []
-
-    def note(lead: tuple[int, ...]) -> None:
-        own = lead[: len(shape)] == shape
-        if not own and lead[:1] != shape[-1:]:
-            raise ValueError(
-                f"features has shape {lead}, but expected a row for each of the {shape[-1]} dates"
-            )
-        ranks.append(len(shape) - 1 if own else 0)
-        dated.append(True)
-
-    def one(leaf: Any) -> Any:
-        if isinstance(leaf, FactorModel):
-            for batch in batches_of(leaf, sizes_of(leaf)).values():
-                note(batch) if batch else (ranks.append(0), dated.append(False))  # type: ignore[func-returns-value]
-            return leaf
-        leaf, assets = _on_dates("features", leaf, order), order.get("asset", ())
-        array = jnp.asarray(as_array("features", leaf))
-        if is_pandas(leaf) and leaf.ndim == 2 and set(leaf.columns) & set(assets):
-            array = Aligner(order).align("features", array, (("asset", -1, tuple(leaf.columns)),))
-        note(array.shape)
-        return array
-
-    converted = jax.tree.map(one, features, is_leaf=lambda node: isinstance(node, FactorModel))
-    return converted, tuple(ranks), tuple(dated)
+def _traced(plan: _Plan, market: Market, features: Any) -> object:
+    """A hash of the policy as it is now. If it reads traced values, an object like no other."""
+    leaves, tree = jax.tree.flatten(features)
+    ranks = plan.ranks[len(plan.ranks) - len(leaves) :]
+    own = (jax.ShapeDtypeStruct(a.shape[r:], a.dtype) for a, r in zip(leaves, ranks, strict=True))
+    p, dtype = market.returns.shape[-1], common_dtype(market)
+    now = jax.ShapeDtypeStruct((plan.window, p), dtype), jax.ShapeDtypeStruct((p,), dtype)
+    program = jax.make_jaxpr(functools.partial(_ask, plan))(tree.unflatten(own), *now, np.int32(0))
+    return object() if is_traced(program.consts) else digest(program)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(plan: _Plan, market: Market, features: Any) -> Backtest:
-    def one(market: Market, features: Any) -> Backtest:
-        leaves, tree = jax.tree.flatten(features)
-
-        def decide(history: Array, weights: Array, t: Array) -> tuple[Array, Array]:
-            rows = (
-                leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True)
-            )
-            with in_force(plan.assets):
-                answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-            return _weights(answer, plan.assets, len(weights))
-
+def _compiled(
+    plan: _Plan, market: Market, features: Any, first: Any = None, book: Any = None
+) -> Any:
+    def one(market: Market, features: Any, book: Any) -> tuple[Book, Backtest]:
+        stage = None if plan.stage is None else (first, plan.stage, book)
         return simulate(
-            decide, market, plan.window, plan.every, _report if plan.watched else lambda *_: None
+            functools.partial(_ask, plan, features), market, plan.window, plan.every, stage
         )
 
-    return broadcast_map(one, plan.ranks, cast(market), features)
+    ranks = plan.ranks + (() if book is None else (book.wealth.ndim,) * len(book))
+    return broadcast_map(one, ranks, cast(market), features, book)
+
+
+def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: Any) -> Backtest:
+    """With a progress bar. A callback would keep the program out of the compilation cache."""
+    from tqdm import tqdm
+
+    (dates, p), dtype = market.returns.shape[-2:], common_dtype(market)
+    periods = -(-(dates - plan.window) // plan.every)
+    each, parts = -(-periods // _STAGES), []
+    book = Book(
+        *map(
+            jnp.asarray,
+            (np.zeros((*batch, p), dtype), np.zeros(batch, dtype), np.zeros(batch, np.int32)),
+        )
+    )
+    form = "backtest {l_bar}{bar}| {remaining} left"
+    for first in tqdm(range(0, periods, each), delay=2, leave=False, bar_format=form):
+        book, part = _compiled(plan._replace(stage=each), market, features, np.int32(first), book)
+        parts.append(jax.block_until_ready(part))
+    return _joined(parts, len(batch), dates - plan.window)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _joined(parts: list[Backtest], axis: int, dates: int) -> Backtest:
+    return jax.tree.map(
+        lambda *a: jax.lax.slice_in_dim(jnp.concatenate(a, axis), 0, dates, axis=axis), *parts
+    )
+
+
+def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> None:
+    if returns.ndim > 2 or not np.isnan(returns[-1]).any():
+        return
+    if (stopped := np.asarray(timeline.has_stopped(cast(returns), patience))).any():
+        names = listing((assets or range(len(stopped)))[i] for i in np.flatnonzero(stopped))
+        warn(
+            f"The assets {names} stop trading. Estimators in the policy set each aside after "
+            f"{patience} missing returns. Until it is sold it keeps its last value, so put its "
+            "final return in the data"
+        )
 
 
 def _weights(answer: Any, assets: Labels | None, p: int) -> tuple[Array, Array]:
@@ -224,27 +236,3 @@ def _weights(answer: Any, assets: Labels | None, p: int) -> tuple[Array, Array]:
             "grid of parameters, vmap the whole backtest"
         )
     return x, status
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[None]:
-    from tqdm import tqdm
-
-    with tqdm(
-        total=100, delay=2, leave=False, bar_format="backtest {l_bar}{bar}| {remaining} left"
-    ) as bar:
-        _bars.append(bar)
-        try:
-            yield
-        finally:
-            _bars.remove(bar)
-
-
-def _show(percent: Any) -> None:
-    for bar in _bars[-1:]:
-        bar.update(max(int(percent) - bar.n, 0))
-
-
-def _report(number: Array, periods: int) -> None:
-    due = number % (periods // 25) == 0
-    lax.cond(due, lambda: jax.debug.callback(_show, number * 100 // periods), lambda: None)

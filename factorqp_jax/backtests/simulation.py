@@ -11,7 +11,7 @@ from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.constraints import Trading, costs_of
 from factorqp_jax.objectives.statement import is_bad, trading_terms
 from factorqp_jax.status import Status
-from factorqp_jax.support.arrays import add, finite, first_true, varying_like
+from factorqp_jax.support.arrays import add, choose, finite, first_true, varying_like
 from factorqp_jax.support.records import replaced
 
 
@@ -28,9 +28,10 @@ class Market(NamedTuple):
     returns: Array  # (dates, p)
     cash: Array  # (dates,), or one number
     trading: Trading  # the costs, with the initial weights as ``previous``
+    rates: dict[str, Array]  # the costs that change by date instead, (dates, p or 1)
 
 
-class _Book(NamedTuple):
+class Book(NamedTuple):
     weights: Array
     wealth: Array
     end: Array  # the Status that ended the history, or SOLVED
@@ -41,12 +42,17 @@ def simulate(
     market: Market,
     window: int,
     every: int,
-    report: Callable[[Array, int], None],
-) -> Backtest:
-    """``decide(history, weights, t)`` gives weights and a status. ``report`` hears of progress."""
+    stage: tuple[Array, int, Book] | None = None,
+) -> tuple[Book, Backtest]:
+    """``decide(history, weights, t)`` gives weights and a status.
+
+    A ``stage`` runs only some periods: it has the first one's number, how many, and the book so
+    far. Its dates may go beyond the last.
+    """
     (dates, p), dtype = market.returns.shape, market.returns.dtype
     cash, every = jnp.broadcast_to(market.cash, (dates,)), min(every, dates - window)
     periods = -(-(dates - window) // every)
+    first, count, before = stage or (0, periods, None)
 
     # Reverse mode runs the policy again, and so keeps none of its workspace.
     @jax.checkpoint
@@ -57,15 +63,16 @@ def simulate(
         status = first_true({Status.INVALID_INPUT: (status == 0) & is_bad(wanted)}, status)
         return jnp.where(status == Status.SOLVED, finite(wanted).astype(dtype), weights), status
 
-    def day(
-        book: _Book, held: Array, status: Array, row: tuple[Array, Array]
-    ) -> tuple[_Book, Backtest]:
+    def day(book: Book, held: Array, status: Array, row: Any) -> tuple[Book, Backtest]:
         earned, rate = finite(row[0]), finite(row[1])
-        kinks, curves = trading_terms(replaced(market.trading, previous=book.weights))
+        kinks, curves = trading_terms(replaced(market.trading, previous=book.weights, **row[2]))
         terms: list[Any] = [*kinks.values(), *curves]
         costs = jnp.sum(add(term.cost(held) for term in terms))
         gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
         broken = jnp.any(jnp.isinf(row[0]) & (held != 0)) | is_bad(row[1])
+        for name, cost in row[2].items():  # an asset that is not listed yet may have none
+            due = held < 0 if name == "short_cost" else held != book.weights
+            broken |= is_bad(jnp.where(due, cost, 0), least=0)
         checks = {Status.INVALID_INPUT: broken, Status.RUINED: gain <= -1}
         end = jnp.where(book.end != Status.SOLVED, book.end, first_true(checks))
         going, began = end == Status.SOLVED, book.end == Status.SOLVED
@@ -78,7 +85,7 @@ def simulate(
         def shown(value: Array, kept: Array = began) -> Array:
             return jnp.where(end == Status.INVALID_INPUT, jnp.nan, jnp.where(kept, value, 0))
 
-        return _Book(drifted, wealth, end), Backtest(
+        return Book(drifted, wealth, end), Backtest(
             returns=shown(gain),
             wealth=shown(wealth),
             weights=shown(held),
@@ -89,33 +96,35 @@ def simulate(
             cash=shown(rate),
         )
 
-    def period(book: _Book, inputs: tuple[Array, tuple[Array, Array]]) -> tuple[_Book, Backtest]:
+    def period(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
         number, rows = inputs
-        report(number, periods)
         wanted, status = ask(book.weights, window + number * every)
 
-        def each(book: _Book, inputs: tuple[Array, tuple[Array, Array]]) -> tuple[_Book, Backtest]:
-            first, row = inputs
+        def each(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
+            trades, row = inputs
             return day(
-                book, jnp.where(first, wanted, book.weights), jnp.where(first, status, 0), row
+                book, jnp.where(trades, wanted, book.weights), jnp.where(trades, status, 0), row
             )
 
         return lax.scan(each, book, (jnp.arange(every) == 0, rows))
 
     def by_period(values: Array) -> Array:
         """The last period is filled up with dates that come after every one that is kept."""
-        padding = [(0, periods * every - (dates - window))] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values[window:], padding).reshape(periods, every, *values.shape[1:])
+        padded = -(-periods // count) * count
+        padding = [(0, padded * every - (dates - window))] + [(0, 0)] * (values.ndim - 1)
+        whole = jnp.pad(values[window:], padding).reshape(padded, every, *values.shape[1:])
+        return lax.dynamic_slice_in_dim(whole, first, count) if stage else whole
 
     initial = market.trading.previous
     invalid = is_bad(initial) | is_bad(*costs_of(market.trading), least=0)
-    book = _Book(
+    book = Book(
         jnp.broadcast_to(finite(initial), (p,)),
         jnp.ones((), dtype),
         first_true({Status.INVALID_INPUT: invalid}),
     )
-    inputs = jnp.arange(periods, dtype=jnp.int32), (by_period(market.returns), by_period(cash))
-    result = lax.scan(period, varying_like(book, market), inputs)[1]
-    return jax.tree.map(
-        lambda a: a.reshape(periods * every, *a.shape[2:])[: dates - window], result
-    )
+    book = book if before is None else choose(first == 0, book, before)
+    rows = jax.tree.map(by_period, (market.returns, cash, market.rates))
+    inputs = first + jnp.arange(count, dtype=jnp.int32), rows
+    book, result = lax.scan(period, varying_like(book, market), inputs)
+    kept = count * every if stage else dates - window
+    return book, jax.tree.map(lambda a: a.reshape(count * every, *a.shape[2:])[:kept], result)

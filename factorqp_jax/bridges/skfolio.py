@@ -1,7 +1,9 @@
 """This library's objectives as a skfolio optimiser. It needs the ``skfolio`` extra."""
 
+import warnings
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from skfolio.optimization import BaseOptimization
@@ -9,14 +11,14 @@ from sklearn.base import clone
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import validate_data
 
-from factorqp_jax import objectives
+from factorqp_jax import objectives, timeline
 from factorqp_jax.bridges.precision import float64
 from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
-from factorqp_jax.support.labels import ASSETS_IN_FORCE, in_force
-from factorqp_jax.support.records import fields
+from factorqp_jax.support import setting
+from factorqp_jax.support.records import fields, relabelled, widened, without_labels
 
 __all__ = ["FactorOptimization"]
 
@@ -32,7 +34,10 @@ _NUMBERS = {
 
 
 class FactorOptimization(BaseOptimization):
-    """A skfolio optimiser that solves on a factor model, in float64. Figures are for one period.
+    """A skfolio optimiser that solves on a factor model, in float64 but on a TPU.
+
+    Figures are for one period. As in skfolio, a label that X lacks is ignored, since pre-selection
+    may have dropped it; but not in a benchmark, whose risk it is part of.
 
     Args:
         objective: the name of one of this library's objectives, or the function itself.
@@ -41,12 +46,14 @@ class FactorOptimization(BaseOptimization):
         num_factors: for ``estimate_pca``; fewer are used if the data allow no more.
         constraints: a ``Constraints``. Labels in it are aligned with the columns of X.
         risk_aversion: γ of (γ/2)·variance, so twice skfolio's own.
-        transaction_costs: the linear cost, which skfolio also charges to the portfolio.
+        transaction_costs: the linear cost, which skfolio also charges to the portfolio. As in
+            ``MeanRisk``, it does not change the weights of least risk or of risk parity.
         max_total_turnover: a cap on Σ|trade|. skfolio's own ``max_turnover`` is for each asset.
         previous_weights: the holdings, which a walk-forward passes on from fold to fold.
 
     Attributes:
         weights_: the weights.
+        investable_mask_: which assets could be held, or None if all could.
         model_, solution_: the ``FactorModel`` and the ``Solution``.
     """
 
@@ -92,6 +99,12 @@ class FactorOptimization(BaseOptimization):
             max_total_turnover,
         )
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # skfolio reads a dict by label, but a Series by position.
+        if name in ("previous_weights", "transaction_costs") and isinstance(value, pd.Series):
+            value = value.to_dict() if all(isinstance(n, str) for n in value.index) else value
+        super().__setattr__(name, value)
+
     @property
     def needs_previous_weights(self) -> bool:
         own = self.impact is not None or self.max_total_turnover is not None
@@ -109,7 +122,9 @@ class FactorOptimization(BaseOptimization):
             raise ValueError(f"objective is {name!r}, but expected one of {', '.join(_NUMBERS)}")
         routed = metadata_routing.process_routing(self, "fit", **fit_params)
         validate_data(self, X, skip_check_array=True)
-        with in_force(tuple(X.columns) if isinstance(X, pd.DataFrame) else None), float64():
+        assets = tuple(X.columns) if isinstance(X, pd.DataFrame) else None
+        patience = timeline.stale_after(X.index if assets else None)
+        with setting.within(stale_after=patience), float64(jax.default_backend() != "tpu"):
             if self.prior_estimator is None:
                 self.model_, mean = self._estimated(np.asarray(X, float))
             else:
@@ -117,14 +132,16 @@ class FactorOptimization(BaseOptimization):
                     X, y, **routed.prior_estimator.fit
                 )
                 self.model_, mean = _from_prior(self.prior_estimator_.return_distribution_)
-            number = _NUMBERS[name]
+            mask = np.asarray(self.model_.investable) != 0
+            self.investable_mask_ = None if mask.all() else mask
+            number, model = _NUMBERS[name], relabelled(self.model_, {"asset": assets})
             own = (
                 [mean, getattr(self, number)]
                 if number
-                else [self.risk_budgets] * (name == "risk_parity")
+                else [_among(self.risk_budgets, assets)] * (name == "risk_parity")
             )
             self.solution_ = getattr(objectives, name)(
-                self.model_, *own, **self._keywords(name)
+                model, *own, **self._keywords(name, assets)
             ).check()
         self.weights_ = np.array(fields(self.solution_).weights)
         return self
@@ -134,29 +151,57 @@ class FactorOptimization(BaseOptimization):
         seen = np.maximum(np.sum(~np.isnan(returns), axis=0), 1)
         return estimate_pca(returns, count), np.nansum(returns, axis=0) / seen
 
-    def _keywords(self, name: str) -> dict[str, Any]:
-        found: dict[str, Any] = {"constraints": self.constraints, "options": self.options}
-        costs, previous = self.transaction_costs, self.previous_weights
-        if isinstance(costs, dict):  # as in skfolio, assets that it leaves out cost nothing
-            costs = dict.fromkeys(ASSETS_IN_FORCE.get() or (), 0.0) | costs
-        charged = isinstance(costs, dict) or np.any(costs)
-        if charged or any(
-            v is not None for v in (self.impact, self.short_cost, self.max_total_turnover)
-        ):
-            # A fund's first purchases are no turnover.
-            cap = None if previous is None else self.max_total_turnover
+    def _keywords(self, name: str, assets: Any) -> dict[str, Any]:
+        limits = self.constraints and widened(self.constraints)
+        limits = without_labels(limits, "asset", assets) if limits and assets else limits
+        found: dict[str, Any] = {"constraints": limits, "options": self.options}
+        for given in (self.previous_weights, self.transaction_costs):
+            if isinstance(given, pd.Series) and assets and tuple(given.index) != assets:
+                raise ValueError(
+                    "previous_weights or transaction_costs lists other assets than X, or in "
+                    "another order. skfolio aligns only names that are text, so make them that"
+                )
+        costs, previous = (
+            _among(self.transaction_costs, assets, 0.0),
+            _among(self.previous_weights, assets, 0.0),
+        )
+        charged = np.any(list(costs.values()) if isinstance(costs, dict) else costs)
+        if name in ("min_variance", "risk_parity"):  # skfolio takes costs from the return alone
+            costs, charged = 0.0, False
+        elif charged and name == "target_return":
+            warnings.warn(
+                "target_return adds transaction_costs to the variance, and its target is before "
+                "them. MeanRisk takes them from the return instead; mean_variance agrees with it",
+                stacklevel=4,
+            )
+        cap = self.max_total_turnover
+        if charged or any(v is not None for v in (self.impact, self.short_cost, cap)):
+            held = self.previous_weights
+            held = np.array(
+                list(held.values()) if isinstance(held, dict) else 0.0 if held is None else held,
+                float,
+            )
+            if cap is not None and isinstance(previous, dict):  # selling what X lacks uses it up
+                cap -= np.abs(held).sum() - sum(map(abs, previous.values()))
             found["trading"] = Trading(
                 0.0 if previous is None else previous,
                 costs,
-                max_turnover=cap,
-                impact=self.impact,
-                short_cost=self.short_cost,
+                max_turnover=cap if held.any() else None,  # first purchases are no turnover
+                impact=_among(self.impact, assets),
+                short_cost=_among(self.short_cost, assets),
             )
         if self.benchmark is not None:
             found["benchmark"] = self.benchmark
         if name == "risk_parity" and found.keys() & {"trading", "benchmark"}:
-            raise ValueError("risk_parity takes no costs, turnover cap or benchmark")
+            raise ValueError("risk_parity takes no impact, short cost, turnover cap or benchmark")
         return found
+
+
+def _among(values: Any, assets: Any, others: float | None = None) -> Any:
+    """Labelled values for these assets alone. Those that have none get ``others``, if given."""
+    if assets is None or not isinstance(values, dict | pd.Series):
+        return values
+    return {a: values.get(a, others) for a in assets if a in values or others is not None}
 
 
 def _from_prior(prior: Any) -> tuple[FactorModel, np.ndarray]:

@@ -1,17 +1,39 @@
 """JAX functions as differentiable functions of PyTorch tensors. It needs the ``torch`` extra."""
 
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import torch
 
 from factorqp_jax.bridges.precision import float64
 from factorqp_jax.support.conversion import as_array
+from factorqp_jax.support.programs import digest
 
 __all__ = ["layer"]
+
+_KEPT = 32  # programs, for each layer
+_fork = {"jax_was_running": False, "is_child": False}
+
+
+def _before_fork() -> None:
+    """JAX has no public way to tell whether it has started, but its threads have names."""
+    for name in Path("/proc/self/task").glob("*/comm"):
+        try:
+            _fork["jax_was_running"] |= name.read_text().startswith(("tf_", "pjrt"))
+        except OSError:  # the thread has ended
+            continue
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_child=lambda: _fork.update(is_child=_fork["jax_was_running"])
+    )
 
 
 def _to_jax(value: Any) -> Any:
@@ -19,80 +41,184 @@ def _to_jax(value: Any) -> Any:
         return value
     if value.dtype == torch.int64:  # which JAX would wrap
         return as_array("a tensor", value.cpu().numpy())
-    return jax.dlpack.from_dlpack(value.detach().contiguous())
+    # XLA wants unpinned, aligned memory with the usual strides, also on axes of size one.
+    value = value.detach().resolve_neg()
+    usual = torch.empty(value.shape, device="meta").stride()
+    if value.stride() != usual or value.data_ptr() % 16 or value.is_pinned():
+        value = torch.empty(value.shape, dtype=value.dtype, device=value.device).copy_(value)
+    return jax.dlpack.from_dlpack(value)
+
+
+def _is_float(array: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(array), jnp.floating))
 
 
 class _Program:
-    """A compiled function of a flat list of arrays, and those of its pullbacks."""
+    """A compiled function from arrays to a list of arrays, and its transformations."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.compiled = function, jax.jit(function)
-        self.pullback = functools.cache(self._pullback)
+    def __init__(self, function: Callable[..., list[Any]], wide: bool) -> None:
+        self.function, self.compiled, self.wide = function, jax.jit(function), wide
+        self.derived = functools.cache(lambda make, how: _Program(make(self, how), wide))
 
-    def _pullback(self, wanted: tuple[bool, ...]) -> "_Program":
+    def _floats(self, inputs: Any) -> Callable[[list[Any]], list[Any]]:
+        def of_some(moving: list[Any]) -> list[Any]:
+            merged = (a if b is None else b for a, b in zip(inputs, moving, strict=True))
+            return [a for a in self.function(*merged) if _is_float(a)]
+
+        return of_some
+
+    def pullback(self, wanted: tuple[bool, ...]) -> Callable[..., list[Any]]:
         """From the inputs and the cotangents of the float outputs, to the wanted gradients."""
 
-        def gradients(*arrays: Any) -> Any:
+        def gradients(*arrays: Any) -> list[Any]:
             inputs, cotangents = arrays[: len(wanted)], arrays[len(wanted) :]
-
-            def floats(moving: list[Any]) -> list[Any]:
-                merged = (a if b is None else b for a, b in zip(inputs, moving, strict=True))
-                outputs = jax.tree.leaves(self.function(*merged))
-                return [a for a in outputs if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
-
             moving = [a if needed else None for a, needed in zip(inputs, wanted, strict=True)]
-            return jax.vjp(floats, moving)[1](list(cotangents))[0]
+            return jax.tree.leaves(jax.vjp(self._floats(inputs), moving)[1](list(cotangents)))
 
-        return _Program(gradients)
+        return gradients
 
-    def __call__(self, *inputs: Any) -> Any:
-        trees: list[Any] = []
-        outputs = _Call.apply(self, trees, *inputs)
-        return jax.tree.unflatten(trees[0], outputs)
+    def pushforward(self, given: tuple[bool, ...]) -> Callable[..., list[Any]]:
+        """From the inputs and the given tangents, to those of the float outputs."""
+
+        def tangents(*arrays: Any) -> list[Any]:
+            inputs = arrays[: len(given)]
+            moving = [a if moves else None for a, moves in zip(inputs, given, strict=True)]
+            return jax.jvp(self._floats(inputs), [moving], [_spread(arrays[len(given) :], given)])[
+                1
+            ]
+
+        return tangents
+
+    def mapped(self, axes: tuple[int | None, ...]) -> Callable[..., list[Any]]:
+        return jax.vmap(self.function, axes)
+
+
+def _spread(values: Any, places: Any) -> list[Any]:
+    """The values where ``places`` is true, and None elsewhere."""
+    rest = iter(values)
+    return [next(rest) if here else None for here in places]
 
 
 class _Call(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, program: _Program, trees: list[Any], *inputs: Any) -> Any:
-        tensors = [a if isinstance(a, torch.Tensor) else None for a in inputs]
-        with float64(any(t is not None and t.dtype == torch.float64 for t in tensors)):
-            arrays, tree = jax.tree.flatten(program.compiled(*map(_to_jax, inputs)))
+    def forward(program: _Program, *inputs: Any) -> Any:
+        with float64(program.wide):
+            arrays = program.compiled(*map(_to_jax, inputs))
         # Copies, because a tensor may be changed in place and a JAX array may not.
-        outputs = tuple(torch.from_dlpack(array).clone() for array in arrays)
-        trees.append(tree)
-        context.program, context.floats = program, [t.is_floating_point() for t in outputs]
+        return tuple(torch.from_dlpack(array).clone() for array in arrays)
+
+    @staticmethod
+    def setup_context(context: Any, given: Any, outputs: Any) -> None:
+        context.program, *inputs = given
+        tensors = [a if isinstance(a, torch.Tensor) else None for a in inputs]
         context.others = [a if t is None else None for a, t in zip(inputs, tensors, strict=True)]
+        context.floats = [t.is_floating_point() for t in outputs]
         context.save_for_backward(*tensors)
+        context.save_for_forward(*tensors)
         context.mark_non_differentiable(*(t for t in outputs if not t.is_floating_point()))
-        return outputs
 
     @staticmethod
     def backward(context: Any, *cotangents: Any) -> Any:
-        saved = zip(context.saved_tensors, context.others, strict=True)
-        inputs = [other if tensor is None else tensor for tensor, other in saved]
         floats = [c for c, is_float in zip(cotangents, context.floats, strict=True) if is_float]
-        return None, None, *context.program.pullback(context.needs_input_grad[2:])(*inputs, *floats)
+        wanted = context.needs_input_grad[1:]
+        program = context.program.derived(_Program.pullback, wanted)
+        return None, *_spread(_Call.apply(program, *_inputs(context), *floats), wanted)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: Any) -> Any:
+        given = tuple(t is not None and t.is_floating_point() for t in tangents)
+        program = context.program.derived(_Program.pushforward, given)
+        moving = (t for t, moves in zip(tangents, given, strict=True) if moves)
+        return tuple(_spread(_Call.apply(program, *_inputs(context), *moving), context.floats))
+
+    @staticmethod
+    def vmap(_: Any, axes: Any, program: _Program, *inputs: Any) -> Any:
+        outputs = _Call.apply(program.derived(_Program.mapped, tuple(axes[1:])), *inputs)
+        return outputs, (0,) * len(outputs)
+
+
+def _inputs(context: Any) -> list[Any]:
+    saved = zip(context.saved_tensors, context.others, strict=True)
+    return [other if tensor is None else tensor for tensor, other in saved]
+
+
+def _outline(value: Any) -> Any:
+    if not isinstance(value, torch.Tensor):
+        return value
+    dtype = jax.dtypes.canonicalize_dtype(jnp.dtype(str(value.dtype).removeprefix("torch.")))
+    return jax.ShapeDtypeStruct(tuple(value.shape), dtype)
+
+
+def _whole_numbers(value: Any) -> Any:
+    """A tensor of integers that JAX's are too small for becomes floats, before it is traced."""
+    if isinstance(value, torch.Tensor) and value.dtype == torch.int64:
+        try:
+            return _to_jax(value)
+        except RuntimeError:  # under `torch.vmap` it has no values
+            return value
+    return value
+
+
+class _Layer:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function = function
+        self._programs: dict[Any, _Program] = {}
+
+    def __reduce__(self) -> Any:
+        return layer, (self._function,)
+
+    def __get__(self, owner: Any, _: Any = None) -> Any:  # so that it can decorate a method
+        return self if owner is None else functools.partial(self, owner)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if _fork["is_child"]:
+            raise RuntimeError(
+                "A layer cannot run in a process that was forked after JAX started: it would hang. "
+                "Give the DataLoader multiprocessing_context='spawn', or call the layer outside it"
+            )
+        leaves, tree = jax.tree.flatten((arguments, keywords))
+        wide = any(isinstance(a, torch.Tensor) and a.dtype == torch.float64 for a in leaves)
+
+        def flat(*leaves: Any) -> Any:
+            arguments, keywords = jax.tree.unflatten(tree, leaves)
+            return self._function(*arguments, **keywords)
+
+        # A trace for each call sees what the function closes over as it is now.
+        with float64(wide):
+            leaves = list(map(_whole_numbers, leaves))
+            try:
+                traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*map(_outline, leaves))
+            except RuntimeError as error:
+                if "requires grad" not in str(error):
+                    raise
+                raise TypeError(
+                    "The function of a layer uses a tensor that requires a gradient, but is not "
+                    "among its arguments, so it would get none. Pass it as an argument"
+                ) from None
+        jaxpr, count = traced.jaxpr, len(traced.consts)
+        key = digest(jaxpr), wide
+        self._programs[key] = self._programs.pop(key, None) or _Program(
+            lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]), wide
+        )
+        for old in list(self._programs)[:-_KEPT]:
+            del self._programs[old]
+        # The backward pass reads these again, when the caller may have changed them.
+        inputs = [
+            a if isinstance(a, torch.Tensor | jax.Array | int | float) else np.array(a)
+            for a in (*traced.consts, *leaves)
+        ]
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), _Call.apply(self._programs[key], *inputs)
+        )
 
 
 def layer(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function``, a JAX function of arrays, as a differentiable function of tensors.
 
-    Arguments and results may be pytrees. It is compiled once for each set of shapes, and tensors
-    reach it through DLPack. If one is float64, it runs in float64 whatever JAX's setting. The
-    backward pass runs the function again, and is itself differentiable.
+    Arguments and results may be pytrees. It is traced at each call and compiled once for each set
+    of shapes, and tensors reach it through DLPack. If one is float64, it runs in float64 whatever
+    JAX's setting. The backward pass runs the function again, and is itself differentiable. It
+    works under ``torch.func`` and ``torch.vmap``, and can be pickled if ``function`` can.
     """
-
-    @functools.cache
-    def program(tree: Any) -> _Program:
-        def flat(*leaves: Any) -> Any:
-            arguments, keywords = jax.tree.unflatten(tree, leaves)
-            return function(*arguments, **keywords)
-
-        return _Program(flat)
-
-    @functools.wraps(function)
-    def of_tensors(*arguments: Any, **keywords: Any) -> Any:
-        leaves, tree = jax.tree.flatten((arguments, keywords))
-        return program(tree)(*leaves)
-
-    return of_tensors
+    return _Layer(function)

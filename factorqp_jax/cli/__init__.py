@@ -2,7 +2,9 @@
 
 import contextlib
 import importlib
+import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -14,13 +16,30 @@ from typing import Any
 
 from factorqp_jax.cli.arguments import UsageError, parser
 
+_own_cache: list[Path] = []  # the folder of compiled programs, if it is the command's
+
 
 def _say(kind: str, message: object) -> None:
     print(f"factorqp: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _show_warning(message: Any, *_: Any) -> None:
-    _say("note", message)
+    # JAX never replaces an entry that was cut short. It writes a new one if the old has gone.
+    damaged = re.match(
+        r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
+    )
+    if damaged and _own_cache:
+        for entry in _own_cache[0].glob(f"{damaged[1]}-*"):
+            entry.unlink(missing_ok=True)
+    else:
+        _say("note", message)
+
+
+def _write_utf8() -> None:
+    """Windows would write to a file or a pipe in its own code page."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 @contextlib.contextmanager
@@ -52,11 +71,13 @@ def _configure(args: Namespace, own_process: bool) -> None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "factorqp"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        _own_cache.append(folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 if a solve failed, and 2 for bad input."""
+    _write_utf8()
     try:
         args = parser().parse_args(argv)
         with _exit_on_interrupt():

@@ -99,19 +99,26 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         help="bounds, costs, caps, a benchmark, and limits by sector or factor: see "
         "docs/command.md. Flags override it",
     )
-    add("--holdings", metavar="CSV", help="a table of asset and current weight")
+    add("--holdings", metavar="CSV", help="a table of assets and their weights or market values")
+    add("--holdings-column", metavar="NAME", help="its column to read, if that is unclear")
     command.set_defaults(objective=None)
     add(
         "--expected-returns",
         metavar="CSV",
         help="a table of asset and expected return; by default the mean return in FILE",
     )
+    add("--expected-returns-column", metavar="NAME", help="its column to read, if that is unclear")
     if objective:
         add("--objective", choices=OBJECTIVES, help=f"(default: {OBJECTIVES[0]})")
         add(
             "--risk-aversion", type=positive, metavar="GAMMA", help="for mean-variance (default: 1)"
         )
-        add("--risk-free-rate", type=real, metavar="RATE", help="for max-sharpe (default: 0)")
+        add(
+            "--risk-free-rate",
+            type=real,
+            metavar="RATE",
+            help="for max-sharpe; in a backtest, also what cash earns (default: 0)",
+        )
         add("--target", type=real, help="for target-return and target-volatility")
     add(
         "--max-weight",

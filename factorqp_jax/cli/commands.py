@@ -157,6 +157,7 @@ def backtest(args: Namespace) -> None:
         window=args.window,
         every=args.every,
         initial=mandate.values.get("holdings"),
+        cash_return=mandate.values.get("risk_free_rate", 0.0) / (args.periods_per_year or 1),
         **costs,
     )
     names = {

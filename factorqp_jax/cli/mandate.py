@@ -14,13 +14,13 @@ import pandas as pd
 from factorqp_jax import objectives
 from factorqp_jax.cli.arguments import OBJECTIVES, UsageError
 from factorqp_jax.constraints import Constraints, Trading
-from factorqp_jax.files.labelled import read_groups, read_vector
+from factorqp_jax.files.listings import Wanted, read_groups, read_vector
 from factorqp_jax.files.notes import note
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.rows import group_rows
 from factorqp_jax.support.arrays import is_traced
-from factorqp_jax.support.labels import listing, positions
+from factorqp_jax.support.labels import listing, plainly, positions
 
 COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost")
 _NUMBERS = (
@@ -35,6 +35,14 @@ _NUMBERS = (
 _POSITIONS = ("holdings", "benchmark", "tracked")
 _BOUNDS = {"lower": 0.0, "upper": inf}
 _VECTORS = (*_POSITIONS, *_BOUNDS, *COSTS, "expected_returns", "risk_budgets")
+# What else the column of a file may be called, beside the key itself.
+_HEADERS = {
+    "lower": "min(imum)?(weight)?|floor|lowerbound",
+    "upper": "max(imum)?(weight)?|cap|upperbound",
+    "expected_returns": "(expected)?returns?|mu|alpha|forecast",
+    "risk_budgets": "(risk)?budget",
+    "linear_cost": "cost",
+}
 # What each objective takes beside the limits.
 _OWN = {
     "min-variance": (),
@@ -87,9 +95,20 @@ class Request:
             for name in ("holdings", "expected_returns")
         }
         given |= {name: value for name, value in flags.items() if value is not None}
+        for name in ("holdings", "expected_returns"):
+            if (column := getattr(args, f"{name}_column")) is not None:
+                own = given.get(name)
+                own = own if isinstance(own, dict) else {"file": own}
+                if not isinstance(own.get("file"), str | Path):
+                    raise UsageError(f"--{name.replace('_', '-')}-column needs a file of {name}")
+                given[name] = own | {"column": column}
         self._require_meaning(given)
         self.values = {n: _number(n, given[n]) for n in _NUMBERS if n in given}
         self.values |= {n: self._vector(n, given[n]) for n in _VECTORS if n in given}
+        cap, cash = self.values.get("max_turnover", inf), not np.any(self.values.get("holdings", 0))
+        if cash and 0 <= cap < abs(self.values.get("budget", 1)) and args.command != "backtest":
+            note("The fund is all in cash, so max_turnover does not apply to its first purchases")
+            del self.values["max_turnover"]
         groups = given.get("groups", [])
         self._groups = [
             self._group_limits(g) for g in (groups if isinstance(groups, list) else [groups])
@@ -111,6 +130,8 @@ class Request:
         unused = {name for names in _OWN.values() for name in names} - set(_OWN[self.objective])
         if self.objective == "risk-parity":
             unused |= {*COSTS, "max_turnover", "benchmark"}
+        if self._args.command == "backtest":  # it is what cash earns, and the Sharpe ratio's base
+            unused -= {"risk_free_rate"}
         for name in sorted(unused & given.keys()):
             flag = (
                 f"--{name.replace('_', '-')}"
@@ -120,21 +141,43 @@ class Request:
             raise UsageError(f"{flag} has no meaning for {self.objective}")
         if "target" in _OWN[self.objective] and "target" not in given:
             raise UsageError(f"{self.objective} needs --target")
-        needing = {"max_turnover"} | (
-            set() if self._args.command == "backtest" else set(COSTS) - {"short_cost"}
-        )
+        needing = {"max_turnover", *COSTS} - {"short_cost"}
+        if self._args.command == "backtest":
+            return
         for name in sorted(needing & given.keys()) if "holdings" not in given else ():
             raise UsageError(
                 f"{name} needs holdings to trade from. For a fund in cash, write holdings = 0"
             )
 
+    def _wanted(self, name: str, given: dict[str, Any]) -> Wanted:
+        advice = f'{name} = {{ file = "...", column = "..." }} in the mandate'
+        if name in ("holdings", "expected_returns"):
+            advice = f"--{name.replace('_', '-')}-column, or {advice}"
+        columns = (
+            None if key not in given else str(given[key]) for key in ("column", "asset_column")
+        )
+        return Wanted(frozenset(map(str, self.assets)), *columns, advice=advice)  # type: ignore[misc]
+
     def _vector(self, name: str, value: Any) -> Any:
         """From a number, a file, or a table that may have a ``default``."""
         fill = 0.0 if name in _POSITIONS else _BOUNDS.get(name)
         if isinstance(value, str | Path):
-            path = self._folder / value if isinstance(value, str) else value
-            reading = {"decimal": self._args.decimal, "encoding": self._args.encoding}
-            series = read_vector(path, **reading, largest=inf if name == "risk_budgets" else 1.0)
+            value = {"file": value}
+        if isinstance(value, dict) and isinstance(value.get("file"), str | Path):
+            _require_known(name, value, ("file", "column", "asset_column", "default"))
+            fill = _number(f"{name}.default", value["default"]) if "default" in value else fill
+            series = read_vector(
+                self._folder / value["file"] if isinstance(value["file"], str) else value["file"],
+                decimal=self._args.decimal,
+                encoding=self._args.encoding,
+                largest=inf if name == "risk_budgets" else 1.0,
+                wanted=self._wanted(name, value),
+                headers=[
+                    f"({kind})(percent|pct)?"
+                    for kind in (name.replace("_", ""), _HEADERS.get(name, name))
+                ],
+                positions=name in _POSITIONS,
+            )
         elif isinstance(value, dict):
             series = pd.Series(
                 {k: _number(f"{name}.{k}", v) for k, v in value.items()}, dtype=float
@@ -175,6 +218,13 @@ class Request:
         for side, absent in (("lower", -inf), ("upper", inf)):
             value = given.get(side, absent)
             table = dict(value) if isinstance(value, dict) else {"default": value}
+            if kind == "group":
+                spelt = {plainly(name): name for name in names}
+                table = {
+                    k if k == "default" else spelt.get(plainly(k), k): v for k, v in table.items()
+                }
+                if isinstance(value, dict) and len(table) < len(value):
+                    raise UsageError(f"{section}.{side} names one group twice, in two spellings")
             default = _number(f"{section}.{side}", table.pop("default", absent))
             positions(f"{section}.{side}", kind, tuple(table), tuple(names), partial=True)
             bounds[side] = [
@@ -183,10 +233,12 @@ class Request:
         return pd.DataFrame(bounds, list(names))
 
     def _group_limits(self, given: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-        _require_known("groups", given, ("file", "lower", "upper"))
+        _require_known("groups", given, ("file", "column", "asset_column", "lower", "upper"))
         if not isinstance(given.get("file"), str):
             raise UsageError("groups needs file, a table of each asset and its group")
-        members = read_groups(self._folder / given["file"], self._args.encoding)
+        members = read_groups(
+            self._folder / given["file"], self._args.encoding, self._wanted("groups", given)
+        )
         if absent := [asset for asset in self.assets if asset not in members]:
             raise UsageError(f"{given['file']} names no group for {listing(absent)}")
         rows = group_rows({asset: members[str(asset)] for asset in self.assets})

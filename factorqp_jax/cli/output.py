@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import re
 import sys
 from collections.abc import Callable
@@ -12,9 +11,11 @@ from factorqp_jax.cli.arguments import UsageError
 
 
 def as_text(name: object) -> str:
-    """A name that a spreadsheet will not take for a formula."""
+    """A name that a spreadsheet will not take for a formula. The readers undo this."""
     text = str(name)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return (
+        "'" + text if text.lstrip().lstrip("'").lstrip().startswith(("=", "+", "-", "@")) else text
+    )
 
 
 def printable(name: object) -> str:
@@ -24,8 +25,6 @@ def printable(name: object) -> str:
 
 def write_csv(frame: Any, path: str | None = None) -> None:
     """A DataFrame with its index, to a file or to standard output."""
-    if path is None and isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
     with (
         open(path, "w", encoding="utf-8", newline="")
         if path

@@ -12,7 +12,9 @@ NaN marks a missing return. Each asset is regressed on the factors over the date
 a late listing is judged on its own history. An asset is *set aside* if it has fewer than q + 2
 dates or is constant (its volatility is under a thousandth of the median). It then gets the
 average loadings, the 90th percentile of the specific variances and ``investable=0``, and a warning
-names it. No other specific variance is below 1e-4 of its asset's variance.
+names it. One that has had no return for two weeks (ten dates, if they have no labels) has stopped
+trading: it keeps its own risk, and gets ``investable=0`` and a warning too. No other specific
+variance is below 1e-4 of its asset's variance.
 """
 
 from factorqp_jax.estimators.calls import estimate_pca, estimate_regression

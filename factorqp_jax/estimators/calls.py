@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax import timeline
 from factorqp_jax.estimators import panel
 from factorqp_jax.model import FactorModel
-from factorqp_jax.support.arrays import cast, is_traced
+from factorqp_jax.support import setting
+from factorqp_jax.support.arrays import cast, is_traced, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
-from factorqp_jax.support.labels import ASSETS_IN_FORCE, Aligner, Labels, is_pandas, listing
+from factorqp_jax.support.labels import Aligner, Labels, is_pandas, listing
 from factorqp_jax.support.records import assembled, relabelled
 
 _AXES = {
@@ -95,12 +97,6 @@ def estimate_regression(
     )
 
 
-def chronological(returns: Any) -> Any:
-    """A DataFrame with dates as its index, oldest first. Anything else is returned as it is."""
-    dated = is_pandas(returns) and hasattr(returns.index, "year")
-    return returns.sort_index() if dated else returns
-
-
 def _as_mask(riskless: Data, assets: Any) -> Data:
     """A list of assets as a mask. A mask is returned as it is."""
     if is_pandas(riskless) or isinstance(riskless, Mapping) or is_traced(riskless):
@@ -117,9 +113,10 @@ def _estimate(
     count: int, shrink: bool, returns: Data, riskless: Data, **others: Data
 ) -> FactorModel:
     aligner, factors = Aligner(), others.get("factor_returns")
-    if is_pandas(others["weights"]) and not is_pandas(returns):
-        others["weights"] = chronological(others["weights"])
-    given = {"returns": chronological(returns)} | {n: v for n, v in others.items() if v is not None}
+    if not is_pandas(returns):
+        others["weights"] = timeline.oldest_first(others["weights"])[0]
+    returns, moved = timeline.oldest_first(returns)
+    given = {"returns": returns} | {n: v for n, v in others.items() if v is not None}
     arrays = {n: aligner.align(n, *convert(n, v, _AXES[n])) for n, v in given.items()}
     shape = np.shape(arrays["returns"])
     if len(shape) < 2 or not shape[-1]:
@@ -133,7 +130,7 @@ def _estimate(
         )
     assets = aligner.order.get("asset")
     if riskless is not None:
-        known = assets or ASSETS_IN_FORCE.get()
+        known = assets or setting.current().assets
         known = known if known and len(known) == shape[-1] else None
         mask, axes = convert("riskless", _as_mask(riskless, known or range(shape[-1])), ("asset",))
         among = Aligner({"asset": known} if known else {}, {"asset": shape[-1]})
@@ -141,15 +138,21 @@ def _estimate(
     sizes = {"date": shape[-2], "asset": shape[-1], "factor": count}
     batches = {name: check_shape(name, arrays[name], _AXES[name], sizes) for name in sorted(arrays)}
     broadcast_batches(batches)
+    for name in ("weights", "factor_returns") if moved is not None else ():
+        if name in given and not is_pandas(given[name]) and not isinstance(given[name], Mapping):
+            arrays[name] = jnp.take(arrays[name], moved, -len(_AXES[name]))  # row for row
     for name in ("weights", "half_life", "periods_per_year"):
         if name in arrays and not is_traced(arrays[name]):
             value = np.asarray(arrays[name])
             if not np.all(value >= 0 if name == "weights" else value > 0):
                 raise ValueError(f"{name} must be positive, but has the value {value.min()}")
 
-    model = _compiled(count, shrink, tuple(map(len, batches.values())), arrays)
+    patience = timeline.stale_after(returns.index if is_pandas(returns) else None)
+    model, stopped = _compiled(count, shrink, patience, tuple(map(len, batches.values())), arrays)
     if not is_traced(model.investable):
-        _report(np.asarray(model.investable) != 0, arrays["returns"], assets or range(shape[-1]))
+        ended = np.asarray(stopped)
+        usable = (np.asarray(model.investable) != 0) | ended
+        _report(usable, ended, arrays["returns"], assets or range(shape[-1]))
     return _labelled(model, assets, aligner.order.get("factor"))
 
 
@@ -159,7 +162,7 @@ def _labelled(model: FactorModel, assets: Labels | None, factors: Labels | None)
     return relabelled(model, {"asset": assets, "factor": factors})
 
 
-def _report(usable: np.ndarray, returns: Array, assets: Any) -> None:
+def _report(usable: np.ndarray, stopped: np.ndarray, returns: Array, assets: Any) -> None:
     def named(mask: np.ndarray) -> str:
         return listing(assets[i] for i in np.flatnonzero(mask.reshape(-1, len(assets)).any(axis=0)))
 
@@ -170,6 +173,11 @@ def _report(usable: np.ndarray, returns: Array, assets: Any) -> None:
         raise ValueError(
             "Every asset in returns is constant or has too few dates for so many factors"
         )
+    if stopped.any():
+        warn(
+            f"The assets {named(stopped)} have no recent returns, so they were taken to have "
+            "stopped trading, and set aside: they are not investable"
+        )
     if not usable.all():
         warn(
             f"The assets {named(~usable)} are constant or have too few dates, so they were set "
@@ -177,9 +185,11 @@ def _report(usable: np.ndarray, returns: Array, assets: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(count: int, shrink: bool, ranks: tuple[int, ...], arrays: dict[str, Any]) -> Any:
-    return broadcast_map(lambda given: _one(count, shrink, **given), ranks, cast(arrays))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _compiled(
+    count: int, shrink: bool, patience: int, ranks: tuple[int, ...], arrays: dict[str, Any]
+) -> Any:
+    return broadcast_map(lambda given: _one(count, shrink, patience, **given), ranks, cast(arrays))
 
 
 def as_model(found: panel.Estimate) -> FactorModel:
@@ -195,13 +205,15 @@ def as_model(found: panel.Estimate) -> FactorModel:
 def _one(
     count: int,
     shrink: bool,
+    patience: int,
     returns: Array,
     periods_per_year: Array | float = 1.0,
     factor_returns: Array | None = None,
     weights: Array | None = None,
     half_life: Array | None = None,
     riskless: Array | None = None,
-) -> FactorModel:
+) -> tuple[FactorModel, Array]:
+    """The model, and which assets it has set aside only because they stopped trading."""
     weights = jnp.ones(len(returns), returns.dtype) if weights is None else weights
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0))
     if half_life is not None:
@@ -215,8 +227,16 @@ def _one(
         valid &= ~jnp.any(jnp.isinf(factor_returns))
         found = panel.regression(returns, weights / jnp.sum(weights), factor_returns, mask)
     loadings, cov, specific, usable = found
+    stopped = jnp.zeros_like(usable)
+    if patience:
+        fixed = jax.lax.stop_gradient(returns)
+        ends_in_gap = jnp.any(jnp.isnan(fixed[-patience:]))
+        stopped = usable & only_if(
+            ends_in_gap, lambda: timeline.has_stopped(fixed, patience), stopped
+        )
+    usable &= ~stopped
     if mask is not None:
         loadings, specific = jnp.where(mask[:, None], 0, loadings), jnp.where(mask, 0, specific)
         usable |= mask
     specific = jnp.where(valid, specific * periods_per_year, jnp.nan)
-    return as_model(panel.Estimate(loadings, cov * periods_per_year, specific, usable))
+    return as_model(panel.Estimate(loadings, cov * periods_per_year, specific, usable)), stopped

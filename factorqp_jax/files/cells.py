@@ -12,6 +12,7 @@ from factorqp_jax.files import numbers
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.numbers import Numbers
 from factorqp_jax.files.rows import HEAD, Row
+from factorqp_jax.files.typed import TypedRow
 
 _FEW = 5_000  # cells that are read one by one as fast as pandas starts
 _EXACT = 400_000  # beyond so many, an older pandas uses a fast conversion that may miss a digit
@@ -80,8 +81,37 @@ def _by_pandas(rows: list[Row], columns: list[int], decimal: str, exact: bool) -
     return values
 
 
+def _from_cells(grid: Grid, columns: Sequence[int], decimal: str | None) -> Numbers:
+    """Number cells are taken as they are. Only those of text are parsed."""
+    rows: list[Any] = grid.rows
+    table, index = rows[0].table, [row.index for row in rows]
+
+    def run(places: Sequence[int]) -> Any:
+        whole = list(places) == list(range(places[0], places[-1] + 1))
+        return slice(places[0], places[-1] + 1) if whole else list(places)
+
+    def where(i: int, j: int) -> str:
+        return f"{grid.source}, line {rows[i].line}, column {grid.header[columns[j]]!r}"
+
+    values = table.numbers[run(index)][:, run(columns)]
+    shown = table.percent
+    percent = np.zeros_like(values, bool) if shown is None else shown[index][:, list(columns)]
+    if np.isinf(values).any():
+        raise ValueError(f"{where(*np.argwhere(np.isinf(values))[0])}: the number is infinite")
+    texts = {j: table.texts[column] for j, column in enumerate(columns) if column in table.texts}
+    places = [(i, j) for j, own in texts.items() for i, row in enumerate(index) if own[row]]
+    words = [texts[j][index[i]] for i, j in places]
+    found = numbers.parse(words, decimal, ",", lambda k: where(*places[k]))[0]
+    if places:
+        values, at = values.copy(), tuple(zip(*places, strict=True))
+        values[at], percent[at] = found
+    return Numbers(values, percent)
+
+
 def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Numbers:
     """``columns`` are in rising order."""
+    if isinstance(grid.rows[0], TypedRow):
+        return _from_cells(grid, columns, decimal)
     size, separator = len(grid.rows) * len(columns), grid.rows[0].separator
     if size <= _FEW:
         return _one_by_one(grid, grid.rows, columns, decimal)[0]

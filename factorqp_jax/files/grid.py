@@ -7,13 +7,13 @@ from typing import NamedTuple
 from factorqp_jax.files.dates import looks_like_date
 from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
-from factorqp_jax.files.rows import Row, read_rows
-from factorqp_jax.files.sources import PathLike, Sheet, read_sheets
+from factorqp_jax.files.rows import Row, Sheet, read_rows
+from factorqp_jax.files.sources import PathLike, read_sheets
 from factorqp_jax.support.labels import listing
 
 __all__ = ["FileWarning", "Grid", "read_grid"]
 
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|average|mean|median|std|count|gesamt|summe):?", re.I
 )
 
@@ -83,6 +83,9 @@ def _is_dated(row: Row, in_table: bool) -> bool:
 
 
 def _grids(sheet: Sheet) -> list[Grid]:
+    if sheet.rows and 0 < sheet.headers < len(sheet.rows):
+        above, body = sheet.rows[: sheet.headers], sheet.rows[sheet.headers :]
+        return [Grid(sheet.source, "", above[-1].cells, [row.cells for row in above], body)]
     path, rows = sheet.source, read_rows(sheet)
     widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
     if not widths:
@@ -119,7 +122,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
             levels = [r.cells for r in wide if r.filled > 1 or r is above[-1] or r is header]
             grids.append(Grid(path, title, header.cells, levels, []))
         above = []
-        if _SUMMARY.fullmatch(row.head[0]) and not row.head[0].isupper():
+        if SUMMARY.fullmatch(row.head[0]) and not row.head[0].isupper():
             note(f"{path}, line {row.line}: the summary row {row.head[0]!r} was left out")
         else:
             grids[-1].rows.append(row)

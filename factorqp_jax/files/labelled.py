@@ -1,17 +1,15 @@
-"""Tables whose rows are assets or factors: vectors, exposures and covariance matrices."""
+"""A risk model's tables, whose rows are assets or factors: exposures and covariance matrices."""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from factorqp_jax.files import numbers
 from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.grid import Grid, read_grid
 from factorqp_jax.files.layouts import Table, is_text, names_of
 from factorqp_jax.files.notes import note
-from factorqp_jax.files.rows import read_rows
-from factorqp_jax.files.sources import PathLike, read_sheets
+from factorqp_jax.files.sources import PathLike
 from factorqp_jax.support.labels import listing
 
 _CODES = (-99.99, -999.0, -9999.0, -99999.0)
@@ -45,10 +43,7 @@ def read_table(grid: Grid, columns: list[int], kind: str, decimal: str | None) -
         names_of(grid.source, "column", [grid.header[j] for j in columns]),
     )
     table = Table(grid.source, pd.DataFrame(values, labels, names), percent, grid.rows)
-    if (coded := np.isin(values, _CODES)).any():
-        raise ValueError(
-            f"{table.place(coded)}: {values[coded][0]:g} is a code for a missing number. Fill it in"
-        )
+    require_no_codes(table)
     if kind == "pair":
         second = grid.column(rest[0])
         names_of(grid.source, "pair", [f"{a}, {b}" for a, b in zip(labels, second, strict=True)])
@@ -58,6 +53,14 @@ def read_table(grid: Grid, columns: list[int], kind: str, decimal: str | None) -
         return Table(grid.source, spread, np.full(spread.shape, percent.any()), None)
     names_of(grid.source, kind, labels)
     return table
+
+
+def require_no_codes(table: Table) -> None:
+    values = table.values.to_numpy()
+    if (coded := np.isin(values, _CODES)).any():
+        raise ValueError(
+            f"{table.place(coded)}: {values[coded][0]:g} is a code for a missing number. Fill it in"
+        )
 
 
 def require_complete(table: Table) -> Any:
@@ -108,55 +111,3 @@ def read_covariance(
     if frame.isna().to_numpy().any():
         note(f"{table.source}: blank entries were filled from the other side of the diagonal")
     return require_complete(table._replace(values=frame.fillna(frame.T)))
-
-
-def read_vector(
-    path: PathLike, *, decimal: str | None = None, encoding: str | None = None, largest: float = 1.0
-) -> Any:
-    """A Series of fractions from a table of assets and one column of numbers.
-
-    Their unit is in doubt if the median is above ``largest``.
-    """
-    grid, columns, table = _matrix(path, "asset", decimal, encoding)
-    if len(columns) != 1 or table.rows is None:
-        raise ValueError(
-            f"{grid.source} has {table.values.shape[1]} columns of numbers, but expected one, "
-            "after the asset"
-        )
-    vector = require_complete(table).iloc[:, 0]
-    size = np.abs(table.values.to_numpy())
-    plain = ~table.percent & (size > 0)
-    if plain.any() and table.percent.any():
-        raise ValueError(
-            f"{table.place(plain)}: this number has no percent sign, but others have. Add it, or "
-            "write fractions throughout"
-        )
-    if plain.any() and re.search(r"%|percent|\bpct\b", vector.name, re.I):
-        note(f"{grid.source}: {vector.name!r} was read as percent")
-        return vector / 100
-    if plain.any() and np.median(size[plain]) > largest:
-        raise ValueError(
-            f"{table.place(plain)}: the numbers look like percent or other units. Write 5% or "
-            "0.05 for five percent"
-        )
-    return vector
-
-
-def read_groups(path: PathLike, encoding: str | None = None) -> dict[str, str]:
-    """Each asset's group, from a header and then rows of an asset and a name."""
-    sheet = read_sheets(path, encoding)[0]
-    rows = [row for row in read_rows(sheet) if row.filled > 1 or row.width > 1][1:]
-    for row in rows:
-        if (
-            row.filled != 2
-            or not row.cell(1)
-            or (numbers.is_missing(row.cell(1)) and row.cell(1) != "NA")
-        ):
-            raise ValueError(f"{sheet.source}, line {row.line}: expected an asset and its group")
-    return dict(
-        zip(
-            names_of(sheet.source, "asset", [row.cell(0) for row in rows]),
-            (row.cell(1) for row in rows),
-            strict=True,
-        )
-    )

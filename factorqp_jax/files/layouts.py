@@ -1,12 +1,13 @@
 """From a table in any layout to numbers by date and asset."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from factorqp_jax.files import fields, numbers
+from factorqp_jax.files import fields, numbers, typed
 from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.dates import looks_like_date, read_index
 from factorqp_jax.files.grid import Grid
@@ -151,13 +152,14 @@ def _blocks(dated: list[int], columns: list[int]) -> list[tuple[int, list[int]]]
 
 
 def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
-    cells = [c for row in sample if not numbers.is_missing(c := row.cell(j))]
-    if not any(_DATED.search(level[j]) or DATE_NAME.fullmatch(level[j]) for level in grid.levels):
-        return (
-            bool(cells)
-            and looks_like_date(cells[len(cells) // 2])
-            and (j < 3 or not cells[0].isdigit())
-        )
+    present = (c for row in sample if not numbers.is_missing(c := row.cell(j)))
+    named = any(_DATED.search(level[j]) or DATE_NAME.fullmatch(level[j]) for level in grid.levels)
+    cells = list(itertools.islice(present, 2))
+    if not named and all(re.fullmatch(r"-?\d+\.\d+", cell) for cell in cells):
+        return False  # as for most columns, and without reading more of them
+    cells += present
+    if not named:
+        return looks_like_date(cells[len(cells) // 2]) and (j < 3 or not cells[0].isdigit())
     # A ticker may spell one of those words. A spreadsheet's day may have a fraction.
     fractions = [c for c in cells if re.fullmatch(r"-?\d*[.,]\d+%?", c)]
     return bool(cells) and all(re.match(r"[2-7]\d{4}[.,]|\d{8}\.0$", c) for c in fractions)
@@ -181,7 +183,12 @@ def _transposed(grid: Grid, dated: list[int]) -> Grid:
     note(f"{grid.source} has dates along the top, so its rows were read as assets")
     key = next((j for j in range(dated[0]) if _KEY.fullmatch(grid.header[j])), 0)
     header, separator = ["Date", *grid.column(key)], grid.rows[0].separator.replace(" ", "\t")
-    rows = [Row.of(grid.rows[0].line, [grid.header[j], *grid.column(j)], separator) for j in dated]
+    if isinstance(grid.rows[0], typed.TypedRow):
+        rows = typed.transposed(grid.rows, grid.header, dated)  # type: ignore[arg-type]
+    else:
+        rows = [
+            Row.of(grid.rows[0].line, [grid.header[j], *grid.column(j)], separator) for j in dated
+        ]
     return Grid(grid.source, grid.title, header, [header], rows)
 
 

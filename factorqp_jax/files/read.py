@@ -8,8 +8,8 @@ import numpy as np
 
 from factorqp_jax.files import calendars, labelled, layouts, numbers, plausibility
 from factorqp_jax.files.grid import read_grid
-from factorqp_jax.files.labelled import read_vector
 from factorqp_jax.files.layouts import Hints, Table
+from factorqp_jax.files.listings import read_vector
 from factorqp_jax.files.notes import note, notes_once
 from factorqp_jax.files.sources import PathLike
 from factorqp_jax.model import FactorModel

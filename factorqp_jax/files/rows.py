@@ -4,14 +4,31 @@ import csv
 import functools
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from factorqp_jax.files.numbers import is_number
-from factorqp_jax.files.sources import Sheet
 
 DATE_NAME = re.compile(r"dates?|datum|datetime|timestamp|fecha|data|日付|日期", re.I)
 HEAD = 8  # the cells at the start of a row that are cheap to read
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+_ESCAPED = re.compile(r"'+\s*[=+\-@]")  # as the command writes a name that looks like a formula
+
+
+class Sheet(NamedTuple):
+    """Lines of text, or the rows of a file that has cells."""
+
+    source: str
+    title: str
+    lines: list[str]
+    rows: "list[Row] | None" = None
+    headers: int = 0  # how many of the rows are headers, if all the others are known to be data
+
+
+def cleaned(cell: str) -> str:
+    cell = cell.strip().strip(INVISIBLE)
+    return cell[1:] if cell[:1] == "'" and _ESCAPED.match(cell) else cell
 
 
 def _count(text: str, character: str) -> int:
@@ -30,7 +47,7 @@ class Row:
         else:
             start = text[:200].split(separator, HEAD)
             start = start if len(start) > HEAD or len(text) <= 200 else text.split(separator, HEAD)
-            self.head, self.width = list(map(str.strip, start[:HEAD])), _count(text, separator) + 1
+            self.head, self.width = list(map(cleaned, start[:HEAD])), _count(text, separator) + 1
 
     @staticmethod
     def of(line: int, cells: list[str], separator: str) -> "Row":
@@ -43,7 +60,7 @@ class Row:
     def cells(self) -> list[str]:
         text = self.text.strip() if self.separator == " " else self.text
         cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
-        return [cell.strip() for cell in cells]
+        return list(map(cleaned if "'" in text else str.strip, cells))
 
     def cell(self, j: int) -> str:
         return "" if j >= self.width else self.head[j] if j < HEAD else self.cells[j]
@@ -82,6 +99,8 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
 
 def read_rows(sheet: Sheet) -> list[Row]:
     """The rows under the separator that finds the most numbers."""
+    if sheet.rows is not None:
+        return _without_comments([row for row in sheet.rows if any(row.head) or row.filled])
     sample = [
         line[:600].replace('"', "") if len(line) > 600 else line for line in sheet.lines[:100]
     ]
@@ -92,12 +111,14 @@ def read_rows(sheet: Sheet) -> list[Row]:
         except csv.Error:
             return -1
 
-    separator = sheet.separator
-    if separator is None:
-        scores = {separator: numbers(separator) for separator in "\t;|, "}
-        # Decimal commas and padding make a comma or a space look right too, so they need a lead.
-        enough = max(max(scores.values()) / 2, 1)
-        separator = next((s for s, score in scores.items() if score >= enough), None)
+    scores = {separator: numbers(separator) for separator in "\t;|, "}
+    # Decimal commas and padding make a comma or a space look right too, so they need a lead.
+    enough = max(max(scores.values()) / 2, 1)
+    separator = next((s for s, score in scores.items() if score >= enough), None)
+    # Numbers in a title or in names do not make spaces the separator of a table of text.
+    marked = max(sum(s in line for line in sample) for s in "\t;|,")
+    if separator == " " and marked > sum(map(bool, sample)) / 2 and scores[" "] < marked / 2:
+        separator = None
     if separator is None:  # a table of text
         separator = max("\t;|,", key=lambda s: sum(line.count(s) for line in sample))
     try:
@@ -106,4 +127,8 @@ def read_rows(sheet: Sheet) -> list[Row]:
         raise ValueError(
             f"{sheet.source} is not a readable table: {error}. Look for an unclosed quote"
         ) from None
+    return _without_comments(rows)
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
     return [row for row in rows if not row.head[0].startswith("#") or row.filled > 1]

@@ -1,17 +1,17 @@
-"""From a file, a pipe, an archive or a workbook to lines of text."""
+"""From a file, a pipe, an archive or a workbook to sheets."""
 
 import codecs
-import csv
+import functools
 import gzip
 import io
 import os
 import sys
-import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
 
+from factorqp_jax.files import typed
 from factorqp_jax.files.notes import note
+from factorqp_jax.files.rows import INVISIBLE, Sheet
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**29
@@ -22,14 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
-
-
-class Sheet(NamedTuple):
-    source: str
-    title: str
-    lines: list[str]
-    separator: str | None  # None where it has to be found
 
 
 def _require_size(source: str, size: float) -> None:
@@ -63,9 +55,11 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{source} is a workbook in an old or encrypted format. Save it as .xlsx")
     if data.startswith((b"PK\x03\x04", b"PAR1")):
-        kind, read = ("workbook", _workbook) if data[:2] == b"PK" else ("Parquet file", _parquet)
+        kind, read = (
+            ("workbook", typed.workbook) if data[:2] == b"PK" else ("Parquet file", typed.parquet)
+        )
         try:
-            return read(source, io.BytesIO(data))
+            return read(source, io.BytesIO(data), functools.partial(_require_size, source))
         except ImportError as error:
             raise ValueError(
                 f"{source} is a {kind}, which needs `pip install {error.name}`"
@@ -81,7 +75,7 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     del data
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return [Sheet(source, "", text.split("\n"), None)]
+    return [Sheet(source, "", text.split("\n"))]
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> str:
@@ -102,44 +96,6 @@ def _decode(source: str, data: bytes, encoding: str | None) -> str:
         )
     if "\0" in (text := text.rstrip("\0")):
         raise ValueError(f"{source} is not a text file")
-    for character in _INVISIBLE:
+    for character in INVISIBLE:
         text = text.replace(character, "")
     return text
-
-
-def _workbook(source: str, file: io.BytesIO) -> list[Sheet]:
-    with zipfile.ZipFile(file) as archive:
-        _require_size(source, sum(member.file_size for member in archive.infolist()))
-    import openpyxl
-
-    def shown(cell: Any) -> Any:
-        if isinstance(cell.value, int | float) and "%" in cell.number_format.replace('"%"', ""):
-            return f"{cell.value * 100:.15g}%"
-        return cell.value
-
-    sheets, cells = [], 0
-    for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-        sheet.reset_dimensions()
-        rows = []
-        for row in sheet.iter_rows():
-            _require_size(source, 8 * (cells := cells + len(row) + 1))
-            rows.append([shown(cell) for cell in row])
-        width, text = max(map(len, rows), default=0), io.StringIO()
-        _require_size(source, width * len(rows))
-        csv.writer(text, lineterminator="\n").writerows(r + [None] * (width - len(r)) for r in rows)
-        sheets.append(Sheet(source, sheet.title, text.getvalue().split("\n"), ","))
-    return sheets
-
-
-def _parquet(source: str, file: io.BytesIO) -> list[Sheet]:
-    import pandas as pd
-    import pyarrow.parquet
-
-    table = pyarrow.parquet.ParquetFile(file)
-    about = table.metadata
-    stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    _require_size(source, max(stored, 8 * about.num_rows * about.num_columns))
-    frame = table.read().to_pandas()
-    frame = frame.astype({name: float for name, kind in frame.dtypes.items() if kind == "float32"})
-    text = frame.to_csv(index=not isinstance(frame.index, pd.RangeIndex), lineterminator="\n")
-    return [Sheet(source, "", text.split("\n"), ",")]

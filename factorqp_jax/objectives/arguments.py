@@ -18,6 +18,7 @@ from factorqp_jax.support.arrays import cast, common_dtype
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
 from factorqp_jax.support.labels import Aligner
+from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import (
     Spec,
     aligned,
@@ -153,7 +154,10 @@ def _compiled(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, 
     # Made here, the default's numbers are constants, which an eager call need not transfer.
     mandate = mandate._replace(constraints=mandate.constraints or Constraints())
     batches = _batches(mandate, arrays)
-    broadcast_batches(batches)
+    scenarios = math.prod(broadcast_batches(batches))
+    if points := getattr(function, "points", None):  # a solution has some 20 numbers beside x
+        each = (mandate.model.num_assets + 20) * common_dtype(mandate.model).itemsize
+        require_room("num_points", points, scenarios * points * each)
 
     def rank(path: tuple[Any, ...], leaf: Any) -> int:
         names: list[Any] = [getattr(key, "name", None) or getattr(key, "key", None) for key in path]

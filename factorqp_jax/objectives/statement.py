@@ -16,6 +16,7 @@ from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.solver.problem import DEFAULT_MAX_ITER, Control, Point, Problem
 from factorqp_jax.solver.terms import Barrier, Curve, Impact, Kink, Logarithm
 from factorqp_jax.status import Cause
+from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
 from factorqp_jax.support.records import fields
 
@@ -54,6 +55,16 @@ def terms_of(mandate: Mandate, goal: Goal) -> tuple[dict[str, Kink], list[Curve]
     return kinks, curves
 
 
+def _turnover_cap(mandate: Mandate) -> Array | None:
+    """In a backtest, a cap that would keep a fund in cash for ever spares its first purchases."""
+    trading, budget = mandate.trading, mandate.constraints.budget
+    cap = None if trading is None else trading.max_turnover
+    if trading is None or cap is None or budget is None or not setting.current().backtest:
+        return cap
+    too_low = (cap >= 0) & (cap * jnp.max(jnp.abs(mandate.budget_weights)) < jnp.abs(budget))
+    return jnp.where(jnp.all(trading.previous == 0) & too_low, jnp.inf, cap)
+
+
 def _limits(mandate: Mandate, goal: Goal) -> dict[str, tuple[Array | None, Any, Any]]:
     """Each block of rows with its bounds, under its multiplier's name. Caps have no block."""
     c, inf = mandate.constraints, jnp.full((), jnp.inf, mandate.tol.dtype)
@@ -69,7 +80,7 @@ def _limits(mandate: Mandate, goal: Goal) -> dict[str, tuple[Array | None, Any, 
         limits["none"] = jnp.zeros_like(mandate.model.specific_var)[None], -inf, inf
     caps = {
         "leverage": c.max_leverage,
-        "turnover": mandate.trading and mandate.trading.max_turnover,
+        "turnover": _turnover_cap(mandate),
     }
     return limits | {name: (None, -inf, cap) for name, cap in caps.items() if cap is not None}
 

@@ -97,6 +97,16 @@ def convert(name: str, value: Data, kinds: tuple[str, ...]) -> tuple[Any, AxisLa
     return as_array(name, list(value.values())), (((*kinds, "scenario")[0], -1, tuple(value)),)
 
 
+def lost_digits(value: Data, array: Any) -> np.ndarray | None:
+    """The numbers in float64, if they are few, and ``array`` has them rounded to float32."""
+    if getattr(array, "dtype", None) != np.float32 or array.size > 10**6:
+        return None
+    if isinstance(array, jax.core.Tracer) or isinstance(value, jax.Array):
+        return None
+    wide = np.array(list(value.values()) if isinstance(value, Mapping) else value, np.float64)
+    return None if np.array_equal(wide, wide.astype(np.float32), equal_nan=True) else wide
+
+
 def check_shape(
     name: str, value: Any, kinds: tuple[str, ...], sizes: Mapping[str, int], stretch: bool = False
 ) -> tuple[int, ...]:

@@ -1,10 +1,9 @@
 """Labels of assets, factors, rows and scenarios, read from pandas objects without importing it."""
 
 import collections
-import contextlib
-import contextvars
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,17 +12,6 @@ import numpy as np
 Labels = tuple[Hashable, ...]
 # For each labelled axis of an array: what the axis counts, its position, and its labels.
 AxisLabels = tuple[tuple[str, int, Labels], ...]
-# The order that plain arrays are known to have here, as inside a backtest's policy.
-ASSETS_IN_FORCE = contextvars.ContextVar[Labels | None]("assets", default=None)
-
-
-@contextlib.contextmanager
-def in_force(assets: Labels | None) -> Iterator[None]:
-    token = ASSETS_IN_FORCE.set(assets)
-    try:
-        yield
-    finally:
-        ASSETS_IN_FORCE.reset(token)
 
 
 def is_pandas(value: object) -> bool:
@@ -35,6 +23,11 @@ def listing(labels: Iterable[Hashable], most: int = 5) -> str:
     """The first few labels, for a message."""
     names = [repr(label) for label in labels]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def plainly(name: str) -> str:
+    """A name without what can differ between two spellings of it: case and spacing."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def unique(name: str, kind: str, labels: Iterable[Hashable]) -> Labels:

@@ -111,6 +111,18 @@ def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     return jnp.moveaxis(eliminate(*last), -1, 0), True
 
 
+def solve_general(matrix: Array, rhs: Array) -> Array:
+    """For any regular matrix, with derivatives. A TPU has no LU in float64, so it uses QR."""
+
+    def by_qr(matrix: Array, rhs: Array) -> Array:
+        q, r = jnp.linalg.qr(matrix)
+        return jax.scipy.linalg.solve_triangular(r, matmul(q.T, rhs))
+
+    if not len(matrix):
+        return rhs
+    return lax.platform_dependent(matrix, rhs, tpu=by_qr, default=jnp.linalg.solve)
+
+
 def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
     """The inverse of a semidefinite matrix, by Gauss-Jordan elimination.
 

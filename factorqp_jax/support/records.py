@@ -14,7 +14,7 @@ import numpy as np
 
 from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.broadcasting import gathered
-from factorqp_jax.support.conversion import Data, check_shape, convert
+from factorqp_jax.support.conversion import Data, check_shape, convert, lost_digits
 from factorqp_jax.support.labels import Aligner, AxisLabels, Labels
 
 
@@ -88,6 +88,7 @@ def replaced(record: R, **changes: Any) -> R:
     copy = object.__new__(type(record))
     stored = {(n if n in record.__dict__ else "_" + n): value for n, value in changes.items()}
     copy.__dict__.update(record.__dict__, **stored)
+    copy.__dict__.pop("_digits", None)
     return copy
 
 
@@ -150,19 +151,46 @@ class Arguments(Record):
     _leaves: ClassVar[Mapping[str, Spec]] = {}
     _static = ("_labels",)
 
+    _keeps_digits: ClassVar = False  # see `widened`
+
     def _fill(self, **values: Data) -> None:
+        digits = {}
         labels: list[tuple[str, AxisLabels]] = []
         for name, spec in self._leaves.items():
             value = values[name]
             if value is not None or not spec.optional:
                 value, axes = convert(name, value, spec.kinds)
+                if self._keeps_digits and (lost := lost_digits(values[name], value)) is not None:
+                    digits[name] = lost
                 if axes:
                     labels.append((name, axes))
             self.__dict__[name] = value
         self.__dict__["_labels"] = tuple(labels)
+        if digits:
+            self.__dict__["_digits"] = digits
 
 
 A = TypeVar("A", bound=Arguments)
+
+
+def widened(arguments: A) -> A:
+    """With the numbers as they were given, if JAX was set to float32 then. A bridge needs them."""
+    return replaced(arguments, **arguments.__dict__.get("_digits", {}))
+
+
+def without_labels(arguments: A, kind: str, kept: Iterable[Any]) -> A:
+    """Without the entries whose label of this kind is not among those ``kept``."""
+    known, changes, labels = set(kept), {}, []
+    for name, axes in arguments.__dict__["_labels"]:
+        new = []
+        for counted, axis, names in axes:
+            index = [i for i, label in enumerate(names) if counted != kind or label in known]
+            if len(index) < len(names) and name != "tracked":  # whose risk must not be ignored
+                changes[name] = arguments.__dict__[name].take(np.array(index, int), axis)
+                names = tuple(names[i] for i in index)
+            new.append((counted, axis, names))
+        labels.append((name, tuple(new)))
+    return replaced(arguments, **changes, labels=tuple(labels))
 
 
 def given(arguments: Arguments) -> list[tuple[str, Any, Spec]]:

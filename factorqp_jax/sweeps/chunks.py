@@ -15,8 +15,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.conversion import warn
+from factorqp_jax.support.machine import require_room
+from factorqp_jax.support.programs import calls_out, digest
 from factorqp_jax.support.records import fields, order_of
-from factorqp_jax.sweeps import identity
 from factorqp_jax.sweeps.footprint import peak_bytes
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
@@ -54,9 +55,9 @@ def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 def _compile_once(lowered: Any, program: Any, mesh: Mesh) -> Any:
     """The key is the program, not the user's functions, which may read state that has changed."""
-    if identity.calls_out(program):
+    if calls_out(program):
         return lowered.compile()
-    key = hashlib.sha256(lowered.as_text().encode()).digest(), identity.exact_digest(program), mesh
+    key = hashlib.sha256(lowered.as_text().encode()).digest(), digest(program), mesh
     _recent[key] = _recent.pop(key, None) or lowered.compile()
     for old in list(_recent)[:-_KEPT]:
         del _recent[old]
@@ -160,6 +161,11 @@ class Chunks:
         """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""
         share = math.ceil(self.count / len(self._devices))
         if chunk_size is not None:
+            weights = fields(self._shape).weights
+            each = weights.size * weights.dtype.itemsize
+            require_room(
+                "chunk_size", chunk_size, min(chunk_size, self.count) * each // len(self._devices)
+            )
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))
             return
         on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB

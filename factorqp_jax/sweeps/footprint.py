@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import jax
+from factorqp_jax.support.programs import inner_programs
 
 _WORKSPACE = 4  # what an engine uses, at most, in multiples of its operands and results
 
@@ -21,7 +21,7 @@ def peak_bytes(program: Any, engine_workspace: bool) -> int:
     live: dict[int, int] = {}
     peak = 0
     for i, equation in enumerate(program.eqns):
-        inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
+        inner = inner_programs(equation)
         during = max(
             [sum(map(_size, equation.outvars)), *(peak_bytes(p, engine_workspace) for p in inner)]
         )

@@ -15,29 +15,18 @@ import numpy as np
 
 from factorqp_jax.engines import engine_info
 from factorqp_jax.support.labels import Labels
+from factorqp_jax.support.programs import as_numpy, calls_out, nested
 from factorqp_jax.sweeps.summary import Part
 
 _BLOCKS = 256  # the most sums that stand for one array
 _NUMBER = r"-?\d+\.\d*(e[-+]?\d+)?|-?\d+e[-+]?\d+"
 
 
-def _programs(program: Any) -> Iterator[Any]:
-    """A traced program and those inside it."""
-    yield program
-    for equation in program.eqns:
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _programs(inner)
-
-
 def _constants(program: Any) -> Iterator[np.ndarray]:
-    for part in _programs(program):
+    for part in nested(program):
         literals = (v.val for equation in part.eqns for v in equation.invars if hasattr(v, "val"))
         for constant in (*getattr(part, "consts", ()), *literals):
-            if jax.dtypes.issubdtype(dtype := jax.typeof(constant).dtype, jax.dtypes.prng_key):
-                yield np.asarray(jax.random.key_data(constant))
-            else:
-                yield np.asarray(constant, dtype)
+            yield as_numpy(constant)
 
 
 class Fingerprint:
@@ -76,19 +65,6 @@ class Fingerprint:
             return False
         sums = np.frombuffer(zlib.decompress(base64.b64decode(description["constants"])), "<f8")
         return sums.shape == self.sums.shape and bool(np.all(abs(sums - self.sums) <= self.slack))
-
-
-def exact_digest(program: Any) -> bytes:
-    """A hash of the arrays that a program holds."""
-    return hashlib.sha256(
-        b"".join(hashlib.sha256(c.tobytes()).digest() for c in _constants(program))
-    ).digest()
-
-
-def calls_out(program: Any) -> bool:
-    """Whether it has a callback or a foreign function, whose doings are not in the program."""
-    names = (e.primitive.name for part in _programs(program) for e in part.eqns)
-    return any("callback" in name or "ffi" in name for name in names)
 
 
 def _release() -> str:

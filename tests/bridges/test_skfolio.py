@@ -1,5 +1,6 @@
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +69,50 @@ def test_a_failed_solve_uses_the_fallback():
         FactorOptimization(constraints=tight).fit(X)
     found = FactorOptimization(constraints=tight, fallback=FactorOptimization()).fit(X)
     assert found.weights_.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("costs", [1e-5, dict.fromkeys(X, 1e-5)])
+def test_pre_selection_with_costs_agrees_with_mean_risk(costs):
+    def folds(optimiser):
+        steps = Pipeline([("pick", SelectKExtremes(k=4)), ("solve", optimiser)])
+        return cross_val_predict(steps, X, cv=WalkForward(test_size=50, train_size=60))
+
+    with config_context(transform_output="pandas"):
+        ours = folds(FactorOptimization(prior_estimator=EmpiricalPrior(), transaction_costs=costs))
+        theirs = folds(MeanRisk(transaction_costs=costs, **EXACT))
+        assert_allclose(ours.returns, theirs.returns, atol=1e-6)
+        limits = fq.Constraints(upper=dict.fromkeys(X, 0.5))
+        traded = FactorOptimization("mean_variance", transaction_costs=costs, constraints=limits)
+        assert_allclose([fold.weights.sum() for fold in folds(traded)], 1)
+
+
+def test_a_series_of_holdings_is_charged_by_label():
+    held = pd.Series(np.arange(12) / 66, X.columns)
+    first, second = (
+        clone(
+            FactorOptimization("mean_variance", transaction_costs=1e-3, previous_weights=h)
+        ).fit_predict(X)
+        for h in (held, held[::-1])
+    )
+    assert_allclose(first.returns, second.returns, atol=1e-15)
+
+
+def test_limits_keep_their_digits():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        thirds = {"row_lower": [1 / 3] * 3, "row_upper": np.full(3, 1 / 3)}
+        limits = fq.Constraints(rows=fq.group_rows(np.arange(12) % 3), **thirds)
+        weights = clone(FactorOptimization(constraints=limits)).fit(X).weights_
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert_allclose(weights.reshape(-1, 3).sum(axis=0), 1 / 3, rtol=1e-10)
+
+
+def test_the_fallback_sells_what_cannot_be_held():
+    given = {"fallback": "previous_weights", "previous_weights": np.full(12, 1 / 12)}
+    with pytest.warns(UserWarning, match="set aside"):
+        found = FactorOptimization(constraints=fq.Constraints(upper=0.01), **given).fit(
+            X.assign(S0=np.nan)
+        )
+    assert found.investable_mask_.tolist() == [False] + [True] * 11
+    assert found.weights_.tolist() == [0] + [1 / 12] * 11

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -51,3 +53,64 @@ def test_the_package_loads_no_bridge():
         python("import sys, factorqp_jax; print({'torch', 'skfolio'} & set(sys.modules))")
         == "set()\n"
     )
+
+
+def cube(a):
+    return a**3
+
+
+def test_torch_func_and_pickles():
+    function, x = pickle.loads(pickle.dumps(layer(cube))), torch.rand(2, 3, dtype=torch.float64)
+    assert torch.allclose(torch.vmap(function, 1)(x), (x**3).T)
+    assert torch.allclose(torch.vmap(torch.func.grad(lambda a: function(a).sum()))(x), 3 * x**2)
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        assert torch.allclose(jacobian(function)(x[0]), torch.diag(3 * x[0] ** 2))
+    assert torch.allclose(
+        torch.func.hessian(lambda a: function(a).sum())(x[0]), torch.diag(6 * x[0])
+    )
+
+
+def test_what_a_layer_reads_is_read_at_the_call():
+    scale, given = np.ones(3), np.ones(3)
+    function, x = layer(lambda a, b: a * b * scale), torch.ones(3, requires_grad=True)
+    y = function(x, given)
+    scale[:], given[:] = 2, 3
+    y.sum().backward()
+    assert x.grad.tolist() == [1, 1, 1]
+    assert function(x, given).tolist() == [6, 6, 6]
+
+    parameter = torch.nn.Parameter(torch.ones(3, 1))
+    model = layer(lambda d: fq.FactorModel(parameter, factor_var=[1], specific_var=d).loadings)
+    with pytest.raises(TypeError, match="Pass it as an argument"):
+        model(x)
+
+
+def test_memory_that_xla_would_refuse_is_copied(monkeypatch):
+    handed, export = [], torch.Tensor.__dlpack__
+    monkeypatch.setattr(
+        torch.Tensor, "__dlpack__", lambda t, **k: handed.append(t) or export(t, **k)
+    )
+    pinned = torch.ones(3)
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda t: t.data_ptr() == pinned.data_ptr())
+    for x in (torch.rand(8, 30)[1], torch.rand(5, 4).T[:, :1].T, torch.rand(1, 4).T, pinned):
+        assert torch.allclose(layer(cube)(x), x**3)
+        assert handed[-1].data_ptr() % 16 == 0
+        assert handed[-1].stride() == torch.empty(x.shape).stride()
+
+
+def test_a_forked_worker_refuses():
+    code = """
+import os, signal, torch
+from factorqp_jax.bridges.torch import layer
+double = layer(lambda a: 2 * a)
+double(torch.ones(1))
+if not os.fork():
+    signal.alarm(30)
+    try:
+        double(torch.ones(2))
+    except RuntimeError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert "spawn" in python(code)

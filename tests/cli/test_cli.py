@@ -1,4 +1,5 @@
 import io
+import os
 import re
 import subprocess
 import sys
@@ -213,3 +214,59 @@ def test_a_tpu_gets_float32(run, monkeypatch):
         assert "float32" in run("solve returns.csv --returns --factors 1")[2]
     finally:
         jax.config.update("jax_enable_x64", True)
+
+
+def test_the_command_reads_what_it_writes(run, tmp_path):
+    line = "solve returns.csv --returns --factors 1"
+    (tmp_path / "first.csv").write_text(run(line)[1])
+    (tmp_path / "second.csv").write_text(run(f"{line} --holdings first.csv")[1])
+    code, output, _ = run(f"{line} --holdings second.csv")
+    assert code == 0
+    assert not pd.read_csv(io.StringIO(output)).trade.any()
+    assert run(f"{line} --holdings second.csv --holdings-column nothing")[0] == 2
+
+
+def test_a_group_in_two_spellings_has_one_cap(run, tmp_path):
+    sectors = pd.Series(["Info Tech", "info  tech", *"wxyz"], NAMES)
+    sectors.to_csv("sectors.csv", header=["sector"], index_label="asset")
+    (tmp_path / "m.toml").write_text(
+        '[groups]\nfile = "sectors.csv"\nupper = { "INFO TECH" = 0.01 }'
+    )
+    found = weights(run("solve returns.csv --returns --factors 1 --mandate m.toml")[1])
+    assert found[:2].sum() == pytest.approx(0.01)
+    with pytest.warns(UserWarning, match="differ only in case or spacing"):
+        fq.group_rows(sectors)
+
+
+def test_a_fund_in_cash_invests_and_earns_the_rate(run, tmp_path):
+    (tmp_path / "m.toml").write_text("max_turnover = 0.1\nholdings = 0")
+    given = "returns.csv --returns --factors 1 --mandate m.toml"
+    assert weights(run(f"solve {given}")[1]).sum() == pytest.approx(1)
+    code, output, summary = run(
+        f"backtest {given} --window 20 --every 5 --risk-free-rate 0.5 --periods-per-year 252"
+    )
+    daily = pd.read_csv(io.StringIO(output))["return"]
+    assert code == 0
+    shown = float(re.search(r"sharpe ratio +(\S+)", summary)[1])
+    assert shown == pytest.approx((252 * daily.mean() - 0.5) / (252**0.5 * daily.std()), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_heals_and_output_is_utf8(tmp_path):
+    RETURNS.set_axis([*"トヨタソニ", "Ż"], axis=1).to_csv(tmp_path / "r.csv")
+    command = [sys.executable, "-m", "factorqp_jax", "sweep", tmp_path / "r.csv", "--returns"]
+    variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "cp1252"}
+
+    def run():
+        flags = ["--factors", "1", "--scenarios", "5"]
+        return subprocess.run(
+            [*command, *flags], cwd=ROOT, env=variables, capture_output=True, check=True
+        )
+
+    assert re.search("[トヨタソニ]", run().stdout.decode())
+    entries = list(tmp_path.glob("factorqp/*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert b"cache" not in run().stderr
+    assert entries
+    assert all(entry.stat().st_size > 100 for entry in tmp_path.glob("factorqp/*-cache"))

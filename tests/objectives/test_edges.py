@@ -184,3 +184,21 @@ def test_degenerate_sharpe_ratios_in_both_precisions(single, wide):
             many, rng.normal(0.07, 0.04, 30), 0.02, constraints=fq.Constraints(budget=0)
         )
         assert set(neutral.status.tolist()) == {fq.Status.INFEASIBLE}
+
+
+def test_a_number_that_asks_for_too_much_memory_is_refused():
+    key, huge = jax.random.key(0), 10**13
+    for name, call in {
+        "num_points": lambda: fq.efficient_frontier(MODEL, D, huge),
+        "num_dates": lambda: fq.scenarios.simulate_returns(key, MODEL, huge),
+        "num_assets": lambda: fq.scenarios.simulated_market(key, huge),
+    }.items():
+        with pytest.raises(ValueError, match=f"{name} is {huge}.*Lower {name}"):
+            call()
+
+
+def test_no_float64_lu_is_asked_of_a_tpu():
+    model = MODEL.unlabelled()
+    for call in (lambda m: fq.psi(m, np.zeros(2)), fq.sensitivities):
+        text = jax.jit(call).trace(model).lower(lowering_platforms=("tpu",)).as_text()
+        assert "LuDecomposition" not in text

@@ -1,0 +1,112 @@
+"""Whatever has a row for each date, put in the order of the returns' rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from factorqp_jax import timeline
+from factorqp_jax.model import FactorModel, sizes_of
+from factorqp_jax.support.conversion import as_array, warn
+from factorqp_jax.support.labels import Aligner, Labels, is_pandas, listing, positions
+from factorqp_jax.support.records import batches_of, order_of, relabelled
+
+
+class Rows(NamedTuple):
+    """The rows of the returns."""
+
+    shape: tuple[int, ...]  # the batch's, and then the number of dates
+    dates: Labels | None
+    assets: Labels | None
+    moved: np.ndarray | None  # each row's old place, if they were sorted
+
+    def sorted(self, array: Any, axis: int) -> Any:
+        """An array whose rows went with the returns' as they were given."""
+        return array if self.moved is None else jnp.take(array, self.moved, axis)
+
+    def labelled(self, name: str, value: Any) -> Any:
+        """A pandas object's rows for these dates. It may have more."""
+        if self.dates is None:
+            value, moved = timeline.oldest_first(value)
+            if moved is not None:
+                warn(f"{name} was sorted oldest first, as returns, which has no dates, must be")
+            return value
+        if absent := [date for date in self.dates if date not in value.index]:
+            raise ValueError(
+                f"{name} has no row for the dates {listing(absent)}. Give it one for every date"
+            )
+        return value.loc[list(self.dates)]
+
+    def by_date(self, name: str, cost: Any) -> Any:
+        """A cost as ``(..., dates, p or 1)`` if it changes by date, or else None."""
+        if is_pandas(cost):
+            # A table by scenario, like a Series by asset, has other labels than dates.
+            alike = cost.ndim == 2 and set(cost.index) == set(self.dates or range(self.shape[-1]))
+            if (
+                not (alike and self.shape[-2:-1] != self.shape[-1:])
+                and timeline.as_dates(cost.index) is None
+            ):
+                return None
+            if cost.ndim == 1 and cost.index[0] in (self.assets or ()):
+                return None
+            cost = self.labelled(name, cost)
+            if len(cost) != self.shape[-1]:
+                raise ValueError(f"{name} has {len(cost)} dates, but returns has {self.shape[-1]}")
+            if cost.ndim == 1:
+                return as_array(name, cost)[:, None]
+            aligner = Aligner({"asset": self.assets} if self.assets else {})
+            return aligner.align(name, as_array(name, cost), (("asset", -1, tuple(cost.columns)),))
+        # Where there are as many histories as dates, it keeps its meaning of one row for each.
+        shape = () if isinstance(cost, dict) else np.shape(cost)
+        if shape[-2:-1] != self.shape[-1:] or (
+            len(shape) == 2 and self.shape[-2:-1] == self.shape[-1:]
+        ):
+            return None
+        return self.sorted(as_array(name, cost), -2)
+
+    def features(self, features: Any) -> tuple[Any, tuple[int, ...], tuple[bool, ...]]:
+        """The features as arrays, and for each leaf its batch axes and whether it has dates."""
+        ranks: list[int] = []
+        dated: list[bool] = []
+
+        def date_axis(lead: tuple[int, ...]) -> int:
+            own = lead[: len(self.shape)] == self.shape
+            if not own and lead[:1] != self.shape[-1:]:
+                raise ValueError(
+                    f"features has shape {lead}, but expected a row for each of the "
+                    f"{self.shape[-1]} dates"
+                )
+            ranks.append(len(self.shape) - 1 if own else 0)
+            dated.append(True)
+            return ranks[-1]
+
+        def model(given: FactorModel) -> FactorModel:
+            rows, own = self, order_of(given).get("scenario")
+            if own and self.dates and set(own) == set(self.dates):
+                rows = self._replace(moved=positions("features", "date", own, self.dates))
+                given = relabelled(given, order_of(given) | {"scenario": None})
+            leaves, tree = jax.tree.flatten(given)
+            for i, batch in enumerate(batches_of(given, sizes_of(given)).values()):
+                if batch:
+                    leaves[i] = rows.sorted(leaves[i], date_axis(batch))
+                else:
+                    ranks.append(0)
+                    dated.append(False)
+            return tree.unflatten(leaves)
+
+        def one(leaf: Any) -> Any:
+            if isinstance(leaf, FactorModel):
+                return model(leaf)
+            if not is_pandas(leaf):
+                array = jnp.asarray(as_array("features", leaf))
+                return self.sorted(array, date_axis(array.shape))
+            array = as_array("features", leaf := self.labelled("features", leaf))
+            if leaf.ndim == 2 and self.assets and set(leaf.columns) & set(self.assets):
+                axes = (("asset", -1, tuple(leaf.columns)),)
+                array = Aligner({"asset": self.assets}).align("features", array, axes)
+            date_axis(array.shape)
+            return array
+
+        found = jax.tree.map(one, features, is_leaf=lambda node: isinstance(node, FactorModel))
+        return found, tuple(ranks), tuple(dated)
