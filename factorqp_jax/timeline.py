@@ -62,8 +62,8 @@ def periods_per_year(labels: Any) -> float:
         seen = 365.0 if traded == 7 else 252 / 5 * max(traded, 5)
     else:
         seen = 365.25 / steps.mean()
-    seen = next((n for n in _USUAL if abs(np.log(n / seen)) < 0.06), seen)
-    return float(seen * np.mean(bars[1:-1] if len(bars) > 2 else bars.max()))
+    days_a_year = next((n for n in _USUAL if abs(np.log(n / seen)) < 0.06), seen)
+    return float(days_a_year * (bars[1:-1].mean() if len(bars) > 2 else int(bars.max())))
 
 
 def stale_after(labels: Any) -> int:

@@ -93,7 +93,7 @@ class Rows(NamedTuple):
                 else:
                     ranks.append(0)
                     dated.append(False)
-            return tree.unflatten(leaves)
+            return jax.tree.unflatten(tree, leaves)
 
         def one(leaf: Any) -> Any:
             if isinstance(leaf, FactorModel):

@@ -162,7 +162,9 @@ def _traced(plan: _Plan, market: Market, features: Any) -> object:
     own = (jax.ShapeDtypeStruct(a.shape[r:], a.dtype) for a, r in zip(leaves, ranks, strict=True))
     p, dtype = market.returns.shape[-1], common_dtype(market)
     now = jax.ShapeDtypeStruct((plan.window, p), dtype), jax.ShapeDtypeStruct((p,), dtype)
-    program = jax.make_jaxpr(functools.partial(_ask, plan))(tree.unflatten(own), *now, np.int32(0))
+    program = jax.make_jaxpr(functools.partial(_ask, plan))(
+        jax.tree.unflatten(tree, own), *now, np.int32(0)
+    )
     return object() if is_traced(program.consts) else digest(program)
 
 

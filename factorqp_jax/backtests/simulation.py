@@ -122,7 +122,7 @@ def simulate(
         jnp.ones((), dtype),
         first_true({Status.INVALID_INPUT: invalid}),
     )
-    book = book if before is None else choose(first == 0, book, before)
+    book = book if before is None else choose(jnp.equal(first, 0), book, before)
     rows = jax.tree.map(by_period, (market.returns, cash, market.rates))
     inputs = first + jnp.arange(count, dtype=jnp.int32), rows
     book, result = lax.scan(period, varying_like(book, market), inputs)

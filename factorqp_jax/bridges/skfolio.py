@@ -165,7 +165,7 @@ class FactorOptimization(BaseOptimization):
             _among(self.transaction_costs, assets, 0.0),
             _among(self.previous_weights, assets, 0.0),
         )
-        charged = np.any(list(costs.values()) if isinstance(costs, dict) else costs)
+        charged = bool(np.any(list(costs.values()) if isinstance(costs, dict) else costs))
         if name in ("min_variance", "risk_parity"):  # skfolio takes costs from the return alone
             costs, charged = 0.0, False
         elif charged and name == "target_return":

@@ -163,7 +163,7 @@ class _Layer:
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function = function
-        self._programs: dict[Any, _Program] = {}
+        self._programs: dict[Any, Any] = {}
 
     def __reduce__(self) -> Any:
         return layer, (self._function,)

@@ -153,10 +153,8 @@ class Request:
         advice = f'{name} = {{ file = "...", column = "..." }} in the mandate'
         if name in ("holdings", "expected_returns"):
             advice = f"--{name.replace('_', '-')}-column, or {advice}"
-        columns = (
-            None if key not in given else str(given[key]) for key in ("column", "asset_column")
-        )
-        return Wanted(frozenset(map(str, self.assets)), *columns, advice=advice)  # type: ignore[misc]
+        column, key = (given.get(n) and str(given[n]) for n in ("column", "asset_column"))
+        return Wanted(frozenset(map(str, self.assets)), column, key, advice)
 
     def _vector(self, name: str, value: Any) -> Any:
         """From a number, a file, or a table that may have a ``default``."""

@@ -4,6 +4,7 @@ import collections
 import re
 from typing import NamedTuple
 
+from factorqp_jax.files import typed
 from factorqp_jax.files.dates import looks_like_date
 from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
@@ -28,6 +29,8 @@ class Grid(NamedTuple):
     rows: list[Row]
 
     def column(self, index: int) -> list[str]:
+        if self.rows and isinstance(self.rows[0], typed.TypedRow):
+            return typed.column(self.rows, index)
         return [row.cell(index) for row in self.rows]
 
     def sample(self, most: int = 24) -> list[Row]:
@@ -84,8 +87,8 @@ def _is_dated(row: Row, in_table: bool) -> bool:
 
 def _grids(sheet: Sheet) -> list[Grid]:
     if sheet.rows and 0 < sheet.headers < len(sheet.rows):
-        above, body = sheet.rows[: sheet.headers], sheet.rows[sheet.headers :]
-        return [Grid(sheet.source, "", above[-1].cells, [row.cells for row in above], body)]
+        top, body = sheet.rows[: sheet.headers], sheet.rows[sheet.headers :]
+        return [Grid(sheet.source, "", top[-1].cells, [row.cells for row in top], body)]
     path, rows = sheet.source, read_rows(sheet)
     widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
     if not widths:

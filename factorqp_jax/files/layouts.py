@@ -1,5 +1,6 @@
 """From a table in any layout to numbers by date and asset."""
 
+import collections
 import itertools
 import re
 from pathlib import Path
@@ -166,8 +167,8 @@ def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
 
 
 def _repeats(grid: Grid, j: int) -> bool:
-    labels = [label for label in grid.column(j) if not numbers.is_missing(label)]
-    return len(set(labels)) < len(labels)
+    counts = collections.Counter(grid.column(j))
+    return any(n > 1 and not numbers.is_missing(label) for label, n in counts.items())
 
 
 def _dates_across(header: list[str], named: bool) -> list[int]:

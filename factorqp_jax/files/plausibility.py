@@ -41,12 +41,11 @@ def as_fractions(table: Table, percent: bool | None) -> Any:
     """The table's returns as fractions."""
     source, frame, signed, _ = table
     values = frame.to_numpy()
-    if not np.isfinite(values).any():
+    least = np.fmin.reduce(values, axis=0, initial=np.inf)
+    if np.isinf(least).all():
         return frame.iloc[:0]
-    size, rising = (
-        _median(np.abs(_some(values))),
-        ~(values <= 0).any(axis=0) & (frame.count().to_numpy() >= 3),
-    )
+    size, rising = _median(np.abs(_some(values))), least > 0
+    rising[rising] = np.sum(~np.isnan(values[:, rising]), axis=0) >= 3
     # Returns change sign. A column that never does must be as small as an interest rate.
     like_prices = rising & (size > (0.2 if rising.mean() > 0.5 else 10 * _median(size[~rising])))
     if like_prices.any() and not signed.any():
@@ -69,7 +68,7 @@ def as_fractions(table: Table, percent: bool | None) -> Any:
     elif percent is None and (moves > 0).any() and _median(moves[moves > 0], None) > 0.25:
         note(f"{source}: the returns are too large for fractions, and were read as percent")
         frame = frame / 100
-    if percent is None and (ruin := frame.to_numpy() < -1).any():
+    if percent is None and least.min() < -1 and (ruin := frame.to_numpy() < -1).any():
         raise ValueError(
             f"{table.place(ruin)}: a return below -100%. Give percent to say whether "
             "the file is in percent"
@@ -99,7 +98,8 @@ def remark_on(source: str, returns: Any) -> None:
 
     size = _median(np.abs(_some(values)))
     odd = (size > 0.15) & ((size > 8 * _median(size, None)) | (size > 0.25))
-    odd |= ~((values < 0).any(axis=0) | np.isnan(size))
+    least, most = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    odd |= ~((least < 0) | np.isnan(size))
     if odd.any():
         note(
             f"{source}: {listing(names[odd])} do not behave like a price or a return: they jump "
@@ -115,9 +115,9 @@ def remark_on(source: str, returns: Any) -> None:
                 "not hold it once it is delisted"
             )
     limit = np.maximum(15 * np.nan_to_num(size), 0.3)
-    jumps = ((values > 1.5 * limit[None]) | (values < -limit[None])) & ~odd[None]
-    if len(found := np.flatnonzero(jumps.any(axis=0))):
-        places = [(j, int(jumps[:, j].argmax())) for j in found[:5]]
+    if len(found := np.flatnonzero(((most > 1.5 * limit) | (least < -limit)) & ~odd)):
+        jumps = {j: (values[:, j] > 1.5 * limit[j]) | (values[:, j] < -limit[j]) for j in found[:5]}
+        places = [(j, int(own.argmax())) for j, own in jumps.items()]
         shown = ", ".join(f"{names[j]!r} {values[i, j]:+.0%} on {date(i)}" for j, i in places)
         more = f" and {len(found) - 5} more assets" if len(found) > 5 else ""
         note(f"{source} has jumps that may be unadjusted splits or changes of unit: {shown}{more}")

@@ -72,14 +72,16 @@ def read_returns(
     """
     found = _read(path, Hints(prices, decimal, dayfirst), encoding, table)
     source, values = found.source, found.values.to_numpy()
-    coded = (values == _MISSING_CODES[0]) | (values == _MISSING_CODES[1])
-    if found.percent.any():
-        coded |= found.percent & np.isclose(values, -0.9999, rtol=1e-12)
-    if coded.any():
-        found = found._replace(values=found.values.mask(coded))
-    del coded
+    if np.fmin.reduce(values, axis=None, initial=0) < -0.99:
+        coded = (values == _MISSING_CODES[0]) | (values == _MISSING_CODES[1])
+        if found.percent.any():
+            coded |= found.percent & np.isclose(values, -0.9999, rtol=1e-12)
+        if coded.any():
+            found = found._replace(values=found.values.mask(coded))
+        del coded
     # A row without numbers is a holiday, unless a spreadsheet failed to work them out.
-    kept = found.values.notna().to_numpy().any(axis=1)
+    kept = found.values.iloc[:, 0].notna().to_numpy(copy=True)
+    kept[~kept] = found.values[~kept].notna().to_numpy().any(axis=1)
     for i in np.flatnonzero(~kept) if found.rows and not prices else ():
         if found.rows and any(map(numbers.is_error, found.rows[i].cells)):
             note(f"{source}, line {found.rows[i].line}: the spreadsheet's errors were read as gaps")

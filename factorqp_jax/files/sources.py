@@ -24,6 +24,9 @@ _MARKS = (
 )
 
 
+_IN_PLACE = b"PAR1"  # stands for a Parquet file that is read where it lies
+
+
 def _require_size(source: str, size: float) -> None:
     if size > MAX_BYTES:
         raise ValueError(
@@ -38,6 +41,8 @@ def _bytes(source: str) -> bytes:
     else:
         _require_size(source, size := Path(source).stat().st_size)
         with open(source, "rb") as file:
+            if size and file.peek(4).startswith(b"PAR1"):
+                return _IN_PLACE
             data = file.read(size + 1 if size else MAX_BYTES + 1)
     if data.startswith(b"\x1f\x8b"):
         try:
@@ -59,7 +64,11 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
             ("workbook", typed.workbook) if data[:2] == b"PK" else ("Parquet file", typed.parquet)
         )
         try:
-            return read(source, io.BytesIO(data), functools.partial(_require_size, source))
+            return read(
+                source,
+                source if data is _IN_PLACE else io.BytesIO(data),
+                functools.partial(_require_size, source),
+            )
         except ImportError as error:
             raise ValueError(
                 f"{source} is a {kind}, which needs `pip install {error.name}`"

@@ -4,7 +4,6 @@ A cell is shown as text only to whatever looks for the table's layout.
 """
 
 import functools
-import io
 import re
 import zipfile
 from collections.abc import Callable, Sequence
@@ -50,6 +49,12 @@ class TypedRow(Row):
         return [self.cell(j) for j in range(self.width)]
 
 
+def column(rows: Sequence[Any], j: int) -> list[str]:
+    """Of typed rows. It is quick for text."""
+    texts = rows[0].table.texts.get(j)
+    return [(texts and texts[row.index]) or row.cell(j) for row in rows]
+
+
 def transposed(rows: Sequence[TypedRow], header: list[str], columns: list[int]) -> list[Row]:
     """A row for each of some columns, which begins with its name."""
     (numbers, texts, percent), index = rows[0].table, [row.index for row in rows]
@@ -76,7 +81,7 @@ def _percent_unit(form: str) -> float:
     return 100 if any("%" in literal for literal in _LITERAL.findall(first)) else 0
 
 
-def workbook(source: str, file: io.BytesIO, allow: Callable[[float], None]) -> list[Sheet]:
+def workbook(source: str, file: Any, allow: Callable[[float], None]) -> list[Sheet]:
     with zipfile.ZipFile(file) as archive:
         allow(sum(member.file_size for member in archive.infolist()))
         sheets = (name for name in archive.namelist() if "worksheets/" in name)
@@ -131,30 +136,35 @@ def _sheet(source: str, title: str, rows: list[Any], formulas: list[Any]) -> She
     return Sheet(source, title, [], [TypedRow(i + 1, table, i) for i in range(len(rows))])
 
 
-def parquet(source: str, file: io.BytesIO, allow: Callable[[float], None]) -> list[Sheet]:
+def parquet(source: str, file: Any, allow: Callable[[float], None]) -> list[Sheet]:
     import pandas as pd
     import pyarrow.parquet
 
-    stored = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(file.getvalue()))
+    stored = pyarrow.parquet.ParquetFile(file, memory_map=True)
     about = stored.metadata
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     allow(max(size, 8 * about.num_rows * about.num_columns))
-    frame = stored.read().to_pandas()
+    frame = stored.read().to_pandas(split_blocks=True)
     labels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     labels = [level for level in labels if not _are_row_numbers(level, frame)]
 
-    numbers = np.full((len(frame), len(labels) + frame.shape[1]), np.nan, order="F")
+    numbers = np.empty((len(frame), len(labels) + frame.shape[1]), order="F")
     plain = np.array([kind.kind in "fiu" for kind in frame.dtypes], bool)
-    body = frame if plain.all() else frame.loc[:, plain]
-    numbers[:, len(labels) + np.flatnonzero(plain)] = body.to_numpy(float, na_value=np.nan)
+    for j, (_, series) in enumerate(frame.items()):
+        if plain[j]:
+            native = isinstance(series.dtype, np.dtype)
+            numbers[:, len(labels) + j] = (
+                series.to_numpy() if native else series.to_numpy(float, na_value=np.nan)
+            )
     rest = {len(labels) + j: frame.iloc[:, j] for j in np.flatnonzero(~plain).tolist()}
     texts, dated = dict[int, Any](), False
-    for j, column in (dict(enumerate(labels)) | rest).items():
-        values, kind = pd.Index(column), pd.api.types.infer_dtype(column, skipna=True)
+    for j, series in (dict(enumerate(labels)) | rest).items():
+        values, kind = pd.Index(series), pd.api.types.infer_dtype(series, skipna=True)
         dated |= kind in ("datetime64", "datetime", "date", "period")
         if kind in ("integer", "floating", "decimal"):
             numbers[:, j] = pd.Series(values).astype(float)
         else:
+            numbers[:, j] = np.nan
             words = values.astype(str).where(values.notna(), "").tolist()
             texts[j] = words if isinstance(values, pd.DatetimeIndex) else list(map(cleaned, words))
 

@@ -53,8 +53,8 @@ def while_any(
 
     def unpack(packed: tuple[Array, list[Array]]) -> State:
         scalars, arrays = iter(jnp.unstack(packed[0])), iter(packed[1])
-        return tree.unflatten(
-            next(arrays) if a.ndim else next(scalars).astype(a.dtype) for a in leaves
+        return jax.tree.unflatten(
+            tree, [next(arrays) if a.ndim else next(scalars).astype(a.dtype) for a in leaves]
         )
 
     return unpack(

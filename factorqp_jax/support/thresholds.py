@@ -19,7 +19,7 @@ class Thresholds(NamedTuple):
     ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
 
     # The proximal term
-    first_proximal_with_rows: float = 0.1
+    first_proximal_with_rows: float = 0.03
     proximal_decay: float = 0.03  # from one round to the next
     goal_by_level: float = 1e-2  # a round with the term aims at this share of its level,
     goal_by_residual: float = 1e-3  # or of the last round's residual if that is less

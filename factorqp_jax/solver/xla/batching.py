@@ -53,7 +53,7 @@ def in_chunks(
     def chunk(first: Array) -> Any:
         return mapped(jax.tree.map(functools.partial(take, first), arguments), 1)
 
-    def store(results: Any, first: Array) -> tuple[Any, None]:
+    def store(results: Any, first: Any) -> tuple[Any, None]:
         def update(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
                 whole, part, first, 0, allow_negative_indices=False

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from factorqp_jax.solver import terms
@@ -43,10 +44,13 @@ def feasibility(
 ) -> Feasibility:
     """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
     x, is_factor = terms.join(problem.stretches, parts), matrix.is_factor
-    caps = [jnp.sum(cap)[None] for cap in terms.usage(problem.kinks, problem.stretches, parts)]
-    totals = jnp.concatenate([matrix.totals(x), *caps]) - jnp.pad(
-        problem.offset, (0, len(problem.row_lower))
-    )
+    caps, m = terms.usage(problem.kinks, problem.stretches, parts), len(problem.row_lower)
+    places = np.eye(len(z), dtype=z.dtype)[len(z) - len(caps) :]
+    totals = jnp.pad(matrix.totals(x), (0, len(caps))) - jnp.pad(problem.offset, (0, m))
+    gross = jnp.pad(matrix.gross(x), (len(z) - m, len(caps)))
+    for cap, place in zip(caps, places, strict=True):
+        totals += jnp.sum(cap) * place
+        gross += (jnp.sum(cap) + jnp.sum(jnp.abs(x))) * place
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
     breach = (totals > high).astype(x.dtype) - (totals < low).astype(x.dtype)
     side = jnp.where(is_factor, 0, jnp.where(z != 0, jnp.sign(z), breach))
@@ -57,9 +61,8 @@ def feasibility(
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
 
     least = thresholds(z.dtype).least_share * scales.size
-    gross = jnp.concatenate([matrix.gross(x), *(cap + jnp.sum(jnp.abs(x)) for cap in caps)])
     risk = jnp.sum(jnp.abs(x) * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
-    rows = jnp.max(divide(jnp.abs(gap), on_rows(matrix, gross + least * scales.row_size)))
+    rows = jnp.max(divide(jnp.abs(gap), gross + least * on_rows(matrix, scales.row_size)))
     return Feasibility(totals, side, gradient, jnp.maximum(norm(gradient) / risk, rows))
 
 

@@ -46,7 +46,7 @@ def search(
     # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
     a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
     # On the way there, the dual falls by at least each width times the slope at its right end.
-    fallen = -jnp.sum(jnp.diff(ends, prepend=np.zeros((), dtype)) * jnp.minimum(slopes, 0))
+    fallen = -a[0] * left[0] - jnp.sum((b - a) * jnp.minimum(right, 0))
     # Go to the secant's zero, but not so far that the slope at b could undo that fall.
     secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right
     whole = (right <= 0) | ((right <= -0.02 * initial) & (safe >= b))
@@ -58,6 +58,6 @@ def search(
 
     chosen = (left < 0) & (~(right < 0) | (np.arange(len(a)) == len(a) - 1))
     answers = jnp.stack([length, near.astype(dtype), a, guess, b])
-    length, near, *finer = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
-    will_do = (near > 0) | (~exact & (length > 0)) | (finer[-1] == 0) | (at.passes >= _MAX_PASSES)
-    return length, will_do, Bracket(*finer, at.passes + 1)
+    length, near, low, guess, high = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
+    will_do = (near > 0) | (~exact & (length > 0)) | ~(slopes[0] < 0) | (at.passes >= _MAX_PASSES)
+    return length, will_do, Bracket(low, guess, high, at.passes + 1)

@@ -16,7 +16,7 @@ class Layout(NamedTuple):
     """What one scenario knows of its batch."""
 
     platform: Platform
-    count: int  # the scenarios
+    scenarios: int
     shared: int  # how many of the leading `blocks` they all have in common
     table: Array | None  # the products MᵢMᵢᵀ of those: the batch's Hessians are one product with it
 
@@ -130,9 +130,17 @@ class Matrix(NamedTuple):
                     terms = [term * s[c] for term, s in zip(terms, signs, strict=True)]
                 return add(terms)
 
-            cross = self.totals(jnp.stack([signed(c) for c in caps]))
-            corner = jnp.array([[jnp.sum(signed(*{a} ^ {b})) for a in caps] for b in caps])
-            gram = jnp.block([[gram, cross.T], [cross, corner]])
+            # Each cap adds a row and a column. Sums of padded terms need fewer kernels than blocks.
+            gram, places = (
+                jnp.pad(gram, (0, len(caps))),
+                np.eye(len(self.is_factor), dtype=gram.dtype)[-len(caps) :],
+            )
+            for a in caps:
+                cross = jnp.outer(places[a], jnp.pad(self.totals(signed(a)), (0, len(caps))))
+                corner = (
+                    jnp.sum(signed(*{a} ^ {b})) * np.outer(places[a], places[b]) for b in caps
+                )
+                gram += cross + cross.T + add(corner)
         identity = np.diag(self.is_factor).astype(gram.dtype)
         if self.factor.ndim == 1:
             return gram * self.factor[:, None] * self.factor[None] + identity

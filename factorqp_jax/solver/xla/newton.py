@@ -21,7 +21,7 @@ from factorqp_jax.support.arrays import add, choose, finite, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
-_ROUGH_STEPS = 10  # after which the line search is exact
+_ROUGH_STEPS = 14  # after which the line search is exact
 _MANY = 32  # fewer scenarios are solved in a moment, so they keep to the paper's own iterates
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
@@ -36,8 +36,11 @@ class Dual(NamedTuple):
 
     def scores(self, z: Array) -> list[Array]:
         """Mᵢ·z on each stretch."""
-        problem, common = self.problem, self.matrix.spread(self.matrix.prices(z))
-        caps = z[len(problem.offset) + problem.num_linear :]
+        problem, prices = self.problem, self.matrix.prices(z)
+        common, caps = (
+            self.matrix.spread(prices),
+            prices[len(problem.offset) + problem.num_linear :],
+        )
         return [stretch.scores(common, caps) for stretch in problem.stretches]
 
     def moved(self, positions: list[Array], scores: list[Array], alpha: Array) -> list[Array]:
@@ -110,7 +113,8 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
     """Steps until the residual reaches ``goal``, progress ends, or ``max_iter`` is reached.
 
     The first pass moves from zero to the start's z, and counts as no step. A scenario that has
-    ended stays exactly as it is while the loop runs on for others.
+    ended stays exactly as it is while the loop runs on for others. One that is already beyond
+    ``max_iter`` is skipped, and its result means nothing.
     """
     problem, limits, allowed = dual.problem, thresholds(tol.dtype), max_iter - start.iterations
 
@@ -210,7 +214,7 @@ def _newton_step(
 
     # Many weights leave the free set in an early step, so going beyond it pays, unless an
     # inequality's multiplier moves. Near the end, slopes beyond it are rounding error.
-    most = line_search.LONGEST if matrix.layout.count >= _MANY else 1
+    most = line_search.LONGEST if matrix.layout.scenarios >= _MANY else 1
     extends = jnp.all(sign * dz == 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(

@@ -52,9 +52,17 @@ def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
         dual = newton.Dual(problem, matrix, scales, 1 / _proximal_diagonal(problem, scales, level))
         found = working_set.minimise(dual, found, _aim(control.tol), control)
     first = _Round(
-        found, problem.offset, level, one * jnp.inf, one * jnp.inf, jnp.zeros_like(one),
-        found.residual <= control.tol, fault, jnp.where(known, 0, proof), fault != Cause.NONE,
-    )  # fmt: skip
+        found=found,
+        exposures=problem.offset,
+        level=level,
+        residual=one * jnp.inf,
+        best=one * jnp.inf,
+        idle=jnp.zeros_like(one),
+        unchecked=found.residual <= control.tol,
+        cause=fault,
+        proof=jnp.where(known, 0, proof),
+        done=fault != Cause.NONE,
+    )
 
     def advance(at: _Round) -> _Round:
         return choose(at.done, at, _round(problem, matrix, scales, control, at))
@@ -109,6 +117,7 @@ def _proximal_diagonal(problem: Problem, scales: Scales, level: Array) -> Array:
 def _round(
     problem: Problem, matrix: Matrix, scales: Scales, control: Control, last: _Round
 ) -> _Round:
+    """Minimises, certifies, and decides whether and how to go on."""
     limits, tol, start = thresholds(control.tol.dtype), control.tol, last.found
     diagonal = _proximal_diagonal(problem, scales, last.level)
     exact = count((diagonal != problem.diagonal) & (problem.lower != problem.upper), tol.dtype) == 0
@@ -121,6 +130,7 @@ def _round(
     if working_set.pays(problem, matrix.layout):
         end = choose(last.unchecked, start, end)
 
+    # What the result proves.
     parts, exposures, residual = certificate.certify(
         problem, matrix, scales, end.parts, end.z, dual.scores(end.z)
     )

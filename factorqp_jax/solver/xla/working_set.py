@@ -27,7 +27,7 @@ def pays(problem: Problem, layout: Layout) -> bool:
     """Whether there are many assets, and ψ(0) ranks them well, as it does without further terms."""
     n, q = problem.loadings.shape
     plain = len(problem.row_lower) == 1 and not problem.kinks and not problem.curves
-    large = n >= 36 * (q + 1) and n * layout.count >= _WEIGHTS
+    large = n >= 36 * (q + 1) and n * layout.scenarios >= _WEIGHTS
     return plain and large and layout.platform.working_share > 0
 
 
@@ -37,7 +37,7 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
         z=jnp.where(cold, _without_bounds(dual), start.z), iterations=cold.astype(jnp.int32)
     )
 
-    def on_a_set(start: Result, steps: Array | int) -> tuple[Result, None]:
+    def on_a_set(start: Result, steps: Any) -> tuple[Result, None]:
         return _on_a_set(dual, start, goal, control.tol, jnp.minimum(steps, control.max_iter)), None
 
     if not dual.matrix.layout.shared:
