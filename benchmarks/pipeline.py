@@ -273,6 +273,11 @@ def _files(folder: Path) -> Iterator[list[str]]:
             3,
             most=True,
         )
+        if installed("pyarrow"):
+            readers["ours"]().to_parquet(typed := folder / "table.parquet")
+            both = (functools.partial(read, typed) for read in (fq.read_returns, pd.read_parquet))
+            best = race({str(i): Contender(read, 1) for i, read in enumerate(both)}, 7)
+            yield goal("the same from Parquet", *best.values(), 3, most=True)
     block.iloc[:40, :4].set_axis(dates[:40]).to_csv(path)
 
     def process(*arguments: str) -> Contender:

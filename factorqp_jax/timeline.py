@@ -55,14 +55,15 @@ def periods_per_year(labels: Any) -> float:
         return 252
     days, bars = np.unique(dates.tz_localize(None).to_numpy("datetime64[D]"), return_counts=True)
     steps = np.diff(days).astype(float)
+    seen: float
     if steps.sum() < 90 and (not len(steps) or np.median(steps) == 1):
         # Too short for the calendar. A weekday counts if it is traded in most weeks.
         weekdays = np.bincount(days.astype(int) % 7)
-        traded = np.count_nonzero(weekdays > weekdays.max() / 2)
+        traded = int(np.count_nonzero(weekdays > weekdays.max() / 2))
         seen = 365.0 if traded == 7 else 252 / 5 * max(traded, 5)
     else:
         seen = 365.25 / steps.mean()
-    days_a_year = next((n for n in _USUAL if abs(np.log(n / seen)) < 0.06), seen)
+    days_a_year = next((float(n) for n in _USUAL if abs(np.log(n / seen)) < 0.06), seen)
     return float(days_a_year * (bars[1:-1].mean() if len(bars) > 2 else int(bars.max())))
 
 

@@ -18,6 +18,7 @@ from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, as_array
 from factorqp_jax.support.labels import is_pandas, positions, unique
 from factorqp_jax.support.machine import require_room
+from factorqp_jax.support.programs import as_it_is
 from factorqp_jax.support.records import batches_of, fields, replaced
 
 
@@ -98,7 +99,15 @@ def fit(
     data = features, returns, model, as_array("risk_aversion", risk_aversion), constraints, options
     data = jax.tree.map(gathered, data)
     require_room("steps", steps, 16 * steps)
-    return _fit(predict, loss, optimizer, steps, batch_size, labels, params, data, key)
+
+    def users_code(params: Any, features: Any, returns: Array) -> Any:
+        first, outcome = jax.tree.map(lambda a: a[0], (features, returns))
+        return predict(params, first), loss and loss(
+            jnp.zeros(returns.shape[-1], returns.dtype), outcome
+        )
+
+    traced = as_it_is(users_code, params, *data[:2])
+    return _fit(predict, loss, optimizer, steps, batch_size, labels, traced, params, data, key)
 
 
 def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
@@ -123,7 +132,7 @@ def _model_of_period(model: FactorModel, i: Array) -> FactorModel:
     return replaced(model, **picked)
 
 
-@functools.partial(jax.jit, static_argnums=range(6))
+@functools.partial(jax.jit, static_argnums=range(7))
 def _fit(
     predict: Callable[..., Any],
     loss: Callable[..., Array] | None,
@@ -131,6 +140,7 @@ def _fit(
     steps: int,
     batch_size: int | None,
     labels: Any,
+    traced: object,  # stands for all that `predict` and `loss` read beside their arguments
     params: Any,
     data: Any,
     key: Array | None,

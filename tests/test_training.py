@@ -89,3 +89,18 @@ def test_pandas_inputs_are_aligned_by_label():
     plain = run(signal.to_numpy(), returns.to_numpy())
     shuffled = run(signal.iloc[::-1, ::-1], returns.sample(frac=1, axis=1, random_state=0))
     assert_allclose(shuffled.losses, plain.losses, rtol=1e-12)
+
+
+def test_fit_sees_what_predict_closes_over_as_it_is_now():
+    model = fq.FactorModel([[0.0], [0.0]], factor_var=[1.0], specific_var=[1.0, 1.0])
+    scale, optimiser = np.ones(2), optax.sgd(0.0)
+
+    def predict(params, features):
+        return model.replace(specific_var=params * scale)
+
+    def loss():
+        return fq.fit(predict, 1.0, None, np.array([[1.0, 0]]), optimiser, steps=1).losses[0]
+
+    assert loss() == pytest.approx(0.5**2)
+    scale[1] = 3
+    assert loss() == pytest.approx(0.75**2)

@@ -23,7 +23,7 @@ from factorqp_jax.support.arrays import cast, common_dtype, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
 from factorqp_jax.support.labels import Aligner, AxisLabels, Labels, is_pandas, listing
-from factorqp_jax.support.programs import digest
+from factorqp_jax.support.programs import as_it_is
 from factorqp_jax.support.records import aligned, batches_of, fields, order_of, relabelled
 
 _WATCHED, _STAGES = 200, 25  # so many periods get a progress bar, and are run in so many stages
@@ -156,16 +156,12 @@ def _ask(
 
 
 def _traced(plan: _Plan, market: Market, features: Any) -> object:
-    """A hash of the policy as it is now. If it reads traced values, an object like no other."""
     leaves, tree = jax.tree.flatten(features)
     ranks = plan.ranks[len(plan.ranks) - len(leaves) :]
     own = (jax.ShapeDtypeStruct(a.shape[r:], a.dtype) for a, r in zip(leaves, ranks, strict=True))
     p, dtype = market.returns.shape[-1], common_dtype(market)
     now = jax.ShapeDtypeStruct((plan.window, p), dtype), jax.ShapeDtypeStruct((p,), dtype)
-    program = jax.make_jaxpr(functools.partial(_ask, plan))(
-        jax.tree.unflatten(tree, own), *now, np.int32(0)
-    )
-    return object() if is_traced(program.consts) else digest(program)
+    return as_it_is(functools.partial(_ask, plan), jax.tree.unflatten(tree, own), *now, np.int32(0))
 
 
 @functools.partial(jax.jit, static_argnums=0)

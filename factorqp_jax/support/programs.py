@@ -6,11 +6,13 @@ Its identity cannot show that, but a fresh trace does.
 
 import hashlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+from factorqp_jax.support.arrays import is_traced
 
 _digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
@@ -49,6 +51,12 @@ def digest(program: Any) -> bytes:
     if program not in _digests:  # the programs of jitted functions come up again and again
         _digests[program] = _of_operations(program)
     return _digests[program]
+
+
+def as_it_is(function: Callable[..., Any], *arguments: Any) -> object:
+    """A key for what a function does now. If it reads traced values, an object like no other."""
+    program = jax.make_jaxpr(function)(*arguments)
+    return object() if is_traced(program.consts) else digest(program)
 
 
 def _of_operations(program: Any) -> bytes:
