@@ -10,6 +10,7 @@ nav:
       - mandates.md
       - statuses.md
       - derivatives.md
+      - views.md
   - Study:
       - estimators.md
       - sweeps.md

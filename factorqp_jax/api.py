@@ -22,6 +22,7 @@ from factorqp_jax.objectives import (
 )
 from factorqp_jax.options import Options
 from factorqp_jax.paper import fixed_point, phi, psi
+from factorqp_jax.risk import risk_report
 from factorqp_jax.rows import factor_rows, group_rows
 from factorqp_jax.sensitivity import Sensitivities, sensitivities
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution
@@ -30,6 +31,7 @@ from factorqp_jax.sweeps.run import sweep
 from factorqp_jax.sweeps.store import load_sweep
 from factorqp_jax.sweeps.summary import Sweep
 from factorqp_jax.training import Fit, fit, utility_loss, variance_loss
+from factorqp_jax.views import black_litterman, implied_returns
 
 __all__ = [
     "Backtest",
@@ -49,6 +51,7 @@ __all__ = [
     "Sweep",
     "Trading",
     "backtest",
+    "black_litterman",
     "efficient_frontier",
     "engine_info",
     "estimate_pca",
@@ -58,6 +61,7 @@ __all__ = [
     "fit",
     "fixed_point",
     "group_rows",
+    "implied_returns",
     "load_sweep",
     "max_sharpe",
     "mean_variance",
@@ -68,6 +72,7 @@ __all__ = [
     "read_returns",
     "read_risk_model",
     "risk_parity",
+    "risk_report",
     "scenarios",
     "sensitivities",
     "solve_qp",

@@ -110,8 +110,15 @@ def explain(
     model: FactorModel,
     solution: Solution,
     expected_returns: Data = None,
+    number: Data = None,
     *,
     linear: Data = None,
+    risk_aversion: Data = None,
+    risk_free_rate: Data = None,
+    target: Data = None,
+    risk_budgets: Data = None,
+    num_points: int | None = None,
+    init: Solution | None = None,
     constraints: Constraints | None = None,
     trading: Trading | None = None,
     benchmark: Data = None,
@@ -119,7 +126,9 @@ def explain(
 ) -> Explanation:
     """Explains a solution, given the arguments that it was solved with.
 
-    Raises if they are not the ones that it is optimal for.
+    Raises if the model, returns, limits, costs or benchmark are not those that it is optimal for.
+    The objective's own ``number``, under any of its names, ``risk_budgets`` and ``init`` may be
+    given too. They are not used, since the solution holds what they came to.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, but got {type(solution).__name__}")

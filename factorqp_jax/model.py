@@ -13,6 +13,7 @@ from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert
+from factorqp_jax.support.frames import labelled
 from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import eigh, square_root
 from factorqp_jax.support.records import (
@@ -145,6 +146,16 @@ class FactorModel(Arguments):
     def factors(self) -> Labels | None:
         """The factor labels, if the model was built from pandas objects."""
         return order_of(self).get("factor")
+
+    @property
+    def factor_covariance(self) -> Data:
+        """V as a matrix, however it was given: a DataFrame if the factors have labels."""
+        cov = factor_covariance(self)
+        if self.factor_cov is None:
+            cov = jnp.where(
+                np.eye(self.num_factors, dtype=bool)[(None,) * (cov.ndim - 1)], cov[..., None], 0
+            )
+        return labelled(cov, "factor_cov", ("factor", "factor"), order_of(self))
 
     @property
     def num_assets(self) -> int:

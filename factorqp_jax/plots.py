@@ -6,11 +6,24 @@ import numpy as np
 
 from factorqp_jax.backtests import result as backtests
 from factorqp_jax.explanation import Explanation
+from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution, require_one
+from factorqp_jax.support.conversion import Data, convert
+from factorqp_jax.support.labels import Aligner
 from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.summary import Sweep
 
-__all__ = ["distribution", "drawdown", "factor_scores", "frontier", "wealth", "weights"]
+__all__ = [
+    "active_weights",
+    "distribution",
+    "drawdown",
+    "factor_risk",
+    "factor_scores",
+    "frontier",
+    "trades",
+    "wealth",
+    "weights",
+]
 
 
 def _axes(ax: Any) -> Any:
@@ -45,27 +58,54 @@ def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
         require_one(result)
         result.check()
         x, spread, labels = np.asarray(fields(result).weights), None, order_of(result).get("asset")
-    held = np.count_nonzero(x)
-    shown = np.argsort(-np.abs(x), kind="stable")[: min(most, held)][::-1]
-    ax = _axes(ax)
-    ax.barh(
-        range(len(shown)),
-        x[shown],
-        xerr=None if spread is None else spread[shown],
-        tick_label=_names(labels, shown, "asset"),
-    )
-    ax.set(
-        xlabel="weight",
-        title=f"The {len(shown)} largest of {held} positions"
-        if held > most
-        else f"{held} positions",
-    )
+    return _bars(x, labels, ax, most, "weight", "positions", spread)
+
+
+def active_weights(solution: Solution, benchmark: Data, ax: Any = None, *, most: int = 20) -> Any:
+    """Bars for the ``most`` largest differences from a benchmark."""
+    return _bars(*_less(solution, "benchmark", benchmark), ax, most, "active weight", "differences")
+
+
+def trades(solution: Solution, previous: Data, ax: Any = None, *, most: int = 20) -> Any:
+    """Bars for the ``most`` largest purchases and sales from the ``previous`` weights."""
+    return _bars(*_less(solution, "previous", previous), ax, most, "trade", "trades")
+
+
+def factor_risk(report: RiskReport | Explanation, ax: Any = None, *, most: int = 20) -> Any:
+    """Bars for the ``most`` largest shares of the variance, of factors and of specific risk."""
+    own = fields(report)
+    if np.ndim(own.variance):
+        raise ValueError(
+            f"Expected one scenario, but got a batch {own.variance.shape}. Index it first"
+        )
+    names = order_of(report).get("factor") or [f"factor {k}" for k in range(len(own.factor_risk))]
+    shares = np.append(own.factor_risk, own.specific_risk) / (float(own.variance) or 1)
+    return _bars(shares, [*names, "specific"], ax, most, "share of the variance", "sources of risk")
+
+
+def _less(solution: Solution, name: str, other: Data) -> tuple[np.ndarray, Any]:
+    """The weights less others, in the weights' precision, so that equal ones cancel exactly."""
+    require_one(solution.check())
+    x, order = np.asarray(fields(solution).weights), order_of(solution)
+    other = Aligner(order, {"asset": len(x)}).align(name, *convert(name, other, ("asset",)), 0.0)
+    if np.shape(other) not in ((), x.shape):
+        raise ValueError(f"{name} has shape {np.shape(other)}, but expected {x.shape}")
+    return x - np.asarray(other, x.dtype), order.get("asset")
+
+
+def _bars(x: Any, labels: Any, ax: Any, most: int, axis: str, what: str, spread: Any = None) -> Any:
+    count, ax = np.count_nonzero(x), _axes(ax)
+    shown = np.argsort(-np.abs(x), kind="stable")[: min(most, count)][::-1]
+    ax.barh(range(len(shown)), x[shown], xerr=None if spread is None else spread[shown])
+    ax.set_yticks(range(len(shown)), _names(labels, shown, "asset"))
+    title = f"The {len(shown)} largest of {count}" if count > most else str(count)
+    ax.set(xlabel=axis, title=f"{title} {what}")
     _percent(ax.xaxis)
     return ax
 
 
 def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
-    """Expected return against volatility, for the solved points. ``style`` goes to ``ax.plot``."""
+    """Expected return against risk, for the solved points. ``style`` goes to ``ax.plot``."""
     if solution.expected_return is None:
         raise ValueError("The solution has no expected return. Pass one from efficient_frontier")
     x, y = (
@@ -74,7 +114,8 @@ def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
     )
     ax = _axes(ax)
     ax.plot(x.reshape(-1, x.shape[-1]).T, y.reshape(-1, y.shape[-1]).T, **{"marker": ".", **style})
-    ax.set(xlabel="volatility", ylabel="expected return")
+    risk = "volatility" if fields(solution).benchmarked is None else "tracking error"
+    ax.set(xlabel=risk, ylabel="expected return")
     _percent(ax.xaxis, ax.yaxis)
     return ax
 
@@ -84,8 +125,9 @@ def factor_scores(
 ) -> Any:
     """Each asset's score, stacked by factor, against its threshold.
 
-    Assets are ordered from the most attractive. Of more than ``most``, an even spread is shown;
-    beyond the ``factors`` largest, factors are added together.
+    Assets are ordered from the most attractive. Of more than ``most``, the largest holdings take up
+    to two thirds of the room, and an even spread of the others the rest. Beyond the
+    ``factors`` largest, factors are added together.
     """
     require_one(explanation)
     explanation.check()
@@ -96,7 +138,10 @@ def factor_scores(
         np.asarray(plain.weights) != 0,
     )
     ranked = np.argsort(scores.sum(axis=1) - threshold)
-    shown = ranked[np.linspace(0, len(ranked) - 1, min(most, len(ranked))).round().astype(int)]
+    room = min(held.sum(), max(2 * most // 3, most - (~held).sum()))
+    largest, others = np.argsort(-np.abs(plain.weights))[:room], ranked[~held[ranked]]
+    spread = np.linspace(0, len(others) - 1, min(most - room, len(others))).round().astype(int)
+    shown = ranked[np.isin(ranked, [*largest.tolist(), *others[spread]])]
     leading = np.argsort(-np.abs(scores).mean(axis=0))
     parts = list(
         zip(

@@ -14,13 +14,13 @@ from jax import Array, lax
 from factorqp_jax import timeline
 from factorqp_jax.estimators.calls import estimate_pca
 from factorqp_jax.estimators.resampling import pca_of_dates
-from factorqp_jax.model import FactorModel, factor_covariance, require_model
+from factorqp_jax.model import FactorModel, factor_covariance, require_model, sizes_of
 from factorqp_jax.solution import Solution
 from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import cast, finite, is_traced, matmul
+from factorqp_jax.support.arrays import cast, divide, finite, is_traced, matmul
 from factorqp_jax.support.broadcasting import gathered
-from factorqp_jax.support.conversion import Data, convert
-from factorqp_jax.support.labels import Labels
+from factorqp_jax.support.conversion import Data, check_shape, convert
+from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import square_root
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import fields, relabelled, replaced
@@ -35,7 +35,7 @@ __all__ = [
     "simulated_market",
 ]
 
-Estimator = Callable[[Array], FactorModel]
+Estimator = Callable[[Array], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,21 +95,31 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
 
 
 def shocks(
-    model: FactorModel, *, factor_vol: float = 0.2, specific_vol: float = 0.2, loadings: float = 0.0
+    model: FactorModel, *, factor_vol: Data = 0.2, specific_vol: float = 0.2, loadings: float = 0.0
 ) -> Generator:
     """The model with each volatility multiplied by exp(size · N), and size · N added to loadings.
 
     Each N is an independent standard normal, and correlations between factors are kept. Without
     a shock to the loadings, all scenarios share them, which is faster. For specific
     volatilities, N takes one of 65,536 evenly spaced quantiles, so it is within ±4.3.
+    ``factor_vol`` may have a size for each factor. Those that it does not name are not shocked.
     """
     model = _single(model)
+    if not isinstance(factor_vol, int | float | np.number):
+        sizes, axes = convert("factor_vol", factor_vol, ("factor",))
+        known = Aligner({"factor": model.factors or tuple(range(model.num_factors))})
+        sizes = known.align("factor_vol", sizes, axes, 0.0)
+        if check_shape("factor_vol", sizes, ("factor",), sizes_of(model), stretch=True):
+            raise ValueError(
+                f"factor_vol has shape {sizes.shape}, but expected one for each factor"
+            )
+        factor_vol = np.asarray(sizes, model.loadings.dtype)
     for name, size in {
         "factor_vol": factor_vol,
         "specific_vol": specific_vol,
         "loadings": loadings,
     }.items():
-        if not 0 <= size < np.inf:
+        if not np.all((np.asarray(size) >= 0) & (np.asarray(size) < np.inf)):
             raise ValueError(
                 f"{name} is {size}, but expected a size that is finite and not negative"
             )
@@ -138,11 +148,14 @@ def shocks(
     return Generator(draw)
 
 
-def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> Generator:
+def bootstrap(
+    returns: Data, estimator: int | Estimator, *, block: int = 1, means: bool = False
+) -> Generator:
     """Models estimated on dates drawn with replacement, in circular runs of ``block`` dates.
 
-    ``estimator`` maps a ``(dates, p)`` array to a model. A number stands for that many
-    principal components.
+    ``estimator`` maps a ``(dates, p)`` array to a model, or to any pytree. A number stands for
+    that many principal components. With ``means``, a scenario is the pair of that and the
+    resample's mean returns, so a sweep's ``mean_weights`` is Michaud's resampled portfolio.
     """
     table, assets, patience = _history(returns)
     dates = len(table)
@@ -153,14 +166,25 @@ def bootstrap(returns: Data, estimator: int | Estimator, *, block: int = 1) -> G
     stopped = timeline.has_stopped(cast(table), patience)
     trading = None if not is_traced(stopped) and not stopped.any() else ~stopped
 
-    def draw(key: Array, _: Any) -> FactorModel:
-        starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
-        runs = starts + np.arange(block, dtype=np.int32)[None]
-        model = estimate(runs.reshape(-1)[:dates] % dates)
+    def restricted(model: FactorModel) -> FactorModel:
         if trading is None:
             return model
         own = 1 if model.investable is None else model.investable
         return replaced(model, investable=trading.astype(model.loadings.dtype) * own)
+
+    def draw(key: Array, _: Any) -> Any:
+        starts = jax.random.randint(key, (-(-dates // block), 1), 0, dates, jnp.int32)
+        index = (starts + np.arange(block, dtype=np.int32)[None]).reshape(-1)[:dates] % dates
+        found = _on_models(restricted, estimate(index))
+        if not means:
+            return found
+        # By each date's count, so that a batch does not copy the history.
+        history = cast(table)
+        counts, seen = jnp.zeros(dates, history.dtype).at[index].add(1), ~jnp.isnan(history)
+        total, number = (
+            matmul(counts, a) for a in (jnp.where(seen, history, 0), seen.astype(counts.dtype))
+        )
+        return found, divide(total, number)
 
     return Generator(draw)
 
@@ -176,13 +200,17 @@ def estimation_error(
     _require_dates(truth, num_dates)
     chosen = truth.num_factors if estimator is None else estimator
 
-    def draw(key: Array, _: Any) -> FactorModel:
-        returns = simulate_returns(key, truth, num_dates)
-        model = chosen(returns) if callable(chosen) else estimate_pca(returns, chosen)
+    def as_the_truth(model: FactorModel) -> FactorModel:
         if truth.investable is not None:
             own = 1 if model.investable is None else model.investable
             model = replaced(model, investable=truth.investable * own)
-        return relabelled(model, {"asset": truth.assets, "factor": model.factors})
+        return _labelled(truth.assets, model)
+
+    def draw(key: Array, _: Any) -> Any:
+        returns = simulate_returns(key, truth, num_dates)
+        return _on_models(
+            as_the_truth, chosen(returns) if callable(chosen) else estimate_pca(returns, chosen)
+        )
 
     return Generator(
         draw,
@@ -240,6 +268,21 @@ def _single(model: FactorModel) -> FactorModel:
     return jax.tree.map(gathered, cast(model))
 
 
+def _on_models(change: Callable[[FactorModel], FactorModel], tree: Any) -> Any:
+    """What an estimator returned, with each model in it changed."""
+
+    def is_model(node: Any) -> bool:
+        return isinstance(node, FactorModel)
+
+    return jax.tree.map(
+        lambda node: change(node) if is_model(node) else node, tree, is_leaf=is_model
+    )
+
+
+def _labelled(assets: Labels | None, model: FactorModel) -> FactorModel:
+    return relabelled(model, {"asset": assets, "factor": model.factors})
+
+
 def _history(returns: Data) -> tuple[Array, Labels | None, int]:
     """The table, its assets, and the gaps after which one has stopped trading."""
     table, axes = convert("returns", timeline.oldest_first(returns)[0], ("date", "asset"))
@@ -258,9 +301,9 @@ def _on_dates(
     """The labelled estimate, as a function of an index of ``size`` dates."""
     shared = None if callable(estimator) else pca_of_dates(table, estimator, size)
 
-    def estimate(index: Array) -> FactorModel:
+    def estimate(index: Array) -> Any:
         with setting.within(stale_after=patience):
             model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
-        return relabelled(model, {"asset": assets, "factor": model.factors})
+        return _on_models(functools.partial(_labelled, assets), model)
 
     return estimate

@@ -150,11 +150,11 @@ class Solution(Certified):
     # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx - Σ log_weights·log x + costs. Near
     # the solution, the objective as the user wrote it is `unit` times that. `prices` is the
     # solver's own θ, for warm starts. `proof` marks the LIMITS and then the rows that a failure
-    # rests on.
+    # rests on. `benchmarked` is None unless risk is against a benchmark.
     _leaves = (
         "_weights", "variance", "expected_return", "_exposures", "_theta", "multipliers",
         "status", "iterations", "residual", "_cause", "_detail", "_prices",
-        "_aversion", "_reward", "_rate", "_unit", "_proof", "_log_weights",
+        "_aversion", "_reward", "_rate", "_unit", "_proof", "_log_weights", "_benchmarked",
     )  # fmt: skip
     weights = labelled_field("asset")
     exposures = labelled_field("factor")

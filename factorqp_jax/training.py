@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.constraints import Constraints
+from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
 from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, as_array
-from factorqp_jax.support.labels import is_pandas, positions, unique
+from factorqp_jax.support.labels import Aligner, is_pandas, positions, unique
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import as_it_is
-from factorqp_jax.support.records import batches_of, fields, replaced
+from factorqp_jax.support.records import aligned, batches_of, fields, replaced, with_assets
 
 
 def _realised(weights: Array, returns: Array) -> Array:
@@ -55,6 +55,7 @@ def fit(
     loss: Callable[[Array, Array], Array] | None = None,
     risk_aversion: Data = 1.0,
     constraints: Constraints | None = None,
+    trading: Trading | None = None,
     options: Options | None = None,
     batch_size: int | None = None,
     key: Array | None = None,
@@ -73,9 +74,12 @@ def fit(
         model: one risk model, or one for each period, where ``predict`` gives none.
         loss: ``loss(weights, returns)`` for one period. The default is ``variance_loss`` for
             minimum variance and ``utility_loss`` for mean-variance.
+        trading: costs and a cap in every period's solve. Its arrays may have a leading axis of
+            periods. The default loss is before costs; ``backtest`` charges them.
         batch_size: the periods drawn for each step, using ``key``. All of them by default.
     """
     labels = tuple(returns.columns.tolist()) if is_pandas(returns) and returns.ndim == 2 else None
+    dates = tuple(returns.index.tolist()) if is_pandas(returns) else None
     features = jax.tree.map(lambda leaf: _aligned(leaf, returns, model), features)
     features = jax.tree.map(functools.partial(as_array, "features"), features)
     returns = as_array("returns", returns)
@@ -94,9 +98,25 @@ def fit(
         raise ValueError(
             f"model has batch shape {model.batch_shape}, but expected () or ({periods},)"
         )
+    if trading is not None:
+        assets = (model.assets if model is not None else None) or labels
+        order = {"asset": assets, "scenario": dates}
+        trading = aligned(trading, aligner := Aligner({k: v for k, v in order.items() if v}))
+        for name, batch in batches_of(trading, {"asset": returns.shape[-1]}).items():
+            if batch not in ((), (1,), (periods,)):
+                raise ValueError(f"{name} has batch shape {batch}, but expected () or ({periods},)")
+        trading = with_assets(trading, aligner.order.get("asset"))
     if batch_size is not None and (key is None or not 1 <= batch_size <= periods):
         raise ValueError(f"batch_size needs a key, and must be from 1 to the {periods} periods")
-    data = features, returns, model, as_array("risk_aversion", risk_aversion), constraints, options
+    data = (
+        features,
+        returns,
+        model,
+        as_array("risk_aversion", risk_aversion),
+        constraints,
+        options,
+        trading,
+    )
     data = jax.tree.map(gathered, data)
     require_room("steps", steps, 16 * steps)
 
@@ -126,10 +146,9 @@ def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
     return features
 
 
-def _model_of_period(model: FactorModel, i: Array) -> FactorModel:
-    batches = batches_of(model, sizes_of(model))
-    picked = {n: getattr(model, n)[i if b[0] > 1 else 0] for n, b in batches.items() if b}
-    return replaced(model, **picked)
+def _of_period(record: Any, batches: dict[str, tuple[int, ...]], i: Array) -> Any:
+    picked = {n: getattr(record, n)[i if b[0] > 1 else 0] for n, b in batches.items() if b}
+    return replaced(record, **picked)
 
 
 @functools.partial(jax.jit, static_argnums=range(7))
@@ -147,27 +166,29 @@ def _fit(
 ) -> Fit:
     import optax
 
-    features, returns, given, aversion, constraints, options = data
+    features, returns, given, aversion, constraints, options, trading = data
 
     def period(params: Any, i: Array) -> tuple[Array, Array]:
+        costs = trading and _of_period(
+            trading, batches_of(trading, {"asset": returns.shape[-1]}), i
+        )
+        shared: dict[str, Any] = {"constraints": constraints, "trading": costs, "options": options}
         predicted = predict(params, jax.tree.map(lambda a: a[i], features))
         if isinstance(predicted, FactorModel):
             model, solution = (
                 predicted,
-                min_variance(predicted, constraints=constraints, options=options),
+                min_variance(predicted, **shared),
             )
             default: Callable[..., Array] = variance_loss
         else:
             model, expected = (
                 predicted
                 if isinstance(predicted, tuple)
-                else (given and _model_of_period(given, i), predicted)
+                else (given and _of_period(given, batches_of(given, sizes_of(given)), i), predicted)
             )
             if model is None:
                 raise TypeError("predict returned expected returns alone, so fit needs model=...")
-            solution = mean_variance(
-                model, expected, aversion, constraints=constraints, options=options
-            )
+            solution = mean_variance(model, expected, aversion, **shared)
             default = functools.partial(utility_loss, risk_aversion=aversion)
         outcome = returns[i]
         if labels is not None:

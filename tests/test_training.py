@@ -104,3 +104,12 @@ def test_fit_sees_what_predict_closes_over_as_it_is_now():
     assert loss() == pytest.approx(0.5**2)
     scale[1] = 3
     assert loss() == pytest.approx(0.75**2)
+
+
+def test_fit_with_a_turnover_cap_from_each_periods_holdings():
+    loadings = pd.DataFrame([[0.0], [0.0]], ["a", "b"])
+    model = fq.FactorModel(loadings, factor_var=[1.0], specific_var=[1.0, 1.0])
+    returns = pd.DataFrame({"b": [0.0, 0], "a": [1.0, 2]})
+    trading = fq.Trading(pd.DataFrame({"a": [0.0, 1], "b": [1.0, 0]}, [1, 0]), max_turnover=0.2)
+    found = fq.fit(lambda *_: model, 0.0, None, returns, optax.sgd(0.0), steps=1, trading=trading)
+    assert found.losses[0] == pytest.approx((0.9**2 + 0.2**2) / 2)

@@ -140,7 +140,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, about: str) -> argparse.ArgumentParser:
         found = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        _shared(found, objective=name != "frontier")
+        _shared(found, objective=name not in ("frontier", "risk"))
         return found
 
     add = command(
@@ -148,6 +148,9 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--trades", metavar="CSV", help="write the trades from the holdings there")
     command("explain", "Print why each asset is in or out of the portfolio, as CSV.")
+    command(
+        "risk", "Print each asset's share of the risk of --holdings, as CSV, and each factor's."
+    )
     add = command("frontier", "Print the efficient frontier and its weights, as CSV.").add_argument
     add("--points", type=_within(int, 1, 10**4), default=20, metavar="N", help="(default: 20)")
     add = command(

@@ -17,7 +17,9 @@ from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.mandate import Request
 from factorqp_jax.cli.output import picture, printable, summary, write_csv
 from factorqp_jax.engines import engine_info
+from factorqp_jax.files.notes import note
 from factorqp_jax.options import Options
+from factorqp_jax.risk import risk_report
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status
 from factorqp_jax.support.arrays import finite
@@ -93,7 +95,7 @@ def explain(args: Namespace) -> None:
     given, mandate, mean = _load(args)
     model, solution = given.model, mandate.solve(given.model, mean).check()
     found = explanation.explain(
-        model, solution, mandate.own(mean).get("expected_returns"), **mandate.keywords(model)
+        model, solution, mandate.own(model, mean).get("expected_returns"), **mandate.keywords(model)
     )
     table = found.assets
     reasons = {
@@ -124,6 +126,35 @@ def explain(args: Namespace) -> None:
         ),
         file=sys.stderr,
     )
+
+
+def risk(args: Namespace) -> None:
+    given, mandate, _ = _load(args)
+    if "holdings" not in mandate.values:
+        raise UsageError("risk needs --holdings")
+    held, benchmark = mandate.values["holdings"], mandate.values.get("benchmark")
+    report = risk_report(given.model, held, benchmark=benchmark)
+    variance = float(report.variance)
+    if not variance >= 0:
+        raise UsageError("the model has a missing or negative variance")
+    table = pd.DataFrame({"weight": held}, pd.Index(mandate.assets, name="asset"))
+    if benchmark is not None:
+        table["benchmark"] = benchmark
+    table["risk"] = np.asarray(report.asset_risk)
+    table["share"] = table.risk / (variance or 1)
+    picture(args.plot, functools.partial(plots.factor_risk, report))
+    write_csv(table.sort_values("risk", ascending=False))
+    name = "volatility" if benchmark is None else "tracking error"
+    lines = {"model": _about(args, given, mandate)["model"], name: f"{variance**0.5:.6g}"}
+    shares, exposures = (
+        np.asarray(report.factor_risk) / (variance or 1),
+        np.asarray(report.exposures),
+    )
+    for k in np.argsort(-np.abs(shares))[:10]:
+        factor = printable(given.model.factors[k]) if given.model.factors else str(k)
+        lines[f"factor {factor}"] = f"{shares[k]:.1%} of the variance, exposure {exposures[k]:.4g}"
+    lines["specific"] = f"{float(report.specific_risk) / (variance or 1):.1%} of the variance"
+    print(summary(lines), file=sys.stderr)
 
 
 def frontier(args: Namespace) -> None:
@@ -190,18 +221,35 @@ def backtest(args: Namespace) -> None:
 
 def sweep(args: Namespace) -> None:
     given, mandate, mean = _load(args)
-    objective, (generator, count) = (
-        functools.partial(mandate.solve, mean=mean),
-        inputs.generator(args, given),
-    )
-    result = sweeps.sweep(
-        generator,
-        objective,
-        count=args.scenarios or count,
-        key=args.seed,
-        folder=args.out,
-        progress=sys.stderr.isatty(),
-    )
+
+    def attempt(resampled: bool) -> tuple[Any, Any, Any]:
+        """With ``resampled``, a scenario is a model and its own means."""
+
+        def objective(scenario: Any) -> Solution:
+            if not resampled:
+                return mandate.solve(scenario, mean)
+            return mandate.solve(scenario[0], scenario[1] * (args.periods_per_year or 1))
+
+        generator, count = inputs.generator(args, given, resampled)
+        settings = {"key": args.seed, "folder": args.out, "progress": sys.stderr.isatty()}
+        return (
+            objective,
+            generator,
+            sweeps.sweep(generator, objective, count=args.scenarios or count, **settings),
+        )
+
+    resampled = args.generator == "bootstrap" and mandate.uses_means
+    try:
+        objective, generator, result = attempt(resampled)
+    except FileExistsError as error:
+        # A folder may hold a sweep that was begun with the whole history's means in each resample.
+        if not resampled:
+            raise
+        try:
+            objective, generator, result = attempt(False)
+        except FileExistsError:
+            raise error from None
+        note(f"{args.out} was begun with expected returns that are not resampled, and went on so")
     failed = "".join(f", {n:,} {status.name}" for status, n in result.failures.items())
     lines = _about(args, given, mandate) | {
         "solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator}){failed}"

@@ -119,7 +119,9 @@ def mean_returns(args: Namespace, inputs: Inputs) -> Any:
     return inputs.returns.mean().fillna(0).to_numpy() * (args.periods_per_year or 1)
 
 
-def generator(args: Namespace, inputs: Inputs) -> tuple[scenarios.Generator, int | None]:
+def generator(
+    args: Namespace, inputs: Inputs, means: bool
+) -> tuple[scenarios.Generator, int | None]:
     """The scenarios, and how many of them to solve by default."""
     context, window = f"for --generator {args.generator}", args.window or 252
     if args.generator in ("shocks", "bootstrap"):
@@ -135,5 +137,5 @@ def generator(args: Namespace, inputs: Inputs) -> tuple[scenarios.Generator, int
     if inputs.returns is None:
         raise UsageError(f"--generator {args.generator} needs a FILE of prices or returns")
     if args.generator == "bootstrap":
-        return scenarios.bootstrap(inputs.returns, inputs.estimate), 1000
+        return scenarios.bootstrap(inputs.returns, inputs.estimate, means=means), 1000
     return scenarios.rolling_windows(inputs.returns, inputs.estimate, window), None

@@ -21,6 +21,7 @@ from factorqp_jax.options import Options
 from factorqp_jax.rows import group_rows
 from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.labels import listing, plainly, positions
+from factorqp_jax.views import black_litterman, implied_returns
 
 COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost")
 _NUMBERS = (
@@ -32,7 +33,7 @@ _NUMBERS = (
     "max_turnover",
     "max_tracking_error",
 )
-_POSITIONS = ("holdings", "benchmark", "tracked")
+_POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium")
 _BOUNDS = {"lower": 0.0, "upper": inf}
 _VECTORS = (*_POSITIONS, *_BOUNDS, *COSTS, "expected_returns", "risk_budgets")
 # What else the column of a file may be called, beside the key itself.
@@ -84,6 +85,10 @@ class Request:
             raise UsageError(
                 f"objective is {self.objective!r}, but expected one of {', '.join(OBJECTIVES)}"
             )
+        aversion = getattr(args, "risk_aversion", None)
+        self._aversion = _number(
+            "risk_aversion", given.get("risk_aversion", 1) if aversion is None else aversion
+        )
         if args.command == "frontier":  # a mandate's own objective is set aside
             given = {k: v for k, v in given.items() if k not in (*_NUMBERS[:3], "risk_budgets")}
             self.objective = "efficient-frontier"
@@ -109,6 +114,9 @@ class Request:
         if cash and 0 <= cap < abs(self.values.get("budget", 1)) and args.command != "backtest":
             note("The fund is all in cash, so max_turnover does not apply to its first purchases")
             del self.values["max_turnover"]
+        views = given.get("views", [])
+        self._views = [self._view(v) for v in (views if isinstance(views, list) else [views])]
+        self._tau = _number("tau", given.get("tau", 0.05))
         groups = given.get("groups", [])
         self._groups = [
             self._group_limits(g) for g in (groups if isinstance(groups, list) else [groups])
@@ -122,14 +130,24 @@ class Request:
             given = tomllib.loads(Path(path).read_text("utf-8-sig"))
         except (tomllib.TOMLDecodeError, UnicodeError) as error:
             raise UsageError(f"{path} is not valid TOML: {error}") from None
-        _require_known(path, given, ("objective", *_NUMBERS, *_VECTORS, "groups", "factors"))
+        _require_known(
+            path, given, ("objective", *_NUMBERS, *_VECTORS, "groups", "factors", "views", "tau")
+        )
         return given
 
     def _require_meaning(self, given: dict[str, Any]) -> None:
         """A setting that would be ignored is an error."""
         unused = {name for names in _OWN.values() for name in names} - set(_OWN[self.objective])
+        if "expected_returns" in unused:
+            unused |= {"views", "equilibrium"}
+        if "tau" in given and "views" not in given:
+            raise UsageError("tau has no meaning without views")
+        if {"equilibrium", "expected_returns"} <= given.keys():
+            raise UsageError("Give equilibrium or expected_returns, not both")
         if self.objective == "risk-parity":
             unused |= {*COSTS, "max_turnover", "benchmark"}
+        if "equilibrium" in given:  # it sets the size of the implied returns
+            unused -= {"risk_aversion"}
         if self._args.command == "backtest":  # it is what cash earns, and the Sharpe ratio's base
             unused -= {"risk_free_rate"}
         for name in sorted(unused & given.keys()):
@@ -142,7 +160,7 @@ class Request:
         if "target" in _OWN[self.objective] and "target" not in given:
             raise UsageError(f"{self.objective} needs --target")
         needing = {"max_turnover", *COSTS} - {"short_cost"}
-        if self._args.command == "backtest":
+        if self._args.command in ("backtest", "risk"):
             return
         for name in sorted(needing & given.keys()) if "holdings" not in given else ():
             raise UsageError(
@@ -242,6 +260,22 @@ class Request:
         rows = group_rows({asset: members[str(asset)] for asset in self.assets})
         return rows, self._limits("groups", given, "group", rows.index)
 
+    def _view(self, given: Any) -> tuple[np.ndarray, float, float]:
+        """Its portfolio, its return, and its variance, which is NaN for the default."""
+        _require_known("views", given, ("weights", "return", "variance"))
+        if not isinstance(given.get("weights"), dict) or "return" not in given:
+            raise UsageError("views needs weights, a table of assets, and the return of those")
+        weights = {k: _number(f"views.weights.{k}", v) for k, v in given["weights"].items()}
+        places = positions("views.weights", "asset", tuple(weights), self.assets, partial=True)
+        variance = _number("views.variance", given.get("variance", np.nan))
+        if variance < 0:
+            raise UsageError(f"views.variance is {variance}, but expected one that is not negative")
+        return (
+            np.array([*weights.values(), 0])[places],
+            _number("views.return", given["return"]),
+            variance,
+        )
+
     def _factor_limits(self, given: Any) -> pd.DataFrame:
         _require_known("factors", given, ("lower", "upper"))
         if self._model.factors is None:
@@ -286,16 +320,28 @@ class Request:
             )
         return found | some("benchmark")
 
-    def own(self, mean: Any) -> dict[str, Any]:
+    @property
+    def uses_means(self) -> bool:
+        """Whether the expected returns come from the history."""
+        stated = self.values.keys() & {"expected_returns", "equilibrium"}
+        return "expected_returns" in _OWN[self.objective] and not stated
+
+    def own(self, model: FactorModel, mean: Any) -> dict[str, Any]:
         """The objective's own arguments. ``mean`` is the expected returns by default, or None."""
         found = {name: self.values[name] for name in _OWN[self.objective] if name in self.values}
-        if (
-            "expected_returns" in _OWN[self.objective]
-            and found.setdefault("expected_returns", mean) is None
-        ):
+        if "expected_returns" not in _OWN[self.objective]:
+            return found
+        mean = found.get("expected_returns", mean)
+        if "equilibrium" in self.values:
+            mean = implied_returns(model, self.values["equilibrium"], self._aversion)
+        if mean is None:
             raise UsageError(f"{self.objective} needs --expected-returns here")
-        return found
+        if self._views:
+            views, returns, variances = map(np.array, zip(*self._views, strict=True))
+            errors = jnp.where(np.isnan(variances), self._tau * model.variance(views), variances)
+            mean = black_litterman(model, mean, views, returns, view_var=errors, tau=self._tau)
+        return found | {"expected_returns": mean}
 
     def solve(self, model: FactorModel, mean: Any, previous: Any = None, **more: Any) -> Any:
         function = getattr(objectives, self.objective.replace("-", "_"))
-        return function(model, **self.own(mean), **self.keywords(model, previous), **more)
+        return function(model, **self.own(model, mean), **self.keywords(model, previous), **more)

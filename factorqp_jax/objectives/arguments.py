@@ -35,6 +35,7 @@ _RECORDS = {"constraints": Constraints, "trading": Trading, "init": Solution, "o
 # Every array that a call may take beside its records.
 _ARRAYS = {
     "expected_returns": Spec(("asset",)),
+    "weights": Spec(("asset",), unnamed=0.0),
     "linear": Spec(("asset",)),
     "risk_budgets": Spec(("asset",), optional=True),
     "benchmark": Spec(("asset",), optional=True, unnamed=0.0),

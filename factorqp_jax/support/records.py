@@ -210,6 +210,16 @@ def aligned(arguments: A, aligner: Aligner) -> A:
     return replaced(arguments, **moved, labels=())
 
 
+def with_assets(arguments: A, assets: Labels | None) -> A:
+    """Aligned arguments with their assets' labels again, for a model in another order."""
+    each = [
+        n
+        for n, v, spec in given(arguments)
+        if spec.kinds == ("asset",) and assets and np.shape(v)[-1:] == (len(assets),)
+    ]
+    return replaced(arguments, labels=tuple((name, (("asset", -1, assets),)) for name in each))
+
+
 def batches_of(arguments: Arguments, sizes: Mapping[str, int]) -> dict[str, tuple[int, ...]]:
     """Checks each argument's shape and returns its batch shape."""
     return {

@@ -270,3 +270,36 @@ def test_a_damaged_cache_heals_and_output_is_utf8(tmp_path):
     assert b"cache" not in run().stderr
     assert entries
     assert all(entry.stat().st_size > 100 for entry in tmp_path.glob("factorqp/*-cache"))
+
+
+def test_risk_and_views(run, tmp_path):
+    (tmp_path / "held.csv").write_text("asset,weight\ne,0.6\nf,0.4\n")
+    given, model = "returns.csv --returns --factors 1", fq.estimate_pca(RETURNS, 1)
+    code, output, summary = run(f"risk {given} --holdings held.csv --plot risk.png")
+    variance = float(model.variance({"e": 0.6, "f": 0.4}))
+    assert code == 0, summary
+    assert pd.read_csv(io.StringIO(output)).risk.sum() == pytest.approx(variance)
+    assert f"{variance**0.5:.6g}" in summary
+
+    (tmp_path / "m.toml").write_text(
+        'objective = "mean-variance"\nrisk_aversion = 3\nequilibrium = "held.csv"\n'
+        "[[views]]\nweights = { NA = 1, e = -1 }\nreturn = 0.001"
+    )
+    prior = fq.implied_returns(model, {"e": 0.6, "f": 0.4}, 3)
+    means = fq.black_litterman(model, prior, [[0, 1, 0, 0, -1, 0]], [0.001])
+    found = weights(run(f"solve {given} --mandate m.toml")[1])
+    assert_allclose(found, fq.mean_variance(model, means, 3).weights, atol=1e-10)
+
+
+def test_a_bootstrap_resamples_the_means_unless_it_was_begun_without(run, monkeypatch, tmp_path):
+    line = "sweep returns.csv --returns --factors 1 --generator bootstrap --objective mean-variance"
+    line += " --scenarios 40 --out"
+    assert run(f"{line} new")[0] == 0
+    with monkeypatch.context() as patch:
+        patch.setattr("factorqp_jax.cli.mandate.Request.uses_means", False)
+        assert run(f"{line} old")[0] == 0
+    fixed, resampled = (fq.load_sweep(n).figures["expected_return"] for n in ("old", "new"))
+    assert fixed.max() <= RETURNS.mean().max() * (1 + 1e-9) < resampled.max()
+    next((tmp_path / "old").glob("part-*")).unlink()
+    assert "not resampled" in run(f"{line} old")[2]
+    assert_allclose(fq.load_sweep("old").figures["expected_return"], fixed)

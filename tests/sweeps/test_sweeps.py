@@ -261,3 +261,28 @@ for _ in range(2):  # the second time, both hosts get what the first reads from 
             host.kill()
     assert_allclose(totals, [run().figures["volatility"].sum()] * 4, rtol=1e-13)
     assert_same(fq.load_sweep(tmp_path), run())
+
+
+def test_a_bootstrap_with_means():
+    returns = np.random.default_rng(0).normal(0.001, 0.01, (40, 5))
+    returns[3, 1] = np.nan
+
+    def estimator(sample):
+        return {"model": fq.estimate_pca(sample, 1), "means": jax.numpy.nanmean(sample, axis=0)}
+
+    own = run(
+        fq.scenarios.bootstrap(returns, estimator),
+        lambda s: fq.mean_variance(s["model"], s["means"], 50),
+    )
+    paired = run(fq.scenarios.bootstrap(returns, 1, means=True), lambda s: fq.mean_variance(*s, 50))
+    assert_allclose(paired.figures["weights"], own.figures["weights"], atol=1e-10)
+    assert paired.figures["expected_return"].std() > 5e-4
+
+
+def test_shocks_to_named_factors():
+    named = MODEL.replace(loadings=pd.DataFrame(np.asarray(MODEL.loadings), columns=["m", "s"]))
+    key = jax.random.key(0)
+    some, every = (fq.scenarios.shocks(named, factor_vol=v)(key) for v in ({"s": 0.5}, 0.5))
+    assert_allclose(some.factor_var, [MODEL.factor_var[0], every.factor_var[1]])
+    with pytest.raises(ValueError, match="factor_vol has the unknown factor labels 'x'"):
+        fq.scenarios.shocks(named, factor_vol={"x": 0.5})
