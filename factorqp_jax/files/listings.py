@@ -40,7 +40,9 @@ _GROUP = (
     "(gics|icb)?industry(group|name)?|branche",
 )
 _AMOUNT = re.compile("quantity|qty|shares(held)?|units|(last|close|market)?price|cost.*")
-_CASH = re.compile(r"(total )?cash\b.*|.*\bcash|usd|eur|gbp|chf|pending activity|.+\*\*", re.I)
+_CASH = re.compile(
+    r"(total )?cash\b.*|.*\bcash|usd|eur|gbp|chf|pending activity|[a-z]+xx\*\*", re.I
+)
 _TOTAL = re.compile(r"(account|portfolio|positions?|fund) totals?:?|totals? \w.*", re.I)
 
 

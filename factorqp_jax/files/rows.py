@@ -117,7 +117,8 @@ def read_rows(sheet: Sheet) -> list[Row]:
     separator = next((s for s, score in scores.items() if score >= enough), None)
     # Numbers in a title or in names do not make spaces the separator of a table of text.
     marked = max(sum(s in line for line in sample) for s in "\t;|,")
-    if separator == " " and marked > sum(map(bool, sample)) / 2 and scores[" "] < marked / 2:
+    lines = sum(map(bool, sample))
+    if separator == " " and (marked == lines or marked > max(lines / 2, 2 * scores[" "])):
         separator = None
     if separator is None:  # a table of text
         separator = max("\t;|,", key=lambda s: sum(line.count(s) for line in sample))

@@ -90,5 +90,6 @@ Source: the index's provider
         found = read_groups(file(text), wanted=KNOWN)
     assert found == {"AAA": "Info Tech", "BBB": "Info Tech", "7203": "Cars"}
     assert read_groups(file("AAA,x\nBBB,y\n"), wanted=KNOWN) == {"AAA": "x", "BBB": "y"}
+    assert read_groups(file("asset,sector\nAAA,a 1 2 3\nBBB,y\n"), wanted=KNOWN)["AAA"] == "a 1 2 3"
     with pytest.raises(ValueError, match="expected a group for 'BBB'"):
         read_groups(file("asset,sector\nAAA,x\nBBB,\n"), wanted=KNOWN)
