@@ -75,6 +75,24 @@ def _named(grid: Grid, name: str) -> int:
     return found[0]
 
 
+def _header_row(rows: list[Row], known: set[str]) -> int:
+    """Where the header is, or -1: it stands above the assets, and is about as full as they are."""
+    entries = [row for row in rows if row.width > 1 and known & set(row.cells)]
+    sizes = collections.Counter(row.filled for row in entries or rows if row.filled > 1)
+    size = max(sizes, key=lambda n: (sizes[n], n), default=2)
+    # A title may name an asset too, such as the fund itself.
+    end = next((rows.index(row) for row in entries if row.filled >= size - 2), len(rows))
+    above = [i for i in range(end) if rows[i].filled >= size - 1 and any(rows[i].cells[1:])]
+
+    def names_the_asset(cells: list[str]) -> bool:
+        return bool(_best(cells, [j for j, cell in enumerate(cells) if cell], _ASSET))
+
+    if worded := [i for i in above if names_the_asset(rows[i].cells)]:
+        return worded[-1] if entries else worded[0]
+    texts = [i for i in above if not rows[i].numeric or rows[i].cells[1:] == ["0"]]  # pandas' name
+    return max(texts, key=lambda i: rows[i].filled >= size, default=-1)
+
+
 def _find(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, int]:
     """The list without what surrounds it, and the asset's column."""
     known = set(wanted.assets)
@@ -83,30 +101,12 @@ def _find(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, i
     if not any(row.filled > 1 for row in rows):
         raise ValueError(f"{source} has no table: expected a header, then a row for each asset")
 
-    # The header is the nearest line above the assets that is about as full as theirs.
-    named = [i for i, row in enumerate(rows) if row.width > 1 and known & set(row.cells)]
-    sizes = collections.Counter(r.filled for r in [rows[i] for i in named] or rows if r.filled > 1)
-    size = max(sizes, key=lambda n: (sizes[n], n), default=2)
-    above = [
-        i
-        for i in range(named[0] if named else len(rows))
-        if rows[i].filled >= size - 1 and any(rows[i].cells[1:])
-    ]
-    worded = [
-        i
-        for i in above
-        if _best(rows[i].cells, [j for j, c in enumerate(rows[i].cells) if c], _ASSET)
-    ]
-    plain = [i for i in above if not rows[i].numeric]
-    fullest = [i for i in plain if rows[i].filled >= size]
-    start = worded[-1] if worded and named else next(iter(worded or fullest or plain or above), -1)
-    if start >= 0 and start not in worded and rows[start].numeric and rows[start].cell(1) != "0":
-        start = -1  # a line of data; pandas names an unnamed column 0
+    start = _header_row(rows, known)
     width = max(row.width for row in rows[max(start, 0) :] if row.filled > 1)
     header = [rows[start].cell(j) if start >= 0 else "" for j in range(width)]
     body = [row for row in rows[start + 1 :] if row.cells != rows[max(start, 0)].cells or start < 0]
     grid = Grid(source, "", header, [header], body)
-    if start < 0 and not named:
+    if start < 0 and not any(known & set(row.cells) for row in rows):
         raise ValueError(f"{source}, line {rows[0].line}: numbers come before any header")
 
     columns = grid.columns()
@@ -123,18 +123,16 @@ def _is_entry(grid: Grid, row: Row, key: int, known: set[str]) -> bool:
     name, first = row.cell(key), next(filter(None, row.cells))
     needed = max((j for j, cell in enumerate(grid.header) if cell), default=0) + 1
     if name not in known:
-        if (
-            any(SUMMARY.fullmatch(c) or _TOTAL.fullmatch(c) for c in (name, first))
-            and not name.isupper()
-        ) or first.lower() == "total":
+        sums_up = any(SUMMARY.fullmatch(cell) or _TOTAL.fullmatch(cell) for cell in (name, first))
+        if (sums_up and not name.isupper()) or first.lower() == "total":
             note(f"{grid.source}, line {row.line}: the summary row {first!r} was left out")
             return False
-        if (
-            row.filled < 2
-            or (not row.numeric and row.filled < needed - 1)
-            or (row.width < needed > 2 and row.filled <= 2)
+        if row.filled < 2:  # a footer, or one word with a blank beside it
+            return row.width > 1 and bool(name) and not re.search(r"[\s:]", name)
+        if (not row.numeric and row.filled < needed - 1) or (
+            row.width < needed and row.filled == 2
         ):
-            return row.filled < 2 and row.width > 1 and bool(name) and not re.search(r"[\s:]", name)
+            return False
     if any(row.cells[needed:]) and any(grid.header):
         raise ValueError(
             f"{grid.source}, line {row.line}: found {row.width} cells, but the header has {needed}"
@@ -216,7 +214,7 @@ def read_vector(
         note(f"{grid.source}: weights are {name!r} over its total of {vector.sum():,.2f}")
         vector = vector / vector.sum()
     else:
-        vector = _fractions(table, largest, positions and len(numeric) > 1)
+        vector = _fractions(table, largest, positions)
     if cash.any():
         note(
             f"{grid.source}: {listing(vector.index[cash])}, {vector[cash].sum():.2%} in all, "

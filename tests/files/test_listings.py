@@ -18,6 +18,7 @@ POSITIONS = {
 "Account Total","--","--","--","$10,000.00","--"
 """,
     "a fund's percent, title and footer": """Some Fund
+Fund ticker,AAA
 Holdings as of,"Dec 1, 2026"
 Shares Outstanding,"1,000.00"
 
@@ -31,6 +32,7 @@ US Dollar,-,USD,Cash,"1,000.00",10.00,1000
 """,
     "lots, and decimal commas": "Konto;Symbol;Stück;Gewicht %\n1;AAA;5;20,5\n2;AAA;7;29,5\n"
     "1;BBB;3;30,0\n1;7203;1;10,0\n",
+    "percent without a sign": "asset,weight\nAAA,50\nBBB,30\n7203,10\nCash,10\n",
     "no header": "AAA,0.5\nBBB,0.3\n7203,0.1\n",
     "pandas' header": ",0\nAAA,0.5\nBBB,0.3\n7203,0.1\n",
     "the command's output": "asset,weight,previous,trade\nAAA,0.5,1,-0.5\n"

@@ -21,6 +21,8 @@ from factorqp_jax.support.linalg import quick_square_root
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
+_SET_SLACK = 25  # a residual beyond so many times the aim shows that a working set missed an asset
+
 
 class _Round(NamedTuple):
     found: newton.Result  # the next round's start
@@ -29,9 +31,7 @@ class _Round(NamedTuple):
     residual: Array
     best: Array  # the residual at the last real progress
     idle: Array  # rounds since then; one that only paused counts as a fraction
-    unchecked: (
-        Array  # whether `found` is a working set's, and wants no steps before its certificate
-    )
+    unchecked: Array  # whether `found` is a working set's, to be certified without more steps
     cause: Array
     proof: Array
     done: Array
@@ -153,27 +153,21 @@ def _round(
     )
 
     paused = ~converged & ~newton.is_close(end.residual, tol)  # so the next round goes on with it
-    progress, lowest = (
-        residual < limits.progress * last.best,
-        exact | (last.level <= limits.least_proximal),
-    )
+    progress = residual < limits.progress * last.best
+    lowest = exact | (last.level <= limits.least_proximal)
     idle = last.idle + jnp.where(paused, newton.PAUSE / limits.patience, 1)
     idle = jnp.where(progress | ~(lowest | paused), 0, idle)
     # Within the tolerance, digits can still be lost to the proximal term, or to a working set.
-    rough = residual > _aim(tol) * jnp.where(exact, jnp.where(last.unchecked, 25, jnp.inf), 1)
+    enough = _aim(tol) * jnp.where(exact, jnp.where(last.unchecked, _SET_SLACK, jnp.inf), 1)
+    polishing = (cause == Cause.NONE) & (residual > enough) & (idle == 0)
     hopeless = (idle >= limits.idle_rounds) | jnp.isnan(residual)
-    done = spent | jnp.where(
-        cause == Cause.STALLED, hopeless, ~((cause == Cause.NONE) & rough & (idle == 0))
-    )
+    done = spent | jnp.where(cause == Cause.STALLED, hopeless, ~polishing)
+    lower = jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal)
     caution = choose(paused, end.caution, newton.Caution.first(jnp.ones_like(tol)))
     return _Round(
         end._replace(parts=choose(paused & ~done, start.parts, parts), caution=caution),
         exposures,
-        level=jnp.where(
-            paused,
-            last.level,
-            jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal),
-        ),
+        level=jnp.where(paused, last.level, lower),
         residual=residual,
         best=jnp.where(progress, residual, last.best),
         idle=idle,
