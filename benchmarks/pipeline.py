@@ -115,6 +115,33 @@ def _estimators() -> Iterator[list[str]]:
             *race({"ours": Contender(ours, 32), "peer": peer}, 3).values(),
             target,
         )
+    holed = np.where(rng.random((252, 1000)) < 0.002, np.nan, history[:252])
+    holed[:, :50][np.arange(252)[:, None] < rng.integers(1, 200, 50)[None]] = np.nan
+    resample = jax.jit(jax.vmap(fq.scenarios.bootstrap(holed, FACTORS)))
+    assert np.isfinite(resample(keys).specific_var).all()
+    peer = _one_core(
+        lambda: [_scipy_pca(history[i]) for i in rng.integers(252, size=(16, 252))], 16
+    )
+    yield goal(
+        "a `bootstrap` scenario with 0.2% gaps and 5% late listings, against SciPy without",
+        *race({"ours": Contender(lambda: resample(keys), 32), "peer": peer}, 3).values(),
+        1,
+    )
+
+    def risk(returns: Any) -> Any:
+        return jnp.sum(fq.estimate_pca(returns, FACTORS).variance(jnp.ones(1000)))
+
+    tables = jnp.asarray([history[i : i + 252] for i in range(32)])
+    passes = {
+        name: Contender(functools.partial(jax.jit(function), tables), 32)
+        for name, function in (("gradient", jax.grad(risk)), ("forward", risk))
+    }
+    yield goal(
+        "the gradient of `estimate_pca`, against its forward pass",
+        *race(passes, 4).values(),
+        3,
+        most=True,
+    )
 
 
 def estimators(_: int) -> None:

@@ -299,7 +299,7 @@ def _on_dates(
     table: Array, assets: Labels | None, estimator: int | Estimator, size: int, patience: int
 ) -> Estimator:
     """The labelled estimate, as a function of an index of ``size`` dates."""
-    shared = None if callable(estimator) else pca_of_dates(table, estimator, size)
+    shared = None if callable(estimator) else pca_of_dates(table, estimator, size, patience)
 
     def estimate(index: Array) -> Any:
         with setting.within(stale_after=patience):

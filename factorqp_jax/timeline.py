@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.support import setting
+from factorqp_jax.support.arrays import only_if
 from factorqp_jax.support.labels import is_pandas
 
 _USUAL = 1, 2, 4, 12, 26, 52, 252, 365  # periods in a year
@@ -85,3 +86,12 @@ def has_stopped(returns: Array, patience: Array | int) -> Array:
     first, last = jnp.min(jnp.where(seen, days, jnp.inf), 0), jnp.max(jnp.where(seen, days, 0), 0)
     gaps, rate = days[-1] - last, 1 - jnp.sum(seen, 0, returns.dtype) / (last - first + 1)
     return (patience > 0) & (last > 0) & (gaps >= patience) & (rate**gaps < _CHANCE)
+
+
+def has_stopped_within(history: Array, dates: Array, patience: int) -> Array:
+    """`has_stopped` for some of a history's dates. It reads them all only if it must."""
+    none = jnp.zeros(history.shape[1], bool)
+    if not patience:
+        return none
+    silent = jnp.any(jnp.all(jnp.isnan(history[dates[-patience:]]), axis=0))
+    return only_if(silent, lambda: has_stopped(history[dates], patience), none)

@@ -14,7 +14,7 @@ from factorqp_jax import timeline
 from factorqp_jax.estimators import panel
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import cast, is_traced, only_if
+from factorqp_jax.support.arrays import cast, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
 from factorqp_jax.support.labels import Aligner, Labels, is_pandas, listing
@@ -227,13 +227,8 @@ def _one(
         valid &= ~jnp.any(jnp.isinf(factor_returns))
         found = panel.regression(returns, weights / jnp.sum(weights), factor_returns, mask)
     loadings, cov, specific, usable = found
-    stopped = jnp.zeros_like(usable)
-    if patience:
-        fixed = jax.lax.stop_gradient(returns)
-        ends_in_gap = jnp.any(jnp.isnan(fixed[-patience:]))
-        stopped = usable & only_if(
-            ends_in_gap, lambda: timeline.has_stopped(fixed, patience), stopped
-        )
+    dates = jnp.arange(len(returns), dtype=jnp.int32)
+    stopped = usable & timeline.has_stopped_within(jax.lax.stop_gradient(returns), dates, patience)
     usable &= ~stopped
     if mask is not None:
         loadings, specific = jnp.where(mask[:, None], 0, loadings), jnp.where(mask, 0, specific)

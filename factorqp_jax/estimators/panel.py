@@ -4,14 +4,26 @@ A *complete* table has no gaps and no asset to set aside. Its estimates are a fe
 and a batch of such tables skips the general formulas, which give the same numbers.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.estimators.samples import Sample, bessel, normal_inverse, regress, sample
-from factorqp_jax.support.arrays import divide, for_whole_batch, matmul, root
-from factorqp_jax.support.eigen import leading
+from factorqp_jax.estimators import eigen
+from factorqp_jax.estimators.samples import (
+    Centred,
+    Sample,
+    Weights,
+    bessel,
+    columns_of,
+    regress,
+    sample,
+    solve_normal,
+)
+from factorqp_jax.support.arrays import divide, for_whole_batch, matmul, only_if, root
 from factorqp_jax.support.implicit import attach
 
 _CONSTANT = 1e-3  # of the median volatility
@@ -38,21 +50,30 @@ def is_complete(
     return for_whole_batch(complete if riskless is None else complete & ~jnp.any(riskless))
 
 
-def _spread(returns: Array, weights: Array, mean: Array) -> Array:
-    return jnp.sum(returns * returns * weights[:, None], axis=0) - mean**2
+def _moments(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Each asset's mean and mean squared deviation."""
+    returns, shares = inputs
+    mean = matmul(shares, returns)
+    return mean, jnp.sum(returns * returns * shares[:, None], axis=0) - mean**2
 
 
-def _assets(
-    returns: Array, weights: Array, count: int, riskless: Array | None
-) -> tuple[Sample, Array]:
-    """The sample, with zeros for the assets that are not usable, and which those are."""
-    assets, eps = sample(returns, weights), jnp.finfo(returns.dtype).eps
-    variance = lax.stop_gradient(assets.variance)
-    usable = (assets.dates > count + 1.999) & (variance > (16 * eps * assets.mean) ** 2)
+def usable_of(assets: Sample, count: int, riskless: Array | None) -> Array:
+    variance, mean = lax.stop_gradient((assets.variance, assets.columns.level + assets.mean))
+    rounding = (16 * jnp.finfo(mean.dtype).eps * mean) ** 2
+    usable = (assets.dates > count + 1.999) & (variance > rounding)
     if riskless is not None:
         usable &= ~riskless
-    usable &= variance > _CONSTANT**2 * jnp.nanmedian(jnp.where(usable, variance, jnp.nan))
-    return assets._replace(deviations=jnp.where(usable[None], assets.deviations, 0)), usable
+
+    def beside(typical: Callable[[Array], Array]) -> Array:
+        return usable & (variance > _CONSTANT**2 * typical(jnp.where(usable, variance, jnp.nan)))
+
+    # The median takes a sort, and seldom matters.
+    return only_if(jnp.any(beside(jnp.nanmax) != usable), lambda: beside(jnp.nanmedian), usable)
+
+
+def centre_of(assets: Sample, usable: Array) -> Array:
+    """For `eigen.Deviations`: a gap counts as its asset's mean, and NaN leaves an asset out."""
+    return jnp.where(usable, assets.columns.level + assets.mean, jnp.nan)
 
 
 def _average(loadings: Array, usable: Array) -> Array:
@@ -78,122 +99,144 @@ def _floored(found: Estimate, variance: Array) -> Estimate:
     return found._replace(specific=jnp.maximum(found.specific, _FLOOR * variance))
 
 
-def _filled(found: Estimate, average: Array, returns: Array) -> Estimate:
-    """With cautious numbers for the assets that were set aside, or NaN if the data are bad."""
+def _filled(found: Estimate, average: Array) -> Estimate:
+    """With cautious numbers for the assets that were set aside, or NaN if all were."""
     loadings, cov, specific, usable = found
-    ranked = jnp.sort(jnp.where(usable, specific, 0))
-    rank = len(ranked) - 1 - jnp.floor((1 - _CAUTION) * jnp.sum(usable, dtype=specific.dtype))
-    specific = jnp.where(usable, specific, ranked[rank.astype(jnp.int32)])
-    specific = jnp.where(jnp.any(usable) & ~jnp.any(jnp.isinf(returns)), specific, jnp.nan)
+
+    def cautious() -> Array:
+        ranked = jnp.argsort(lax.stop_gradient(jnp.where(usable, specific, 0)))
+        rank = len(ranked) - 1 - jnp.floor((1 - _CAUTION) * jnp.sum(usable, dtype=specific.dtype))
+        return ranked[rank.astype(jnp.int32)].astype(jnp.int32)
+
+    specific = jnp.where(usable, specific, specific[only_if(~usable.all(), cautious, jnp.int32(0))])
+    specific = jnp.where(jnp.any(usable), specific, jnp.nan)
     return Estimate(jnp.where(usable[:, None], loadings, average), cov, specific, usable)
+
+
+def _spoilt(found: Estimate, returns: Array) -> Estimate:
+    """With NaN if a return is infinite."""
+    return found._replace(specific=jnp.where(jnp.any(jnp.isinf(returns)), jnp.nan, found.specific))
 
 
 def _general(assets: Sample, usable: Array, factors: Array, cov: Array) -> Estimate:
     loadings, residual = regress(assets, factors)
     spare = jnp.where(usable, assets.dates - 1 - len(cov), 0)
+    loadings = jnp.where(usable[:, None], loadings, 0)
     return Estimate(loadings, cov, residual * divide(assets.dates, spare), usable)
 
 
-def oriented(vectors: Array) -> Array:
-    """Columns of length 1 whose entries do not add up to less than zero."""
-    vectors = divide(vectors, root(jnp.sum(vectors**2, axis=0, keepdims=True)))
-    return jnp.where(jnp.sum(vectors, axis=0, keepdims=True) < 0, -vectors, vectors)
+def _oriented(vectors: Array) -> Array:
+    """Rows of length 1 whose entries do not add up to less than zero."""
+    vectors = divide(vectors, root(jnp.sum(vectors**2, axis=1, keepdims=True)))
+    return jnp.where(jnp.sum(vectors, axis=1, keepdims=True) < 0, -vectors, vectors)
 
 
 def complete_pca(
     values: Array, vectors: Array, spread: Array, dates: Array, shrink: bool
 ) -> Estimate:
     """From the covariance's leading eigenpairs and its diagonal, without Bessel's correction."""
-    p, values = len(spread), jnp.maximum(values, 0)
-    residual = (spread - matmul(vectors**2, values)) * dates / (dates - 1 - len(values))
-    found = Estimate(vectors * p**0.5, values / p * bessel(dates), residual, spread == spread)
+    p, values, vectors = len(spread), jnp.maximum(values, 0), _oriented(vectors)
+    explained = jnp.sum(vectors**2 * values[:, None], axis=0)
+    residual = (spread - explained) * dates / (dates - 1 - len(values))
+    found = Estimate(vectors.T * p**0.5, values / p * bessel(dates), residual, spread == spread)
     return _floored(_components(found, dates, shrink), spread * bessel(dates))
 
 
-def pca(
-    returns: Array, weights: Array, count: int, shrink: bool, riskless: Array | None
+def general_pca(
+    assets: Sample, usable: Array, vectors: Array, dates: Array, shrink: bool
 ) -> Estimate:
-    dates, scale = 1 / jnp.sum(weights**2), root(weights)[:, None]
-    wide = returns.shape[0] < returns.shape[1]
+    """From the covariance's leading eigenvectors, by regression on their returns."""
+    vectors = _oriented(jnp.where(usable[None], vectors, 0))
+    # Without this, a factor would look quiet on the dates when many of its assets are missing.
+    present = jnp.maximum(matmul(vectors**2, assets.columns.seen.T), 0.1)
+    members = root(jnp.sum(usable, dtype=vectors.dtype))
+    factors = divide(assets.centred.mix_columns(vectors), present * members)
+    factors -= matmul(factors, assets.shares)[:, None]
+    fitted = _general(assets, usable, factors, matmul(factors**2, assets.shares) * bessel(dates))
+    found = _floored(_components(fitted, dates, shrink), assets.variance)
+    return _filled(found, _average(fitted.loadings, usable))
 
-    def moments(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean = matmul(inputs[1], inputs[0])
-        return mean, _spread(*inputs, mean)
 
+def _times_gram(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
+    centred, scale, usable = inputs
+
+    def kept(rows: Array) -> Array:
+        return rows if usable is None else jnp.where(usable[None], rows, 0)
+
+    if len(scale) < len(centred.mean):
+        return centred.mix_columns(kept(centred.mix_dates(rows * scale[None]))) * scale[None]
+    return kept(centred.mix_dates(centred.mix_columns(kept(rows)) * scale[None] ** 2))
+
+
+def pca(
+    returns: Array, shares: Array, count: int, shrink: bool, riskless: Array | None
+) -> Estimate:
+    weights, scale = Weights(shares, shares**2), root(shares)
     # A gap's NaN may reach these, which decide the branch, but not their derivatives.
-    known = moments(lax.stop_gradient((returns, weights)))
-    complete = is_complete(*known, dates, count, riskless)
+    fixed = lax.stop_gradient((returns, weights))
+    known = _moments((fixed[0], fixed[1].shares))
+    complete = is_complete(*known, weights.dates, count, riskless)
 
-    def centred_gram() -> Array:
-        if not wide:
-            scaled = (returns - matmul(weights, returns)[None]) * scale
-            return matmul(scaled.T, scaled)
-        gram = matmul(returns, returns.T)
-        means = matmul(gram, weights)
-        return (gram - means[None] - means[:, None] + jnp.sum(means * weights)) * scale * scale.T
+    def assets_of(returns: Array, weights: Weights) -> tuple[Sample, Array]:
+        assets = sample(columns_of(returns, weights.shares), weights)
+        return assets, usable_of(assets, count, riskless)
 
-    def general_gram() -> Array:  # a gap counts as the asset's mean
-        scaled = _assets(returns, weights, count, riskless)[0].deviations * scale
-        return matmul(scaled, scaled.T) if wide else matmul(scaled.T, scaled)
+    centre = lax.cond(complete, lambda: known[0], lambda: centre_of(*assets_of(*fixed)))
+    index = jnp.asarray(np.arange(len(returns), dtype=np.int32))
+    gram = eigen.gram(eigen.Deviations(returns, centre, scale, index))
+    pairs = eigen.leading(eigen.Selection(gram), count)
 
-    values, found = leading(lax.cond(complete, centred_gram, general_gram), count)
+    def components(centred: Centred, usable: Array | None) -> tuple[Array, Array]:
+        values, vectors = eigen.differentiable(pairs, gram, _times_gram, (centred, scale, usable))
+        wide = len(returns) < len(centre)
+        return values, centred.mix_dates(vectors * scale[None]) if wide else vectors
 
     def quickly() -> Estimate:
-        _, spread = attach(lambda _, __, change: change.push(moments), (returns, weights), known)
-        vectors = found
-        if wide:
-            mix = found * scale
-            vectors = matmul((mix - weights[:, None] * jnp.sum(mix, axis=0)[None]).T, returns).T
-        return complete_pca(values, oriented(vectors), spread, dates, shrink)
+        mean, spread = attach(lambda _, __, change: change.push(_moments), (returns, shares), known)
+        found = components(Centred(returns, None, mean), None)
+        return complete_pca(*found, spread, weights.dates, shrink)
 
+    @jax.checkpoint  # or a gradient would make room for all that this keeps, taken or not
     def generally() -> Estimate:
-        assets, usable = _assets(returns, weights, count, riskless)
-        vectors = oriented(matmul(assets.deviations.T, found * scale) if wide else found)
-        # Without this, a factor would look quiet on the dates when many of its assets are missing.
-        present = matmul((assets.weights > 0).astype(returns.dtype), vectors**2)
-        members = root(jnp.sum(usable, dtype=returns.dtype))
-        factors = sample(
-            divide(matmul(assets.deviations, vectors), jnp.maximum(present, 0.1) * members), weights
-        )
-        fitted = _general(assets, usable, factors.deviations, factors.variance)
-        average = _average(fitted.loadings, usable)
-        return _filled(
-            _floored(_components(fitted, dates, shrink), assets.variance), average, returns
-        )
+        assets, usable = assets_of(returns, weights)
+        vectors = components(assets.centred, usable)[1]
+        return _spoilt(general_pca(assets, usable, vectors, weights.dates, shrink), returns)
 
     return lax.cond(complete, quickly, generally)
 
 
 def regression(
-    returns: Array, weights: Array, factor_returns: Array, riskless: Array | None
+    returns: Array, shares: Array, factor_returns: Array, riskless: Array | None
 ) -> Estimate:
-    dates, count = 1 / jnp.sum(weights**2), factor_returns.shape[1]
-    factors = sample(factor_returns, weights).deviations
-    weighted = factors.T * weights[None]
-    moment = matmul(weighted, factors)
+    weights, count = Weights(shares, shares**2), factor_returns.shape[1]
+    factors = columns_of(factor_returns, shares).values.T
+    factors -= matmul(factors, shares)[:, None]
+    weighted, dates = factors * shares[None], weights.dates
+    moment = matmul(weighted, factors.T)
+
+    def sums(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        returns, shares, weighted = inputs
+        found = matmul(jnp.concatenate([shares[None], weighted]), returns)
+        second = jnp.sum(returns * returns * shares[:, None], axis=0)
+        return found[0], second - found[0] ** 2, found[1:]
+
     # A gap's NaN may reach these, which decide the branch, but not their derivatives.
-    fixed = lax.stop_gradient((returns, weights, weighted))
-    sums = matmul(jnp.concatenate([fixed[1][None], fixed[2]]), fixed[0])
-    spread = _spread(fixed[0], fixed[1], sums[0])
+    known = sums(lax.stop_gradient((returns, shares, weighted)))
 
     def quickly() -> Estimate:
-        def same(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            returns, weights, weighted = inputs
-            return matmul(weighted, returns), _spread(returns, weights, matmul(weights, returns))
-
-        cross, variance = attach(
-            lambda _, __, change: change.push(same),
-            (returns, weights, weighted),
-            (sums[1:], spread),
-        )
-        loadings = matmul(normal_inverse(moment, jnp.zeros_like(moment[0])), cross)
-        residual = (variance - jnp.sum(loadings * cross, axis=0)) * dates / (dates - 1 - count)
+        inputs = returns, shares, weighted
+        _, spread, cross = attach(lambda _, __, change: change.push(sums), inputs, known)
+        loadings = solve_normal(moment[..., None], jnp.zeros_like(moment[:, :1]), cross)
+        residual = (spread - jnp.sum(loadings * cross, axis=0)) * dates / (dates - 1 - count)
         found = Estimate(loadings.T, moment * bessel(dates), residual, spread == spread)
-        return _floored(found, variance * bessel(dates))
+        return _floored(found, spread * bessel(dates))
 
+    @jax.checkpoint
     def generally() -> Estimate:
-        assets, usable = _assets(returns, weights, count, riskless)
+        assets = sample(columns_of(returns, shares), weights)
+        usable = usable_of(assets, count, riskless)
         found = _general(assets, usable, factors, moment * bessel(dates))
-        return _filled(_floored(found, assets.variance), _average(found.loadings, usable), returns)
+        found = _filled(_floored(found, assets.variance), _average(found.loadings, usable))
+        return _spoilt(found, returns)
 
-    return lax.cond(is_complete(sums[0], spread, dates, count, riskless), quickly, generally)
+    return lax.cond(is_complete(*known[:2], dates, count, riskless), quickly, generally)

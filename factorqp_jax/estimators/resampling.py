@@ -1,57 +1,78 @@
-"""Principal components of many samples of one history's dates, which share their products.
+"""Principal components of many samples of one history's dates, which never copy its returns.
 
-A sample's Gram matrix of dates is a gather from the history's, and its sums over dates are
-products with the history itself. So a batch never copies the returns.
+A sample is a weight for each date. Without gaps, its Gram matrix of dates is a selection from the
+history's. With them it is made anew, from the distinct dates.
 """
 
+import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.estimators import panel
+from factorqp_jax import timeline
+from factorqp_jax.estimators import eigen, panel
 from factorqp_jax.estimators.calls import as_model, estimate_pca
+from factorqp_jax.estimators.samples import Centred, Columns, Weights, sample
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.arrays import cast, for_whole_batch, is_traced, matmul
-from factorqp_jax.support.eigen import leading
 
 _MOST_DATES = 3000  # whose Gram matrix is worth keeping
 
 
-def pca_of_dates(history: Array, count: int, size: int) -> Callable[[Array], FactorModel]:
+def pca_of_dates(
+    history: Array, count: int, size: int, patience: int
+) -> Callable[[Array], FactorModel]:
     """``estimate_pca(history[index], count)``, as a function of an index of ``size`` dates."""
     history = cast(history)
-
-    def plainly(index: Array) -> FactorModel:
-        return estimate_pca(history[index], count)
-
-    dates, p = history.shape
+    (dates, p), dtype = history.shape, history.dtype
     shareable = size < p and dates <= _MOST_DATES and 0 <= count < size - 2
-    if is_traced(history) or not shareable or not np.all(np.isfinite(history)):
-        return plainly
-    level = jnp.mean(history, axis=0)
-    centred = history - level[None]
-    squares, gram = centred**2, matmul(centred, centred.T)
+    if is_traced(history) or not shareable or np.any(np.isinf(history)):
+        return lambda index: estimate_pca(history[index], count)
+    with warnings.catch_warnings(action="ignore"):  # of a column that is all gaps
+        level = np.nan_to_num(np.nanmedian(history, axis=0))  # which no outlier draws away
+    columns, has_gaps = Columns.of(history, jnp.asarray(level)), np.any(np.isnan(history))
+    if not has_gaps:
+        squares, products = columns.values**2, matmul(columns.values, columns.values.T)
 
     def estimate(index: Array) -> FactorModel:
-        weights = jnp.zeros(dates, history.dtype).at[index].add(1 / size)
-        mean, second = matmul(weights, centred), matmul(weights, squares)
-        spread, number = second - mean**2, jnp.asarray(size, history.dtype)
+        shares = jnp.zeros(dates, dtype).at[index].add(1) / size
+        weights, places = Weights(shares, shares / size), jnp.arange(size, dtype=index.dtype)
+        # A date's first copy stands for all of them.
+        first = jnp.full(dates, size, index.dtype).at[index].min(places)[index] == places
+        scale, rows = jnp.where(first, jnp.sqrt(shares[index]), 0), index.astype(jnp.int32)
 
-        def quickly() -> FactorModel:
-            inner = gram[index][:, index] / size
-            means = jnp.mean(inner, axis=1, keepdims=True)
-            values, vectors = leading(inner - means - means.T + jnp.mean(means), count)
-            vectors -= jnp.mean(vectors, axis=0, keepdims=True)
-            spaced = jnp.zeros((dates, count), history.dtype).at[index].add(vectors)
-            vectors = panel.oriented(matmul(spaced.T, centred).T)
-            return as_model(panel.complete_pca(values, vectors, spread, number, False))
+        def components(selection: eigen.Selection, centred: Centred) -> tuple[Array, Array]:
+            values, vectors = eigen.leading(selection, count)
+            mix = jnp.zeros((dates, count), dtype).at[index].add(vectors.T * scale[:, None])
+            return values, centred.mix_dates(mix.T)
 
-        # Far from the history's mean, taking out the sample's own would cancel digits.
-        complete = panel.is_complete(level + mean, spread, number, count, None)
-        return lax.cond(
-            complete & for_whole_batch(spread > second / 16), quickly, lambda: plainly(index)
-        )
+        def generally() -> panel.Estimate:
+            assets = sample(columns, weights)
+            usable = panel.usable_of(assets, count, None)
+            centre = panel.centre_of(assets, usable)
+            gram = eigen.gram(eigen.Deviations(history, centre, scale, rows))
+            vectors = components(eigen.Selection(gram), assets.centred)[1]
+            return panel.general_pca(assets, usable, vectors, weights.dates, False)
+
+        if has_gaps:
+            found = generally()
+            stopped = timeline.has_stopped_within(history, index, patience)
+            return as_model(found._replace(usable=found.usable & ~stopped))
+
+        mean, second = matmul(shares, columns.values), matmul(shares, squares)
+        spread = second - mean**2
+
+        def quickly() -> panel.Estimate:
+            means = matmul(shares, products)
+            selection = eigen.Selection(products, means - jnp.sum(means * shares) / 2, scale, rows)
+            found = components(selection, Centred(columns.values, None, mean))
+            return panel.complete_pca(*found, spread, weights.dates, False)
+
+        # Far from the history's level, taking out the sample's own mean would cancel digits.
+        complete = panel.is_complete(level + mean, spread, weights.dates, count, None)
+        near = for_whole_batch(spread > second / 16)
+        return as_model(lax.cond(complete & near, quickly, generally))
 
     return estimate

@@ -1,57 +1,136 @@
-"""Weighted moments of columns that may have gaps, and regression on each column's own dates."""
+"""Weighted moments of columns that may have gaps, and regression on each column's own dates.
 
-from typing import NamedTuple
+Every sum over dates is a product of a few rows with the table. So samples of one history, which
+differ only in their weights, share it, and a batch of them is one large product.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.support.arrays import divide, matmul
-from factorqp_jax.support.linalg import inverse
+
+
+class Columns(NamedTuple):
+    """A table of dates × columns, less a ``level`` that is near each column's mean."""
+
+    values: Array  # zero in a gap
+    seen: Array  # 1, or 0 in a gap
+    level: Array
+
+    @staticmethod
+    def of(table: Array, level: Array) -> "Columns":
+        seen = jnp.isfinite(table)
+        return Columns(jnp.where(seen, table - level[None], 0), seen.astype(table.dtype), level)
+
+
+class Weights(NamedTuple):
+    shares: Array  # of each date, which add up to 1
+    squares: Array  # their squares; less for a date that stands for several
+
+    @property
+    def dates(self) -> Array:
+        """The effective number."""
+        return 1 / jnp.sum(self.squares)
+
+
+class Centred(NamedTuple):
+    """The deviations X = values - seen·mean, as their products. ``None`` sees every date."""
+
+    values: Array
+    seen: Array | None
+    mean: Array
+
+    def mix_dates(self, rows: Array) -> Array:
+        """rows X."""
+        mass = jnp.sum(rows, 1, keepdims=True) if self.seen is None else matmul(rows, self.seen)
+        return matmul(rows, self.values) - mass * self.mean[None]
+
+    def mix_columns(self, rows: Array) -> Array:
+        """rows Xᵀ."""
+        part = rows * self.mean[None]
+        part = jnp.sum(part, 1, keepdims=True) if self.seen is None else matmul(part, self.seen.T)
+        return matmul(rows, self.values.T) - part
 
 
 class Sample(NamedTuple):
-    """Columns of observations. ``weights`` has their shape, is zero in gaps, and sums to 1."""
+    """Each column's moments over the dates that it has."""
 
-    deviations: Array
-    weights: Array
-    mean: Array
-    dates: Array  # the effective number
+    columns: Columns
+    shares: Array
+    mass: Array  # the shares of those dates, added up
+    mean: Array  # less the level
+    spread: Array  # the mean squared deviation
+    dates: Array  # their effective number
 
     @property
     def variance(self) -> Array:
-        return jnp.sum(self.weights * self.deviations**2, axis=0) * bessel(self.dates)
+        return self.spread * bessel(self.dates)
+
+    @property
+    def centred(self) -> Centred:
+        return Centred(self.columns.values, self.columns.seen, self.mean)
 
 
 def bessel(dates: Array) -> Array:
     return divide(dates, jnp.maximum(dates - 1, 0))
 
 
-def sample(values: Array, weights: Array) -> Sample:
-    seen = jnp.isfinite(values) & (weights[:, None] > 0)
-    values, share = jnp.where(seen, values, 0), jnp.where(seen, weights[:, None], 0)
-    share = divide(share, jnp.sum(share, axis=0, keepdims=True))
-    mean = jnp.sum(share * values, axis=0)
-    return Sample(
-        jnp.where(seen, values - mean[None], 0), share, mean, divide(1, jnp.sum(share**2, axis=0))
+def columns_of(table: Array, shares: Array) -> Columns:
+    """With the weighted means as the level."""
+    raw = Columns.of(lax.stop_gradient(table), jnp.zeros_like(table[0]))
+    level = divide(matmul(shares, raw.values), matmul(shares, raw.seen))
+    return Columns.of(table, lax.stop_gradient(level))
+
+
+def sample(columns: Columns, weights: Weights) -> Sample:
+    mass, squares = matmul(jnp.stack(weights), columns.seen)
+    mean, second = (
+        divide(matmul(weights.shares, a), mass) for a in (columns.values, columns.values**2)
+    )
+    spread = second - mean**2
+    spread = jnp.where(spread > 64 * jnp.finfo(mean.dtype).eps * second, spread, 0)
+    return Sample(columns, weights.shares, mass, mean, spread, divide(mass**2, squares))
+
+
+def solve_normal(moments: Array, means: Array, cross: Array) -> Array:
+    """Least squares for each column, which is the last axis, from uncentred moments.
+
+    A factor that depends on earlier ones is left out.
+    """
+    if not (q := len(cross)):
+        return cross
+    cov = moments - means[:, None] * means[None]
+    drop = 64 * jnp.finfo(cov.dtype).eps * jnp.diagonal(moments).T
+
+    def solve(_: Any, rhs: Array) -> Array:
+        def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            a, b = state
+            here = (jnp.arange(q, dtype=j.dtype) == j)[:, None]
+            scale = 1 / jnp.where(a[j, j] > drop[j], a[j, j], jnp.inf)
+            multiples = jnp.where(here, 0, a[:, j]) * scale[None]
+            kept = jnp.where(here, scale[None], 1)
+            a = a * kept[:, None] - multiples[:, None] * a[j][None]
+            return a, b * kept - multiples * b[j][None]
+
+        return lax.fori_loop(0, q, clear, (cov, rhs))[1]
+
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(cov * x[None], axis=1), cross, solve, symmetric=True
     )
 
 
-def normal_inverse(moment: Array, mean: Array) -> Array:
-    """The inverse of the factors' covariance. One that depends on earlier ones is left out."""
-    if not len(mean):
-        return moment
-    drop = 64 * jnp.finfo(moment.dtype).eps * lax.stop_gradient(jnp.diagonal(moment))
-    return inverse(moment - jnp.outer(mean, mean), jnp.zeros_like(mean), drop)
-
-
 def regress(assets: Sample, factors: Array) -> tuple[Array, Array]:
-    """Each asset's coefficients and mean squared residual, over its own dates."""
-    (dates, q), share = factors.shape, assets.weights
-    means = matmul(share.T, factors)
-    products = (factors[:, :, None] * factors[:, None, :]).reshape(dates, q * q)
-    moments = matmul(share.T, products).reshape(len(means), q, q)
-    cross = matmul((share * assets.deviations).T, factors)
-    loadings = jnp.sum(jax.vmap(normal_inverse)(moments, means) * cross[:, None], axis=2)
-    fitted = matmul(factors, loadings.T) - jnp.sum(loadings * means, axis=1)[None]
-    return loadings, jnp.sum(share * (assets.deviations - fitted) ** 2, axis=0)
+    """Each asset's coefficients and mean squared residual. Each factor is a row."""
+    q, weighted = len(factors), factors * assets.shares[None]
+    first, second = np.triu_indices(q)
+    place = np.zeros((q, q), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    terms = jnp.concatenate([weighted, weighted[first] * factors[second]])
+    sums = divide(matmul(terms, assets.columns.seen), assets.mass[None])
+    cross = divide(matmul(weighted, assets.columns.values), assets.mass[None])
+    cross -= sums[:q] * assets.mean[None]
+    loadings = solve_normal(sums[q + place], sums[:q], cross)
+    return loadings.T, assets.spread - jnp.sum(loadings * cross, axis=0)

@@ -11,8 +11,8 @@ from factorqp_jax.solver.derivative import differentiable
 from factorqp_jax.solver.problem import Outcome
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import divide, finite, matmul, only_if, root
-from factorqp_jax.support.eigen import least_eigenvalue
 from factorqp_jax.support.implicit import attach
+from factorqp_jax.support.linalg import least_eigenvalue
 from factorqp_jax.support.thresholds import thresholds
 
 # What a cause means when it is about one of these limits alone.

@@ -55,6 +55,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def least_eigenvalue(matrix: Array) -> Array:
+    """By repeated squaring, which is far less to compile than `eigh`. It has no derivative."""
+    matrix = (matrix + matrix.T) / 2
+
+    def square(_: Array, power: Array) -> Array:
+        power = matmul(power, power.T)
+        return power / jnp.trace(power)
+
+    shift = jnp.linalg.norm(matrix)
+    start = jnp.eye(len(matrix), dtype=matrix.dtype) - matrix / (2 * shift)
+    return jnp.sum(matrix * lax.fori_loop(0, 40, square, start))
+
+
 def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 

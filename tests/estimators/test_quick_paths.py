@@ -9,26 +9,81 @@ import pytest
 from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
-from factorqp_jax.support import eigen, krylov
+from factorqp_jax.estimators import eigen, subspace
 from tests.helpers import dense
 
 RNG = np.random.default_rng(0)
 RETURNS = RNG.normal(0, 0.01, (130, 1)) + RNG.normal(0, 0.02, (130, 150))
 
 
-@pytest.mark.parametrize("method", [krylov.by_lanczos, krylov.by_subspace_iteration])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_close_and_repeated_eigenvalues(method, dtype):
+def test_close_and_repeated_eigenvalues(backend, dtype):
     turn, bulk = np.linalg.qr(RNG.normal(size=(150, 150)))[0], np.linspace(1, 0, 150) ** 2
     tops = [30, 3, 2], [30, 2, 2, 2], [5, 2 + 1e-9, 2, 2 - 1e-9], 2 + np.linspace(1e-5, 0, 60)
     spectra = [*(np.r_[top, bulk[len(top) :]] for top in tops), np.r_[3, 1, np.zeros(148)]]
     matrices = np.array([turn * spectrum @ turn.T for spectrum in spectra], dtype)
-    values, vectors = jax.jit(jax.vmap(functools.partial(eigen.iterated, method, 3)))(matrices)
+    values, vectors = jax.vmap(lambda a: eigen.leading(eigen.Selection(a), 3, backend))(matrices)
+    vectors = vectors.mT
     slack = 5000 * np.finfo(dtype).eps
     assert_allclose(values, np.array(spectra)[:, :3], atol=slack)
     assert_allclose(matrices @ vectors, vectors * values[:, None], atol=slack)
     assert_allclose(vectors.mT @ vectors, np.tile(np.eye(3), (5, 1, 1)), atol=slack)
-    assert jax.jit(method, static_argnums=1)(matrices[0], 3)[2]
+    assert backend == "native" or jax.jit(subspace.iterate, static_argnums=1)(matrices[0], 3)[2]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("size", "p"), [(1, 1), (7, 150), (140, 150), (140, 29), (5, 5)])
+def test_gram_matrices_and_selections_against_numpy(backend, dtype, size, p):
+    rng = np.random.default_rng(size)
+    table = np.where(rng.random((130, p)) < 0.05, np.nan, RETURNS[:, :p]).astype(dtype)
+    centre, index = rng.normal(0, 0.01, p).astype(dtype), rng.integers(130, size=size, dtype="i4")
+    scale = (rng.random(size) * (np.arange(size) % 4 < 3)).astype(dtype)
+    x = np.nan_to_num(table[index] - centre) * scale[:, None]
+    found = eigen.gram(eigen.Deviations(table, centre, scale, index), backend)
+    wanted, eps = x @ x.T if size < p else x.T @ x, np.finfo(dtype).eps
+    assert_allclose(found, wanted, atol=100 * eps * wanted.max())
+
+    whole, count = np.nan_to_num(table), min(size, 2)
+    shift = whole @ centre - centre @ centre / 2
+    values, _ = eigen.leading(eigen.Selection(whole @ whole.T, shift, scale, index), count, backend)
+    wanted = np.linalg.svd((whole[index] - centre) * scale[:, None], compute_uv=False) ** 2
+    assert_allclose(values, wanted[:count], atol=200 * eps * wanted[0])
+
+
+def test_the_derivative_of_eigenpairs_against_a_full_decomposition(backend):
+    x, move = RETURNS[:40, :30], RETURNS[40:80, :30]
+
+    def ours(x):
+        matrix = jax.lax.stop_gradient(x @ x.T)  # which has ten zero eigenvalues
+        pairs = eigen.leading(eigen.Selection(matrix), 3, backend)
+        values, vectors = eigen.differentiable(pairs, matrix, lambda x, v: v @ x @ x.T, x, backend)
+        return values[:, None] * vectors**2
+
+    def by_svd(x):
+        vectors, values, _ = jax.numpy.linalg.svd(x, full_matrices=False)
+        return (values[None, :3] * vectors[:, :3]).T ** 2
+
+    found, wanted = (jax.jit(lambda x, f=f: jax.jvp(f, [x], [move])[1])(x) for f in (ours, by_svd))
+    assert_allclose(found, wanted, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("gaps", [True, False])
+def test_samples_of_a_shared_history_equal_their_own_estimates(dtype, gaps):
+    history = RETURNS.astype(dtype)
+    history[:110, 3], history[5, 4] = 0.25, 300  # constant in the first window, and an outlier
+    if gaps:
+        history[np.random.default_rng(1).random(history.shape) < 0.01] = np.nan
+        history[:60, 0] = history[:128, 1] = history[85:, 2] = np.nan
+    keys, plain = jax.random.split(jax.random.key(0), 3), lambda r: fq.estimate_pca(r, 2)
+    for make in (fq.scenarios.bootstrap, lambda *a: fq.scenarios.rolling_windows(*a, 100, step=9)):
+        shared, own = (jax.jit(jax.vmap(make(history, e)))(keys, np.arange(3)) for e in (2, plain))
+        assert np.array_equal(shared.investable, own.investable)
+        slack = 1e-8 if dtype == np.float64 else 5e-3
+        held = np.arange(150) != 4
+        assert_allclose(shared.specific_var[:, held], own.specific_var[:, held], rtol=slack)
+        assert_allclose(shared.factor_var, own.factor_var, rtol=slack)
+    assert shared.investable[0, :4].tolist() == [1, not gaps, not gaps, 0]
 
 
 def test_complete_tables_equal_the_general_formulas():

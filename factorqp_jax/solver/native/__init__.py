@@ -78,7 +78,7 @@ def _register(library: ctypes.CDLL) -> str | None:
     def attempt() -> None:
         try:
             cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
-            for name in ("factorqp_solve", "factorqp_tangent"):
+            for name in (f"factorqp_{job}" for job in ("solve", "tangent", "gram", "spectrum")):
                 handler = jax.ffi.pycapsule(getattr(library, name))
                 jax.ffi.register_ffi_target(name, handler, platform="cpu")
             nothing = jax.ShapeDtypeStruct((), np.float32)
@@ -101,7 +101,7 @@ def obstacle() -> str | None:
 
 
 def _named(tree: Any, name: str = "") -> list[tuple[str, Any]]:
-    """The arrays of a tree, under the names by which ``binding.cc`` asks for them."""
+    """The arrays of a tree, under the names by which the kernel asks for them."""
     if tree is None or hasattr(tree, "shape"):
         return [] if tree is None else [(name, tree)]
     if not hasattr(tree, "_asdict"):  # the items of a plain tuple share its name
@@ -110,8 +110,13 @@ def _named(tree: Any, name: str = "") -> list[tuple[str, Any]]:
     return [pair for key, value in tree._asdict().items() for pair in _named(value, prefix + key)]
 
 
+def run(job: str, operands: Any, rank: int, shapes: Any) -> list[Array]:
+    """Runs one of the kernel's jobs. Each operand has ``rank`` batch axes, of size 1 if shared."""
+    return _run(job, _named(operands), rank, shapes)
+
+
 def call(problem: Problem, given: Control | System, rank: int, shapes: Any) -> list[Array]:
-    """Runs the kernel. Each operand has ``rank`` batch axes, of size 1 where it is shared."""
+    """`run` for the solver's jobs."""
 
     def each(array: Array) -> Array:
         return jnp.broadcast_to(array, (*array.shape[:rank], problem.specific_var.shape[-1]))
@@ -130,10 +135,13 @@ def call(problem: Problem, given: Control | System, rank: int, shapes: Any) -> l
         operands += [(f"kinks.{i}.{name}", array) for name, array in parts.items()]
     for curve in problem.curves:
         operands += _named(curve, type(curve).__name__)
+    return _run("solve" if isinstance(given, Control) else "tangent", operands, rank, shapes)
+
+
+def _run(job: str, operands: list[tuple[str, Array]], rank: int, shapes: Any) -> list[Array]:
     results = _named(shapes)
-    target = "factorqp_solve" if isinstance(given, Control) else "factorqp_tangent"
     return list(
-        jax.ffi.ffi_call(target, [shape for _, shape in results])(
+        jax.ffi.ffi_call(f"factorqp_{job}", [shape for _, shape in results])(
             *(array for _, array in operands),
             rank=np.int32(rank),
             operands="".join(f"{name} " for name, _ in operands),

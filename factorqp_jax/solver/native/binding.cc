@@ -4,36 +4,10 @@
 #endif
 
 #include "operands.h"
-#include "parallel.h"
+#include "spectral_jobs.h"
 
 namespace factorqp {
 namespace {
-
-void locate(const std::vector<Index>& shape, Index scenario, Position& position) {
-  for (size_t axis = shape.size(); axis-- > 0; scenario /= shape[axis])
-    position[axis] = scenario % shape[axis];
-}
-
-template <class T, class Job>
-bool run_all(ffi::ThreadPool& pool, const Problems& problems, const Job& job) {
-  using Engine = typename Job::template Engine<T>;
-  const std::vector<Index>& batch = job.result.values.lead;
-  Index count = 1;
-  for (Index size : batch) count *= size;
-  Problem<T> shape;
-  const Position origin(batch.size());
-  problems.read(origin, shape);
-  return parallel_for(pool, count, (shape.n + 100) * (shape.q + shape.m), [&] {
-    return [&, engine = std::unique_ptr<Engine>(Engine::make(shape)), p = shape, at = origin,
-            next = origin](Index first, Index last) mutable {
-      for (Index scenario = first; scenario < last; ++scenario) {
-        locate(batch, scenario, at), locate(batch, std::min(scenario + 1, last - 1), next);
-        problems.read(at, p);
-        job.run(at, p, problems.loadings.at<const T>(next), *engine);
-      }
-    };
-  });
-}
 
 // A fresh result costs a page fault for each 4 kB, a tenth of the time of a
 // small solve.
@@ -56,11 +30,10 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
   for (size_t i = 0; i < rets.size(); ++i) wanted.push_back(**rets.get<ffi::AnyBuffer>(i));
   ask_for_huge_pages(wanted[0]);
   Named in(operands, std::move(given), rank), out(results, std::move(wanted), rank);
-  const Problems problems(in);
-  const Job job(in, out, problems.real);
+  const Job job(in, out);
   in.finish(), out.finish();
-  const bool done = problems.real == ffi::DataType::F64 ? run_all<double>(pool, problems, job)
-                                                        : run_all<float>(pool, problems, job);
+  const bool done = job.real == ffi::DataType::F64 ? job.template run<double>(pool)
+                                                   : job.template run<float>(pool);
   return done ? ffi::Error::Success()
               : ffi::Error(ffi::ErrorCode::kResourceExhausted,
                            "The native kernel ran out of memory");
@@ -85,6 +58,10 @@ auto signature() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solves>,
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangents>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_gram, factorqp::handle<factorqp::Grams>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_spectrum, factorqp::handle<factorqp::Spectra>,
                               factorqp::signature());
 
 // A hash of the sources, by which the loader refuses a build of other ones.

@@ -5,13 +5,13 @@
 namespace factorqp {
 
 template <class T>
-Solving<T>* Solving<T>::make(const Problem<T>& shape) {
-  return new Solver<T>(shape);
+std::unique_ptr<Solving<T>> Solving<T>::make(const Problem<T>& shape) {
+  return std::unique_ptr<Solving>(new Solver<T>(shape));
 }
 
 template <class T>
-Differentiating<T>* Differentiating<T>::make(const Problem<T>& shape) {
-  return new Tangent<T>(shape);
+std::unique_ptr<Differentiating<T>> Differentiating<T>::make(const Problem<T>& shape) {
+  return std::unique_ptr<Differentiating>(new Tangent<T>(shape));
 }
 
 template struct Solving<float>;

@@ -2,6 +2,8 @@
 // each instruction set, so neither waits for the other's headers.
 #pragma once
 
+#include <memory>
+
 #include "problem.h"
 
 namespace factorqp {
@@ -9,7 +11,7 @@ namespace factorqp {
 // Each holds the working memory of one thread, for problems of one shape.
 template <class T>
 struct Solving {
-  static Solving* make(const Problem<T>& shape);
+  static std::unique_ptr<Solving> make(const Problem<T>& shape);
   virtual ~Solving() = default;
   // `next` is the loadings of the scenario that this thread will solve next, or null.
   virtual Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out,
@@ -18,9 +20,43 @@ struct Solving {
 
 template <class T>
 struct Differentiating {
-  static Differentiating* make(const Problem<T>& shape);
+  static std::unique_ptr<Differentiating> make(const Problem<T>& shape);
   virtual ~Differentiating() = default;
   virtual void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) = 0;
+};
+
+// The twins of the classes of these names in ../../estimators/eigen.py.
+template <class T>
+struct Deviations {
+  const T *table, *centre, *scale;
+  const int32_t* index;
+  Index dates, assets;  // the sizes of the index and of the centre
+
+  Index order() const { return std::min(dates, assets); }
+};
+
+template <class T>
+struct Selection {
+  const T *products, *shift, *scale;  // all but the products may be null
+  const int32_t* index;
+  Index size, order;  // of the products and of the index
+};
+
+template <class T>
+struct Multiplying {
+  static std::unique_ptr<Multiplying> make(const Deviations<T>& shape);
+  virtual ~Multiplying() = default;
+  // Several threads may share a matrix: each writes its own part.
+  virtual void multiply(const Deviations<T>& deviations, int part, int parts, T* out) = 0;
+};
+
+template <class T>
+struct Decomposing {
+  static std::unique_ptr<Decomposing> make(Index order, int count);
+  virtual ~Decomposing() = default;
+  virtual void leading(const Selection<T>& from, T* values, T* vectors) = 0;
+  virtual void shifted(const Selection<T>& from, const T* values, const T* vectors, const T* rhs,
+                       T* out) = 0;
 };
 
 }  // namespace factorqp

@@ -1,90 +1,11 @@
-// From XLA's buffers to one scenario's data. `call` in __init__.py gives each buffer its name.
+// The solver's jobs: from XLA's buffers to one scenario's data.
 #pragma once
 
-#include <stdexcept>
-#include <string>
-
 #include "engine.h"
-#include "xla/ffi/api/ffi.h"
+#include "named.h"
+#include "parallel.h"
 
 namespace factorqp {
-
-namespace ffi = xla::ffi;
-
-// An operand or result. Its first `rank` axes are the batch's, with size 1
-// where it is shared.
-class Operand {
- public:
-  Operand() = default;  // an absent one
-  SELDOM Operand(const ffi::AnyBuffer& buffer, int rank) : data_(buffer.untyped_data()) {
-    const auto dims = buffer.dimensions();
-    lead.assign(dims.begin(), dims.begin() + rank);
-    core.assign(dims.begin() + rank, dims.end());
-    size = 1;
-    for (Index length : core) size *= length;
-  }
-
-  std::vector<Index> lead, core;
-  Index size = 0;  // of one scenario
-
-  // The data of the scenario at `position` in the batch, or null for an absent
-  // (empty) operand.
-  template <class T>
-  T* at(const std::vector<Index>& position) const {
-    Index offset = 0;
-    for (size_t axis = 0; axis < lead.size(); ++axis)
-      offset = offset * lead[axis] + (lead[axis] > 1 ? position[axis] : 0);
-    return size ? static_cast<T*>(data_) + offset * size : nullptr;
-  }
-
- private:
-  void* data_ = nullptr;
-};
-
-// Operands or results by their names. A name that is missing, of another type, or never asked for
-// is an error, so that Python and the kernel cannot disagree in silence.
-class Named {
- public:
-  SELDOM Named(std::string_view names, std::vector<ffi::AnyBuffer> buffers, int rank)
-      : buffers_(std::move(buffers)), rank_(rank) {
-    for (size_t end; (end = names.find(' ')) != names.npos; names.remove_prefix(end + 1))
-      names_.emplace_back(names.substr(0, end));
-    if (names_.size() != buffers_.size()) fail("one name is wanted for each array");
-  }
-
-  SELDOM bool has(const std::string& name) const {
-    return std::count(names_.begin(), names_.end(), name);
-  }
-  SELDOM ffi::DataType type(const std::string& name) const {
-    return buffers_[find(name)].element_type();
-  }
-  SELDOM Operand take(const std::string& name, ffi::DataType wanted, bool optional = false) {
-    if (optional && !has(name)) return {};
-    if (type(name) != wanted) fail(name + " has another type than expected");
-    const size_t i = find(name);
-    return names_[i].clear(), Operand(buffers_[i], rank_);
-  }
-  SELDOM void finish() const {
-    for (const std::string& name : names_) {
-      if (!name.empty()) fail("it has no twin of " + name);
-    }
-  }
-
- private:
-  [[noreturn]] static void fail(const std::string& reason) {
-    throw std::invalid_argument("The native kernel cannot serve: " + reason);
-  }
-  size_t find(const std::string& name) const {
-    if (!has(name)) fail(name + " is missing");
-    return std::find(names_.begin(), names_.end(), name) - names_.begin();
-  }
-
-  std::vector<ffi::AnyBuffer> buffers_;
-  std::vector<std::string> names_;
-  int rank_;
-};
-
-constexpr ffi::DataType kWhole = ffi::DataType::S32, kFlag = ffi::DataType::PRED;
 
 // The curves of ../terms.py that terms.h has twins of, with their fields.
 constexpr struct {
@@ -93,8 +14,6 @@ constexpr struct {
 } kCurves[] = {{CurveKind::kImpact, "Impact.rate", "Impact.centre"},
                {CurveKind::kLogarithm, "Logarithm.weight", nullptr},
                {CurveKind::kBarrier, "Barrier.weight", nullptr}};
-
-using Position = std::vector<Index>;
 
 struct Problems {
   SELDOM explicit Problems(Named& in) : real(in.type("loadings")) {
@@ -169,13 +88,33 @@ struct Points {
   Operand values, exposures, prices, duals;
 };
 
+// Calls job.solve(position, problem, the next one's loadings, engine) for each scenario, where each
+// thread has its own make(problem).
+template <class T, class Job, class Make>
+bool for_each_problem(ffi::ThreadPool& pool, const Job& job, Make make) {
+  const Batch batch(job.result.values);
+  const Position origin(batch.shape.size());
+  Problem<T> shape;
+  job.problems.read(origin, shape);
+  return parallel_for(pool, batch.count, (shape.n + 100) * (shape.q + shape.m), [&] {
+    return [&, engine = make(shape), p = shape, at = origin, next = origin](Index first,
+                                                                            Index last) mutable {
+      for (Index scenario = first; scenario < last; ++scenario) {
+        job.problems.read(batch.locate(scenario, at), p);
+        batch.locate(std::min(scenario + 1, last - 1), next);
+        job.solve(at, p, job.problems.loadings.template at<const T>(next), *engine);
+      }
+    };
+  });
+}
+
 // A Control and an Outcome for each problem.
 struct Solves {
-  template <class T>
-  using Engine = Solving<T>;
-
-  SELDOM Solves(Named& in, Named& out, ffi::DataType real)
-      : start(in, "start.", real, true), result(out, "point.", real) {
+  SELDOM Solves(Named& in, Named& out)
+      : problems(in),
+        real(problems.real),
+        start(in, "start.", real, true),
+        result(out, "point.", real) {
     tol = in.take("tol", real), max_iter = in.take("max_iter", kWhole);
     fault = in.take("fault", kWhole), variance = in.take("variance", real, true);
     cause = out.take("cause", kWhole), detail = out.take("detail", real);
@@ -186,7 +125,12 @@ struct Solves {
   }
 
   template <class T>
-  void run(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver) const {
+  bool run(ffi::ThreadPool& pool) const {
+    return for_each_problem<T>(pool, *this, Solving<T>::make);
+  }
+
+  template <class T>
+  void solve(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver) const {
     const Point<const T> from = start.at<const T>(at);
     const Control<T> control{*tol.at<T>(at),
                              *max_iter.at<int32_t>(at),
@@ -203,6 +147,8 @@ struct Solves {
     *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;
   }
 
+  const Problems problems;
+  const ffi::DataType real;
   Points start, result;
   Operand tol, max_iter, fault, variance;
   Operand cause, detail, proof, iterations, residual, specific, aversion, parts[3];
@@ -210,17 +156,19 @@ struct Solves {
 
 // A System and its solution for each problem.
 struct Tangents {
-  template <class T>
-  using Engine = Differentiating<T>;
-
-  SELDOM Tangents(Named& in, Named& out, ffi::DataType real)
-      : rhs(in, "rhs.", real), result(out, "", real) {
+  SELDOM Tangents(Named& in, Named& out)
+      : problems(in), real(problems.real), rhs(in, "rhs.", real), result(out, "", real) {
     solved = in.take("solved", kFlag), free = in.take("free", kFlag);
     active = in.take("active", kFlag), softness = in.take("softness", real, true);
   }
 
   template <class T>
-  void run(const Position& at, const Problem<T>& p, const T*, Differentiating<T>& tangent) const {
+  bool run(ffi::ThreadPool& pool) const {
+    return for_each_problem<T>(pool, *this, Differentiating<T>::make);
+  }
+
+  template <class T>
+  void solve(const Position& at, const Problem<T>& p, const T*, Differentiating<T>& tangent) const {
     const System<T> system{*solved.at<bool>(at),
                            free.at<bool>(at),
                            active.at<bool>(at),
@@ -230,6 +178,8 @@ struct Tangents {
     tangent.solve(p, system, result.at<T>(at));
   }
 
+  const Problems problems;
+  const ffi::DataType real;
   Points rhs, result;
   Operand solved, free, active, softness;
 };

@@ -1,7 +1,4 @@
-"""Iterations for the leading eigenpairs of a semidefinite matrix, without derivatives.
-
-Each gives the values, the vectors as columns, and whether they are exact to rounding.
-"""
+"""The leading eigenpairs of a semidefinite matrix in JAX, without derivatives."""
 
 from typing import Any, NamedTuple
 
@@ -9,41 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.support.arrays import divide, matmul, varying_like
+from factorqp_jax.support.arrays import matmul, only_if, varying_like
 from factorqp_jax.support.linalg import eigh, inverse_root
 
 _SPARE = 16  # vectors beyond those wanted, which widen the gap that sets the speed
 
 
-def by_lanczos(matrix: Array, count: int) -> tuple[Array, Array, Array]:
-    """Lanczos's method, which takes the fewest operations, and so suits a CPU."""
-    n, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)
-    steps = min(int(12 + 4 * count + (3 if eps < 1e-10 else 1.5) * n**0.5), n)
+def leading(matrix: Array, count: int) -> tuple[Array, Array]:
+    """By iteration, or by a full decomposition if the matrix is small or has a wide cluster."""
 
-    def step(state: Any, j: Array) -> tuple[Any, tuple[Array, Array]]:
-        basis, before, now, length = state
-        basis, image = basis.at[j].set(now), matmul(matrix, now)
-        along = jnp.sum(image * now)
-        image -= along * now + length * before
-        image -= matmul(matmul(basis, image), basis)
-        length = jnp.linalg.norm(image)
-        return (basis, now, divide(image, length), length), (along, length)
+    def decomposed() -> tuple[Array, Array]:
+        values, vectors = eigh(matrix)
+        return values[::-1][:count], vectors.T[::-1][:count]
 
-    drawn = np.random.default_rng(0).standard_normal(n)
-    first = jnp.asarray(drawn / np.linalg.norm(drawn), matrix.dtype)
-    start = varying_like(
-        (jnp.zeros((steps, n), matrix.dtype), first, first, jnp.zeros_like(first[0])), matrix
-    )
-    (basis, *_), (diagonal, lengths) = lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32))
-    values, turn = eigh(jnp.diag(diagonal) + jnp.diag(lengths[:-1], 1) + jnp.diag(lengths[:-1], -1))
-    values, rows = values[::-1][:count], matmul(turn.T[::-1][:count], basis)
-    residuals = jnp.linalg.norm(matmul(rows, matrix) - values[:, None] * rows, axis=1)
-    slack, identity = 32 * eps * (values[0] + 4 * values), jnp.eye(n, dtype=matrix.dtype)
-    orthogonal = jnp.abs(matmul(rows, rows.T) - identity[:count, :count]) <= 256 * eps
-    # One vector can miss a repeated eigenvalue. This is definite only if none was missed.
-    rest = (values[-1] + slack[-1]) * identity - matrix + matmul(rows.T * values[None], rows)
-    complete = jnp.isfinite(lax.linalg.cholesky(rest, symmetrize_input=False)[-1, -1])
-    return values, rows.T, jnp.all(residuals <= slack) & jnp.all(orthogonal) & complete
+    if len(matrix) < 8 * (count + 10):
+        return decomposed()
+    values, vectors, exact = iterate(matrix, count)
+    return only_if(~exact & jnp.isfinite(jnp.trace(matrix)), decomposed, (values, vectors))
 
 
 class _Block(NamedTuple):
@@ -53,10 +32,11 @@ class _Block(NamedTuple):
     rounds: Array
 
 
-def by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array, Array]:
+def iterate(matrix: Array, count: int) -> tuple[Array, Array, Array]:
     """Filters a block of vectors by Chebyshev polynomials, so that it is all matrix products.
 
     Converged vectors are taken out of the matrix, which lets the others use a higher degree.
+    It gives the values, the vectors as rows, and whether they are exact to rounding.
     """
     eps, dtype = float(jnp.finfo(matrix.dtype).eps), matrix.dtype
     total, size = jnp.trace(matrix), max(2 * count, count + _SPARE)
@@ -106,4 +86,4 @@ def by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array, Arra
     rows = jnp.asarray(np.random.default_rng(0).standard_normal((size, len(matrix))), dtype)
     start = _Block(rows, guess, jnp.full(size, 1 / eps, dtype), jnp.int32(0))
     end = lax.while_loop(unfinished, improve, varying_like(start, matrix))
-    return end.values[:count] * total, end.rows[:count].T, jnp.all(end.errors[:count] <= 4)
+    return end.values[:count] * total, end.rows[:count], jnp.all(end.errors[:count] <= 4)

@@ -1,0 +1,145 @@
+"""Gram matrices and their leading eigenpairs, with derivatives. Vectors are rows.
+
+Each routine has a twin in the kernel, which serves on a CPU. Its operands say how a matrix is made
+from data that a batch may share, so that no scenario needs a copy of that data.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from factorqp_jax.estimators import subspace
+from factorqp_jax.options import Backend
+from factorqp_jax.solver import native, primitive
+from factorqp_jax.support.arrays import divide, matmul
+from factorqp_jax.support.broadcasting import broadcast_map
+from factorqp_jax.support.implicit import Change, attach
+from factorqp_jax.support.linalg import eigh
+from factorqp_jax.support.thresholds import LEAST_GAP
+
+
+class Deviations(NamedTuple):
+    """X = scale·(table[index] - centre), with zeros for NaN."""
+
+    table: Array
+    centre: Array
+    scale: Array
+    index: Array
+
+
+class Selection(NamedTuple):
+    """The matrix scaleᵢ scaleⱼ (products[a, b] - shift[a] - shift[b]) for a, b = indexᵢ, indexⱼ."""
+
+    products: Array
+    shift: Array | None = None  # these three go together
+    scale: Array | None = None
+    index: Array | None = None
+
+    @property
+    def matrix(self) -> Array:
+        if self.shift is None or self.scale is None:
+            return self.products
+        chosen, shift = self.products[self.index][:, self.index], self.shift[self.index]
+        return (chosen - (shift[:, None] + shift[None])) * jnp.outer(self.scale, self.scale)
+
+
+class Pairs(NamedTuple):
+    values: Array  # from the largest
+    vectors: Array
+
+
+class _Shifted(NamedTuple):
+    products: Array
+    values: Array
+    vectors: Array
+    rhs: Array
+
+
+def gram(deviations: Deviations, backend: Backend = "auto") -> Array:
+    """The smaller of X Xᵀ and XᵀX, and the latter in a tie. It has no derivative."""
+    return primitive.call(_GRAM, lax.stop_gradient(deviations), backend=backend)
+
+
+def leading(selection: Selection, count: int, backend: Backend = "auto") -> Pairs:
+    """The pairs with the ``count`` largest values. They have no derivative."""
+    return primitive.call(_leading(count), lax.stop_gradient(selection), backend=backend)
+
+
+def differentiable(
+    pairs: Pairs,
+    matrix: Array,
+    times: Callable[[Any, Array], Array],
+    inputs: Any,
+    backend: Backend = "auto",
+) -> Pairs:
+    """The pairs of a matrix A as a function of ``inputs``, where ``times(inputs, x)`` is x A."""
+    if not len(pairs.values):
+        return pairs
+    return attach(functools.partial(_tangent, times, backend), (inputs, matrix), pairs)
+
+
+def _tangent(times: Any, backend: Backend, given: Any, pairs: Pairs, change: Change) -> Pairs:
+    # A vector turns by (λ - A)⁺ dA v. Along the other leading vectors that is a division. Across
+    # them it is a definite system, so repeated eigenvalues further down do no harm.
+    (inputs, matrix), (values, vectors) = given, pairs
+    moved = change.push(lambda given: times(given[0], vectors))
+    along = matmul(moved, vectors.T)
+
+    def shifted(x: Array) -> Array:
+        lifted = matmul(matmul(x, vectors.T) * values[None], vectors)
+        return values[:, None] * x - times(inputs, x) + lifted
+
+    def solve(_: Any, rhs: Array) -> Array:
+        system = _Shifted(*lax.stop_gradient((matrix, *pairs)), rhs)
+        return primitive.call(_SHIFTED, system, backend=backend)
+
+    across = lax.custom_linear_solve(shifted, moved - matmul(along, vectors), solve, symmetric=True)
+    turn = divide(along, _gaps(values, values))
+    return Pairs(jnp.sum(moved * vectors, axis=1), across + matmul(turn, vectors))
+
+
+def _gaps(values: Array, others: Array) -> Array:
+    gaps = values[:, None] - others[None]
+    return jnp.where(jnp.abs(gaps) > LEAST_GAP * jnp.finfo(gaps.dtype).eps * values[0], gaps, 0)
+
+
+def _gram(given: Deviations) -> Array:
+    x = given.table[given.index] - given.centre[None]
+    x = jnp.where(jnp.isnan(x), 0, x) * given.scale[:, None]
+    return matmul(x, x.T) if len(x) < len(x.T) else matmul(x.T, x)
+
+
+def _shifted(system: _Shifted) -> Array:
+    """For each pair (λ, v) and its row b, the x with (λ I - A + Σ λ v vᵀ) x = b."""
+    rest = system.products - matmul(system.vectors.T * system.values[None], system.vectors)
+    others, basis = eigh(rest)
+    return matmul(divide(matmul(system.rhs, basis), _gaps(system.values, others)), basis.T)
+
+
+def _routine(job: str, function: Callable[[Any], Any], results: Any) -> primitive.Routine:
+    def in_jax(given: Any, rank: int, _: str) -> Any:
+        return broadcast_map(function, [rank] * len(jax.tree.leaves(given)), given)
+
+    return primitive.Routine(results, functools.partial(native.run, job), in_jax)
+
+
+def _like(array: Any, *shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, np.dtype(array.dtype))
+
+
+@functools.cache
+def _leading(count: int) -> primitive.Routine:
+    def results(given: Selection) -> Pairs:
+        order = (given.products if given.index is None else given.index).shape[0]
+        return Pairs(_like(given.products, count), _like(given.products, count, order))
+
+    return _routine("spectrum", lambda given: subspace.leading(given.matrix, count), results)
+
+
+_GRAM = _routine("gram", _gram, lambda x: _like(x.table, *[min(x.index.size, x.centre.size)] * 2))
+_SHIFTED = _routine("spectrum", _shifted, lambda system: _like(system.rhs, *system.rhs.shape))
