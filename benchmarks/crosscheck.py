@@ -29,7 +29,7 @@ OBJECTIVES = (
 TOLERANCES = {"float64": (1e-8, 1e-6), "float32": (1e-4, 1e-3)}
 
 
-def cases(seed: int, count: int, assets: int | None = None) -> list[Case]:
+def cases(seed: int, count: int, assets: int | None = None, soft: bool = False) -> list[Case]:
     """Problems of one random shape and set of features, so that they make one batch."""
     rng = np.random.default_rng(seed)
     objective = OBJECTIVES[seed % len(OBJECTIVES)]
@@ -46,7 +46,31 @@ def cases(seed: int, count: int, assets: int | None = None) -> list[Case]:
     )
     if objective == "risk_parity":
         p, has = min(p, 20), has | dict.fromkeys(("trading", "benchmark", "unbudgeted"), False)
-    return [random_case(rng, objective, p, q, m, has) for _ in range(count)]
+    batch = [random_case(rng, objective, p, q, m, has) for _ in range(count)]
+    if soft and objective not in ("max_sharpe", "risk_parity"):
+        for case in batch:
+            soften(rng, case)
+    return batch
+
+
+def soften(rng: np.random.Generator, case: Case) -> None:
+    """Gives most limits a penalty about the size of a multiplier, and makes many conflict."""
+    a, c = case.weighting
+    variance = np.median(np.diag(case.matrix))
+
+    def price(size: Any = ()) -> Any:
+        drawn = (a * variance + np.abs(c).mean()) * 10 ** rng.uniform(-3, 1, size)
+        return drawn * rng.choice([0, 1, np.inf], size, p=[0.05, 0.75, 0.2])
+
+    if case.rows is not None:
+        unit = np.abs(case.rows).max(axis=1).clip(1e-6)
+        shift = unit * rng.normal(0, 0.5, len(unit)) * (rng.random(len(unit)) < 0.3)
+        case.row_lower, case.row_upper = case.row_lower + shift, case.row_upper + shift
+        case.row_penalty = price(len(unit)) / unit
+    for name, cap in (("leverage", "leverage"), ("turnover", "turnover"), ("tracking", "tracking_error")):
+        if (limit := getattr(case, f"max_{cap}")) is not None:
+            setattr(case, f"max_{cap}", limit * rng.choice([1, 0.5]))
+            setattr(case, f"{name}_penalty", price() / (variance**0.5 if name == "tracking" else 1))
 
 
 def random_case(
@@ -197,6 +221,7 @@ def main() -> int:
     parser.add_argument(
         "--assets", type=int, help="up to 50 by default; 500 reach the working sets"
     )
+    parser.add_argument("--soft", action="store_true", help="give the limits penalties")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="auto", choices=["auto", "jax", "native"])
     args = parser.parse_args()
@@ -205,7 +230,7 @@ def main() -> int:
         name: collections.Counter() for name in TOLERANCES
     }
     for seed in range(args.seed, args.seed + args.problems // args.batch):
-        batch = cases(seed, args.batch, args.assets)
+        batch = cases(seed, args.batch, args.assets, args.soft)
         references = [clarabel(case) for case in batch]
         for dtype, count in counts.items():
             found = verdicts(batch, references, dtype, args.backend)

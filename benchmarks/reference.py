@@ -158,6 +158,9 @@ class Case:
     max_leverage: Any = None
     tracked: Any = None
     max_tracking_error: Any = None
+    row_penalty: Any = None
+    leverage_penalty: Any = None
+    tracking_penalty: Any = None
     previous: Any = None
     linear_cost: Any = None
     quadratic_cost: Any = None
@@ -165,7 +168,29 @@ class Case:
     sell_cost: Any = None
     impact: Any = None
     short_cost: Any = None
+    turnover_penalty: Any = None
     benchmark: Any = None
+
+    def price(self, limit: str) -> Any:
+        price = getattr(self, f"{limit}_penalty")
+        return np.inf if price is None else price
+
+    def soft_rows(self) -> list[Any]:
+        """Each one with its bounds and its penalty."""
+        if self.row_penalty is None:
+            return []
+        rows = zip(self.rows, self.row_lower, self.row_upper, self.row_penalty, strict=True)
+        return [row for row in rows if row[-1] < np.inf]
+
+    def fines(self, x: np.ndarray) -> float:
+        found = [w * max(c @ x - high, low - c @ x, 0) for c, low, high, w in self.soft_rows()]
+        if (price := self.price("leverage")) < np.inf:
+            found.append(price * max(np.abs(x).sum() - self.max_leverage, 0))
+        if (price := self.price("turnover")) < np.inf:
+            found.append(price * max(np.abs(x - self.previous).sum() - self.max_turnover, 0))
+        if (price := self.price("tracking")) < np.inf:
+            found.append(price * max(self.risk(x, self.tracked) ** 0.5 - self.max_tracking_error, 0))
+        return float(sum(found))
 
     @property
     def matrix(self) -> np.ndarray:
@@ -184,14 +209,15 @@ class Case:
         return 0.5 if self.objective == "risk_parity" else 1.0, 0 * self.returns
 
     def linear_limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The budget, rows and target return as lower ≤ A x ≤ upper, each row of unit size."""
+        """The budget, hard rows and target return as lower ≤ A x ≤ upper, each row of unit size."""
         p = len(self.specific)
         found: list[Any] = [(np.zeros(p), -np.inf, np.inf)]
         if self.budget is not None:
             a = np.ones(p) if self.budget_weights is None else self.budget_weights
             found.append((a, self.budget, self.budget))
         if self.rows is not None:
-            found += zip(self.rows, self.row_lower, self.row_upper, strict=True)
+            hard = np.broadcast_to(self.price("row") == np.inf, len(self.rows))
+            found += zip(self.rows[hard], self.row_lower[hard], self.row_upper[hard], strict=True)
         if self.objective == "target_return":
             found.append((self.returns, self.number, np.inf))
         rows, lower, upper = (np.array(part, dtype=float) for part in zip(*found, strict=True))
@@ -227,7 +253,7 @@ class Case:
             excess, vol = self.returns - self.number, np.sqrt(self.risk(x) + 1e-30 * typical)
             return -float(excess @ x) / vol, float(np.abs(excess) @ np.abs(x)) / vol
         a, c = self.weighting
-        costs = self.costs(x)
+        costs = self.costs(x) + self.fines(x)
         size = a * self.risk(x) + np.abs(c) @ np.abs(x) + costs
         floor = 1e-3 * (a * typical + np.median(np.abs(c)))
         return float(a * self.risk(x) + c @ x + costs), float(size + floor)
@@ -236,14 +262,14 @@ class Case:
         """The largest breach of a constraint, relative to the size of the portfolio."""
         rows, lower, upper = self.linear_limits()
         found = [*(self.lower - x), *(x - self.upper), *(lower - rows @ x), *(rows @ x - upper), 0]
-        if self.max_leverage is not None:
+        if self.max_leverage is not None and self.price("leverage") == np.inf:
             found.append(np.abs(x).sum() - self.max_leverage)
-        if self.max_turnover is not None:
+        if self.max_turnover is not None and self.price("turnover") == np.inf:
             found.append(np.abs(x - self.previous).sum() - self.max_turnover)
         worst = max(found) / max(np.abs(x).sum(), 1)
         if self.objective == "target_volatility":
             worst = max(worst, np.sqrt(self.risk(x)) / self.number - 1)
-        if self.tracked is not None:
+        if self.tracked is not None and self.price("tracking") == np.inf:
             worst = max(worst, np.sqrt(self.risk(x, self.tracked)) / self.max_tracking_error - 1)
         return float(worst)
 
@@ -283,14 +309,17 @@ def _conic(case: Case, level: float = 0.0) -> tuple[str, np.ndarray]:
     """One call of Clarabel. For risk parity, ``level`` is λ.
 
     The variables are x; bounds on |x|, on |x - previous| and on each weight's power or logarithm;
-    and a scale that multiplies every constant. That is 1, except for the Sharpe ratio, where the
-    excess return is fixed instead.
+    the breaches of soft limits; and a scale that multiplies every constant. That is 1, except for
+    the Sharpe ratio, where the excess return is fixed instead.
     """
     import clarabel as solver
     from scipy import sparse
 
     p, q_matrix = len(case.specific), case.matrix
-    x, size, trade, curve, (one,) = np.split(np.eye(4 * p + 1), [p, 2 * p, 3 * p, 4 * p])
+    caps = [name for name in ("leverage", "turnover", "tracking") if case.price(name) < np.inf]
+    every = np.eye(4 * p + len(caps) + len(case.soft_rows()) + 1)
+    x, size, trade, curve, spare, (one,) = np.split(every, [p, 2 * p, 3 * p, 4 * p, -1])
+    slack = dict(zip(caps, spare, strict=False))
     centre = x - np.outer(0 * case.specific if case.benchmark is None else case.benchmark, one)
     rows, lower, upper = case.linear_limits()
     rows, lower, upper = np.r_[rows @ x, x], np.r_[lower, case.lower], np.r_[upper, case.upper]
@@ -308,11 +337,19 @@ def _conic(case: Case, level: float = 0.0) -> tuple[str, np.ndarray]:
         moved = x - np.outer(case.previous, one)
         quadratic += moved.T @ (case.quadratic_cost[:, None] * moved)
         linear += (buying @ (trade + moved) + selling @ (trade - moved) + shorting @ (size - x)) / 2
-    for bound, inner, cap in ((size, x, case.max_leverage), (trade, moved, case.max_turnover)):
+    below += list(-spare)
+    linear += sum(case.price(name) * breach for name, breach in slack.items())
+    for (row, low, high, price), breach in zip(case.soft_rows(), spare[len(caps) :], strict=True):
+        unit = np.abs(row).max() or 1
+        sides = [(s, b) for s, b in ((1, high), (-1, low)) if np.isfinite(b)]
+        below += [s * (row @ x - b * one) / unit - breach for s, b in sides]
+        linear += price * unit * breach
+    for name, bound, inner in (("leverage", size, x), ("turnover", trade, moved)):
+        cap = getattr(case, f"max_{name}")
         capped = cap is not None and bool(np.isfinite(cap))
         if capped or (linear @ bound.T).any():
             below += [*(inner - bound), *(-inner - bound)]
-            below += [bound.sum(0) - cap * one] if capped else []
+            below += [bound.sum(0) - cap * one - slack.get(name, 0)] if capped else []
         else:
             equal += list(bound)
     shares = np.where(case.upper > 0, case.returns, 0) if level else 0 * case.returns
@@ -330,7 +367,8 @@ def _conic(case: Case, level: float = 0.0) -> tuple[str, np.ndarray]:
         blocks += [-one, *(root @ centre / case.number)]
         cones.append(solver.SecondOrderConeT(p + 1))
     if case.tracked is not None and np.isfinite(case.max_tracking_error):
-        blocks += [-one, *(root @ (x - np.outer(case.tracked, one)) / case.max_tracking_error)]
+        allowed = one + slack.get("tracking", 0) / case.max_tracking_error
+        blocks += [-allowed, *(root @ (x - np.outer(case.tracked, one)) / case.max_tracking_error)]
         cones.append(solver.SecondOrderConeT(p + 1))
     for i in np.flatnonzero(impact):
         blocks += [-curve[i], -one, -moved[i]]

@@ -3,11 +3,14 @@
 import html
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.status import Cause, SolveError, Status
-from factorqp_jax.support.arrays import is_traced, root
+from factorqp_jax.constraints import DISCRETE
+from factorqp_jax.status import Cause, SolveError, Status, is_usable
+from factorqp_jax.support.arrays import divide, is_traced, root
+from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.frames import is_concrete, labelled_field
 from factorqp_jax.support.records import Result, fields, order_of, picked
 
@@ -19,6 +22,8 @@ LIMITS = {
     "turnover": "max_turnover",
     "tracking": "max_tracking_error",
 }
+SOFT_CAPS = "leverage", "turnover", "tracking"  # which come before the rows in a vector of breaches
+_CONFLICTS = Cause.CONFLICT, Cause.ROW_TOO_HIGH, Cause.ROW_TOO_LOW, Cause.TRACKING_UNREACHED
 
 
 class Multipliers(Result):
@@ -55,26 +60,39 @@ class Certified(Result):
         return self.status == int(Status.SOLVED)
 
     def check(self) -> Self:
-        """Returns this result if every scenario is ``SOLVED``, else raises ``SolveError``."""
+        """Returns this result, or raises ``SolveError`` unless every scenario is ``SOLVED``.
+
+        For one that is ``FEASIBLE`` it only warns.
+        """
         if is_traced(self.status):
             raise TypeError("check() needs values: call it outside jit and vmap, or use .solved")
         status = np.asarray(self.status)
-        failed = np.argwhere(status != Status.SOLVED)
-        if not len(failed):
-            return self
-        first = tuple(failed[0].tolist())
-        order = order_of(self)
+        if (failed := ~is_usable(status)).any():
+            raise SolveError(self._about(np.argwhere(failed), "failed"))
+        if status.any():
+            warn(self._about(np.argwhere(status != 0), "are not proved optimal"))
+        return self
+
+    def _about(self, places: np.ndarray, verb: str) -> str:
+        status, first, order = np.asarray(self.status), tuple(places[0].tolist()), order_of(self)
         reason = _reason(fields(self), first, order)
+        if np.asarray(fields(self).cause)[first] in _CONFLICTS:
+            advise = self.__dict__.get("_advise")
+            advice = advise and advise(first)
+            reason += f". {advice or 'fq.relax finds the least change that mends this'}"
         subject = "The problem"
         if first:
             name: Any = first[0] if len(first) == 1 else first
             if len(first) == 1 and len(order.get("scenario", ())) == len(status):
                 name = repr(order["scenario"][name])
-            subject = f"{len(failed)} of {status.size} scenarios failed. Scenario {name}"
-        raise SolveError(f"{subject} is {Status(int(status[first])).name}: {reason}.")
+            subject = f"{len(places)} of {status.size} scenarios {verb}. Scenario {name}"
+        return f"{subject} is {Status(int(status[first])).name}: {reason}."
 
     def __getitem__(self, index: Any) -> Self:
         return picked(self, np.shape(self.status), index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_advise"}
 
     def _statuses(self) -> str:
         if not is_concrete(self.status) or self.status.dtype.kind != "i":
@@ -105,6 +123,8 @@ def _reason(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> str:
         list(LIMITS.values())[j] if j < len(LIMITS) else f"the row {name('row', j - len(LIMITS))}"
         for j in used
     ]
+    if cause in (Cause.NODES_SPENT, Cause.DISCRETE_CONFLICT):  # the detail has a bit for each
+        limits = [limit for j, limit in enumerate(DISCRETE) if int(detail) >> j & 1]
     position = int(detail) if cause in (Cause.CROSSED_BOUNDS, Cause.CROSSED_ROW) else 0
     precision = "Accept less with Options(tol=...)"
     if result.residual.dtype == np.float32:
@@ -127,6 +147,13 @@ def verdict_of(result: Certified) -> dict[str, Array]:
     return whole | {"residual": own.residual, "detail": own.detail}
 
 
+def breach_names(size: int, order: dict[str, Any]) -> list[Any]:
+    """The limits in a vector of breaches."""
+    count, rows = size - len(SOFT_CAPS), order.get("row", ())
+    rows = rows if len(rows) == count else [f"row {j}" for j in range(count)]
+    return [*(LIMITS[name] for name in SOFT_CAPS), *rows]
+
+
 def require_one(result: Certified) -> None:
     if shape := np.shape(result.status):
         raise ValueError(f"Expected one scenario, but got a batch {shape}. Index it first")
@@ -145,20 +172,25 @@ class Solution(Certified):
         status: a ``Status`` value.
         iterations: the Newton steps taken.
         residual: the scale-free optimality residual behind the status.
+        trades: ``weights - previous``, exactly zero where nothing is traded; ``None`` without
+            ``trading``.
     """
 
     # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx - Σ log_weights·log x + costs. Near
     # the solution, the objective as the user wrote it is `unit` times that. `prices` is the
     # solver's own θ, for warm starts. `proof` marks the LIMITS and then the rows that a failure
-    # rests on. `benchmarked` is None unless risk is against a benchmark.
+    # rests on. `benchmarked` is None unless risk is against a benchmark. `terms` are the objective's:
+    # risk, return and costs. `bound` is None for a convex problem, and `breaches` for a hard one.
     _leaves = (
         "_weights", "variance", "expected_return", "_exposures", "_theta", "multipliers",
         "status", "iterations", "residual", "_cause", "_detail", "_prices",
         "_aversion", "_reward", "_rate", "_unit", "_proof", "_log_weights", "_benchmarked",
+        "_terms", "_bound", "_trades", "_breaches",
     )  # fmt: skip
     weights = labelled_field("asset")
     exposures = labelled_field("factor")
     theta = labelled_field("factor")
+    trades = labelled_field("asset")
     variance: Array
     expected_return: Array | None
     multipliers: Multipliers
@@ -169,11 +201,58 @@ class Solution(Certified):
         """The square root of ``variance``."""
         return root(self.variance)
 
+    @property
+    def objective(self) -> Any:
+        """The minimised form at the weights, with costs and penalties, but without smoothing."""
+        terms = fields(self).terms
+        return None if terms is None else jnp.sum(terms, axis=-1)
+
+    @property
+    def bound(self) -> Any:
+        """No portfolio within the limits has an ``objective`` below this. NaN if that is unknown."""
+        own = fields(self)
+        if own.bound is not None or own.terms is None:
+            return own.bound
+        return jnp.where(self.solved, self.objective, jnp.nan)
+
+    @property
+    def gap(self) -> Any:
+        """``objective - bound``, over the sum of the absolute values of the objective's terms."""
+        terms = fields(self).terms
+        return None if terms is None else relative_gap(terms, self.bound)
+
+    @property
+    def breaches(self) -> Any:
+        """A DataFrame of the ``amount`` by which each soft limit is passed, if it is.
+
+        In a batch, its index begins with the scenario. Under ``jit`` it is an array instead: for
+        ``max_leverage``, ``max_turnover``, ``max_tracking_error``, and then each row.
+        """
+        amounts, order = fields(self).breaches, order_of(self)
+        if amounts is None:
+            rows = fields(self.multipliers).rows
+            size = len(SOFT_CAPS) + (0 if rows is None else rows.shape[-1])
+            amounts = np.zeros((*np.shape(self.status), size))
+        if is_traced((amounts, self.status)):
+            return jnp.asarray(amounts)
+        import pandas as pd
+
+        *scenario, limit = places = np.nonzero(np.asarray(amounts) > 0)
+        if len(scenario) == 1 and len(order.get("scenario", ())) == len(amounts):
+            scenario = [[order["scenario"][i] for i in scenario[0]]]
+        names = breach_names(amounts.shape[-1], order)
+        index = pd.Index([names[j] for j in limit], object, name="limit", tupleize_cols=False)
+        if scenario:
+            levels = ["scenario"] if len(scenario) == 1 else [None] * len(scenario)
+            index = pd.MultiIndex.from_arrays([*scenario, index], names=[*levels, "limit"])
+        return pd.DataFrame({"amount": np.asarray(amounts)[places]}, index)
+
     def __repr__(self) -> str:
         text = self._statuses()
-        if text == Status.SOLVED.name:
+        if text in (Status.SOLVED.name, Status.FEASIBLE.name):
             held = np.count_nonzero(np.asarray(self._weights))
             text += f", volatility {self.volatility:.6g}, {held} of {self._weights.size} held"
+            text += "" if fields(self).bound is None else f", gap {self.gap:.2g}"
         return f"Solution({text})"
 
     def _repr_html_(self) -> str:
@@ -183,6 +262,12 @@ class Solution(Certified):
         if weights.ndim == 1:
             weights = weights[weights != 0].sort_values(ascending=False).to_frame()
         return heading + weights.to_html(max_rows=12, max_cols=12)
+
+
+def relative_gap(terms: Array, bound: Array) -> Array:
+    excess = jnp.sum(terms, axis=-1) - bound
+    size = jnp.sum(jnp.abs(terms), axis=-1)
+    return jnp.where(size == 0, jnp.where(excess > 0, jnp.inf, excess), divide(excess, size))
 
 
 class FixedPoint(Certified):

@@ -1,6 +1,8 @@
 """How a solve ended, and why."""
 
 import enum
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     UNBOUNDED = 5
     RUINED = 6  # only in a backtest: wealth has reached zero
+    FEASIBLE = 7  # every limit holds, but the search over discrete choices ran out of nodes
 
 
 class SolveError(ValueError):
@@ -42,17 +45,15 @@ class Cause(enum.IntEnum):
     OUT_OF_ITERATIONS = 20, Status.MAX_ITER, (
         "the residual was {residual:.1e} when the iterations ran out. Raise Options(max_iter=...)")
     CONFLICT = 30, Status.INFEASIBLE, (
-        "no portfolio meets {limits} within the bounds. Relax one of them")
+        "no portfolio meets {limits} within the bounds")
     CROSSED_BOUNDS = 31, Status.INFEASIBLE, (
         "no weight lies between the lower and upper bound of the asset {asset}. Correct its bounds")
     CROSSED_ROW = 32, Status.INFEASIBLE, (
         "no value lies between row_lower and row_upper of the row {row}. Correct its bounds")
     ROW_TOO_HIGH = 33, Status.INFEASIBLE, (
-        "the bounds keep {limits} above its upper limit, by at least {detail:.6g}. Raise that "
-        "limit or widen the bounds")
+        "the bounds keep {limits} above its upper limit, by at least {detail:.6g}")
     ROW_TOO_LOW = 34, Status.INFEASIBLE, (
-        "the bounds keep {limits} below its lower limit, by at least {detail:.6g}. Lower that "
-        "limit or widen the bounds")
+        "the bounds keep {limits} below its lower limit, by at least {detail:.6g}")
     BUDGET_EXCEEDED = 35, Status.INFEASIBLE, (
         "the lower bounds add up to more than the budget, by {detail:.6g}. Reduce them or raise "
         "the budget")
@@ -91,7 +92,7 @@ class Cause(enum.IntEnum):
         "risk_aversion, target or risk_free_rate is NaN or out of range. risk_aversion must be "
         "finite and not negative")
     BAD_OPTIONS = 48, Status.INVALID_INPUT, (
-        "tol, max_iter or smoothing is NaN or negative. Correct the Options")
+        "tol, max_iter, smoothing or gap is NaN or negative. Correct the Options")
     COSTS_IN_RATIO = 49, Status.INVALID_INPUT, (
         "trading costs have no agreed place in a Sharpe ratio. Use max_turnover, or "
         "mean_variance with the costs")
@@ -105,7 +106,7 @@ class Cause(enum.IntEnum):
         "a riskless portfolio exists, so the paper's w is infinite. Use min_variance, which "
         "allows that")
     TRACKING_UNREACHED = 53, Status.INFEASIBLE, (
-        "max_tracking_error is below the least that the other limits allow, {detail:.6g}. Raise it")
+        "max_tracking_error is below the least that the other limits allow, {detail:.6g}")
     BAD_INVESTABLE = 54, Status.INVALID_INPUT, (
         "investable has an entry that is not 0 or 1. Correct it")
     BAD_RISK_BUDGETS = 55, Status.INVALID_INPUT, (
@@ -121,6 +122,26 @@ class Cause(enum.IntEnum):
         "the limits allow the budget, but no risk-parity portfolio was found that meets it: the "
         "last that was tried has {detail:.6g}. Relax the limits, or change the budget")
     SKIPPED = 59, Status.INVALID_INPUT, "a search no longer needs this solve"
+    BAD_PENALTY = 60, Status.INVALID_INPUT, (
+        "a penalty is NaN or negative. Write a hard limit's as inf")
+    PENALTY_IN_RATIO = 61, Status.INVALID_INPUT, (
+        "a penalty, like any cost, has no agreed place in a Sharpe ratio or in risk parity. Keep "
+        "the limits hard, or use mean_variance")
+    BAD_DISCRETE = 62, Status.INVALID_INPUT, (
+        "max_holdings or max_trades is negative, NaN or not a whole number, or min_holding or "
+        "min_trade is negative or NaN. Correct it")
+    GAP_OPEN = 63, Status.FEASIBLE, (
+        "every limit holds, but the nodes ran out at a gap of {detail:.3g}. Raise "
+        "Options(max_nodes=...), or accept it with Options(gap=...)")
+    NODES_SPENT = 64, Status.MAX_ITER, (
+        "the search found no portfolio that meets {limits}, and no proof that there is none. "
+        "Raise Options(max_nodes=...), or loosen them")
+    DISCRETE_CONFLICT = 65, Status.INFEASIBLE, (
+        "the other limits can be met, but not together with {limits}. Allow more names or trades, "
+        "or smaller ones")
+    TOO_FEW_HOLDINGS = 66, Status.INFEASIBLE, (
+        "max_holdings is too few to meet the budget within the bounds, which takes at least "
+        "{detail:.0f} names. Raise it, or the upper bounds")
     # fmt: on
 
 
@@ -132,16 +153,18 @@ def status_of(cause: Any) -> Array:
     return jnp.asarray(_STATUS).at[cause].get(mode="clip")
 
 
+def is_usable(status: Any) -> Any:
+    """Whether the weights meet every limit, and are optimal for their own holdings and trades."""
+    return (status == int(Status.SOLVED)) | (status == int(Status.FEASIBLE))
+
+
 def has_no_answer(cause: Any) -> Array:
     """Whether the cause leaves no weights to return."""
-    unfinished = (
-        cause == Cause.STALLED,
-        cause == Cause.OUT_OF_ITERATIONS,
-        cause == Cause.PARITY_UNFOUND,
-    )
-    return ~((cause == Cause.NONE) | unfinished[0] | unfinished[1] | unfinished[2])
+    unfinished = Cause.STALLED, Cause.OUT_OF_ITERATIONS, Cause.PARITY_UNFOUND, Cause.GAP_OPEN
+    return functools.reduce(operator.and_, (cause != c for c in (Cause.NONE, *unfinished)))
 
 
 def graver(first: Array, second: Array) -> Array:
     """Of two causes, the one whose status is further from SOLVED."""
-    return jnp.where(status_of(second) > status_of(first), second, first)
+    ranks = [jnp.where(c == Cause.GAP_OPEN, 1, 2 * status_of(c)) for c in (first, second)]
+    return jnp.where(ranks[1] > ranks[0], second, first)

@@ -5,7 +5,7 @@ import operator
 import numpy as np
 from jax import Array
 
-from factorqp_jax.constraints import Constraints, Trading, costs_of
+from factorqp_jax.constraints import DISCRETE, PENALTIES, Constraints, Trading, costs_of, present
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import parity, sharpe, volatility
 from factorqp_jax.objectives.arguments import for_each_scenario
@@ -138,6 +138,7 @@ def max_sharpe(
         not is_traced(cost) and np.any(np.asarray(cost) > 0) for cost in costs_of(trading)
     ):
         raise ValueError(f"max_sharpe: {Cause.COSTS_IN_RATIO.message}")
+    _require_hard("max_sharpe", constraints, trading)
     return for_each_scenario(
         sharpe.solve,
         model,
@@ -149,6 +150,12 @@ def max_sharpe(
         init=init,
         options=options,
     )
+
+
+def _require_hard(objective: str, *records: object) -> None:
+    for name, price in present(PENALTIES, *records).items():
+        if not is_traced(price) and np.any(np.asarray(price) < np.inf):
+            raise ValueError(f"{objective} takes no {name}: {Cause.PENALTY_IN_RATIO.message}")
 
 
 def target_return(
@@ -231,6 +238,12 @@ def risk_parity(
             "risk_parity needs a budget: shares of risk do not depend on a portfolio's size, so "
             "with budget=None nothing would set it"
         )
+    for name in present(DISCRETE, constraints):
+        raise ValueError(
+            f"risk_parity takes no {name}: it holds every asset that has a risk budget. Choose the "
+            "assets with risk_budgets, and their least sizes with lower"
+        )
+    _require_hard("risk_parity", constraints)
     return for_each_scenario(
         parity.solve,
         model,

@@ -13,7 +13,7 @@ from factorqp_jax.model import typical_variance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
-from factorqp_jax.objectives.statement import is_bad
+from factorqp_jax.objectives.statement import any_soft, is_bad
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
@@ -30,7 +30,8 @@ def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
     shares = jnp.where((upper > 0) & (shares > 0) & ~bad, shares, 0)
     shares = divide(shares, jnp.sum(shares))
     crossed = jnp.any(~(lower <= upper))  # which the solver reports
-    fault = first_true({Cause.BAD_RISK_BUDGETS: bad | ~(jnp.any(shares > 0) | crossed)})
+    bad |= ~(jnp.any(shares > 0) | crossed)
+    fault = first_true({Cause.BAD_RISK_BUDGETS: bad, Cause.PENALTY_IN_RATIO: any_soft(mandate)})
 
     goal = Goal(1.0, log_weights=shares, tracking=no_tracking(mandate), budgeted=False)
     fixed, plain = lax.stop_gradient((mandate, goal))

@@ -1,16 +1,19 @@
 """Reads the solver's outcome back in the user's terms, and makes it differentiable."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.constraints import Trading
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.objectives.statement import row_layout, state
-from factorqp_jax.solution import LIMITS, Multipliers, Solution
+from factorqp_jax.objectives.statement import penalties_of, row_layout, state, trading_terms
+from factorqp_jax.solution import LIMITS, SOFT_CAPS, Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
-from factorqp_jax.solver.problem import Outcome
+from factorqp_jax.solver.problem import Outcome, Problem, row_values
 from factorqp_jax.status import Cause, status_of
-from factorqp_jax.support.arrays import divide, finite, matmul, only_if, root
+from factorqp_jax.support.arrays import add, divide, finite, matmul, only_if, root
 from factorqp_jax.support.implicit import attach
 from factorqp_jax.support.linalg import least_eigenvalue
 from factorqp_jax.support.thresholds import thresholds
@@ -46,7 +49,8 @@ def risk_against(model: FactorModel, x: Array, centre: Array | None) -> tuple[Ar
 def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     model, limits, q = mandate.model, mandate.constraints, mandate.model.num_factors
     solved = outcome.cause == Cause.NONE
-    point = differentiable(mandate.options.backend, state(mandate, goal), outcome)
+    problem = state(mandate, goal)
+    point = differentiable(mandate.options.backend, problem, outcome)
 
     def report(value: Array) -> Array:
         """NaN if there is no answer, and constant unless solved."""
@@ -75,7 +79,12 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
         error = root(risk_against(model, x, limits.tracked)[1])
         duals["tracking"] = report(finite(goal.tracking) * error)
     cause, detail, proof = _failure(model, layout, outcome)
-    zero = jnp.zeros_like(variance)
+    zero, trading = jnp.zeros_like(variance), mandate.trading
+    breaches, fines = _breaches(mandate, goal, problem, x, point.duals)
+    earned = zero if goal.reward is None else jnp.sum(finite(goal.reward) * x)
+    if goal.log_weights is not None:
+        earned += jnp.sum(finite(goal.log_weights) * jnp.log(jnp.where(x > 0, x, 1)))
+    terms = finite(goal.aversion) / 2 * variance, -earned, zero + fines + _costs(trading, x)
     return Solution(
         weights=point.values,
         variance=report(variance),
@@ -96,7 +105,46 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
         rate=zero,
         unit=zero + 1,
         prices=outcome.point.prices[:q],
+        terms=report(jnp.stack(terms)),
+        trades=None if trading is None else report(x - finite(trading.previous)),
+        breaches=None if breaches is None else report(breaches),
     )
+
+
+def _costs(trading: Trading | None, x: Array) -> Array | int:
+    if trading is None:
+        return 0
+    (kinks, curves), trade = trading_terms(trading), x - finite(trading.previous)
+    terms: list[Any] = [*kinks.values(), *curves]
+    costs = [term.cost(x) for term in terms] + [finite(trading.quadratic_cost) / 2 * trade**2]
+    if trading.fixed_cost is not None:
+        costs.append(jnp.where(trade != 0, finite(trading.fixed_cost), 0))
+    return jnp.sum(add(costs))
+
+
+def _breaches(
+    mandate: Mandate, goal: Goal, problem: Problem, x: Array, duals: Array
+) -> tuple[Array | None, Array | int]:
+    """By how much each soft limit is passed, and what that costs."""
+    if not (prices := penalties_of(mandate, goal)):
+        return None, 0
+    limits, amounts = mandate.constraints, {}
+    if problem.penalties is not None:
+        caps = [jnp.sum(jnp.abs(x - kink.at))[None] for kink in problem.kinks if kink.capped]
+        values = jnp.concatenate([row_values(tuple(map(finite, problem.rows)), x), *caps])
+        excess = jnp.maximum(values - problem.row_upper, problem.row_lower - values)
+        # Where the multiplier is below the penalty the limit holds, whatever rounding says.
+        excess = jnp.where((jnp.abs(duals) >= problem.penalties) & (excess > 0), excess, 0)
+        amounts = {name: excess[rows] for name, rows in row_layout(mandate, goal).items()}
+    if "tracking" in prices:
+        error = root(risk_against(mandate.model, x, limits.tracked)[1])
+        paid = finite(goal.tracking) * error >= (1 - 2 * mandate.tol) * prices["tracking"]
+        excess = error - limits.max_tracking_error
+        amounts["tracking"] = jnp.where(paid & (excess > 0), excess, 0)[None]
+    fines = add(jnp.sum(finite(prices[n]) * amounts[n]) for n in prices if n in amounts)
+    sizes = dict.fromkeys(SOFT_CAPS, 1) | {"rows": limits.num_rows}
+    each = [amounts.get(name, jnp.zeros(size, x.dtype)) for name, size in sizes.items()]
+    return jnp.concatenate(each), fines
 
 
 def _failure(

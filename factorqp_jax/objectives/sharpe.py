@@ -17,6 +17,7 @@ from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
+from factorqp_jax.objectives.statement import any_soft
 from factorqp_jax.objectives.volatility import first_unit
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Outcome, Point
@@ -27,7 +28,10 @@ from factorqp_jax.support.thresholds import thresholds
 
 
 def solve(mandate: Mandate, expected_returns: Array, risk_free_rate: Array) -> Solution:
-    checks = {Cause.BAD_PARAMETER: ~jnp.isfinite(risk_free_rate)}
+    checks = {
+        Cause.BAD_PARAMETER: ~jnp.isfinite(risk_free_rate),
+        Cause.PENALTY_IN_RATIO: any_soft(mandate),
+    }
     if mandate.trading is not None:
         charged = [jnp.any(cost > 0) for cost in costs_of(mandate.trading)]
         checks[Cause.COSTS_IN_RATIO] = jnp.any(jnp.stack(charged))
@@ -43,8 +47,10 @@ def solve(mandate: Mandate, expected_returns: Array, risk_free_rate: Array) -> S
     multipliers = jax.tree.map(
         lambda m: jnp.where(jnp.isnan(m), m, finite(m) * unit), solution.multipliers
     )
+    terms = fields(solution).terms
+    terms = jnp.where(jnp.isnan(terms), terms, finite(terms) * jnp.stack([0 * unit, unit, unit]))
     unit, rate = lax.stop_gradient((unit, risk_free_rate))
-    return replaced(solution, multipliers=multipliers, unit=unit, rate=rate)
+    return replaced(solution, multipliers=multipliers, unit=unit, rate=rate, terms=terms)
 
 
 def _is_cone(mandate: Mandate) -> Array:

@@ -12,12 +12,12 @@ from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read, risk_against
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
-from factorqp_jax.objectives.statement import control, state, warm_start
-from factorqp_jax.solution import Solution
+from factorqp_jax.objectives.statement import control, penalties_of, state, warm_start
+from factorqp_jax.solution import SOFT_CAPS, Solution
 from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Outcome, Point
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import first_true, root
+from factorqp_jax.support.arrays import divide, finite, first_true, root
 from factorqp_jax.support.records import fields
 
 
@@ -58,6 +58,7 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
     """The opening leaves the cap out. If γ > 0 that is s = 1, for the unit 1/γ."""
     tol, cap = mandate.tol, mandate.constraints.max_tracking_error
     assert cap is not None
+    penalty = penalties_of(mandate, goal).get("tracking")
     own = jnp.asarray(goal.aversion, tol.dtype)
     per_unit = risk_limit.sizes_per_unit(mandate, goal.reward)
 
@@ -74,8 +75,20 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
         sizes = risk_limit.sizes_of(x, per_unit)
         gross = sizes._replace(gain=sizes.gain + own * variance)
         excess, error, unreached = risk_limit.judge(cap, variance, doubt, price, gross, at, tol)
-        # Without any aversion the opening can be unbounded, and yet not the capped problem.
-        escapes = at.opening & (own == 0) & (outcome.cause == Cause.FREE_LUNCH) & (cap < jnp.inf)
+        if penalty is not None:
+            # The multiplier, price × error, is at most the penalty. Over (γ + ν)², this is about
+            # linear in s too. Of the two conditions, the one that asks for less aversion counts.
+            paid = jnp.where(at.first, jnp.inf, price * root(variance))
+            room = divide(penalty**2 - paid**2, (own + price) ** 2)
+            room = jnp.where(at.first, -variance, jnp.where(own + price > 0, room, jnp.inf))
+            soft = penalty < jnp.inf
+            miss = jnp.where(paid == penalty, 0, jnp.abs(paid / penalty - 1))
+            error = jnp.where(soft & (excess > 0), jnp.fmin(miss, error), error)
+            error = jnp.where(paid > penalty, miss, error)
+            excess, unreached = jnp.where(soft, jnp.minimum(excess, room), excess), unreached & ~soft
+        # Without any aversion the problem can be unbounded without the cap, and yet not with it.
+        escapes = (at.opening | at.probing) & (outcome.cause == Cause.FREE_LUNCH)
+        escapes &= (own == 0) & (cap < jnp.inf)
         return Reading(
             trial,
             outcome,
@@ -99,4 +112,9 @@ def _tracking_condition(inputs: Any, price: Array) -> Array:
     solution, limits = read(mandate, goal._replace(tracking=price), outcome), mandate.constraints
     x = fields(solution).weights
     risk = risk_against(mandate.model, x, limits.tracked)
-    return risk_limit.binding(mandate, limits.max_tracking_error, x, *risk, solution.solved)
+    binding = risk_limit.binding(mandate, limits.max_tracking_error, x, *risk, solution.solved)
+    if limits.tracking_penalty is None:
+        return binding
+    passed = fields(solution).breaches[SOFT_CAPS.index("tracking")] > 0
+    paid = finite(solution.multipliers.tracking)
+    return jnp.where(passed, divide(paid, finite(limits.tracking_penalty)) - 1, binding)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from factorqp_jax.constraints import Trading, costs_of
+from factorqp_jax.constraints import PENALTIES, Trading, costs_of, present
 from factorqp_jax.model import factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.solver.problem import DEFAULT_MAX_ITER, Control, Point, Problem
@@ -85,6 +85,18 @@ def _limits(mandate: Mandate, goal: Goal) -> dict[str, tuple[Array | None, Any, 
     return limits | {name: (None, -inf, cap) for name, cap in caps.items() if cap is not None}
 
 
+def penalties_of(mandate: Mandate, goal: Goal) -> dict[str, Array]:
+    """The soft limits' prices, under their multipliers' names. They count as costs do."""
+    given = present(PENALTIES, mandate.constraints, mandate.trading)
+    prices = {name.removesuffix("_penalty"): value for name, value in given.items()}
+    return {
+        "rows" if name == "row" else name: jnp.where(
+            (goal.charged & goal.costly) | (price == jnp.inf), price, 0
+        )
+        for name, price in prices.items()
+    }
+
+
 def row_layout(mandate: Mandate, goal: Goal) -> dict[str, slice]:
     """Where each limit stands among the problem's rows."""
     layout, first = {}, 0
@@ -94,19 +106,27 @@ def row_layout(mandate: Mandate, goal: Goal) -> dict[str, slice]:
     return layout
 
 
+def risk_of(mandate: Mandate, goal: Goal) -> tuple[Array, Array | None]:
+    """The whole aversion, and the portfolio that risk is against.
+
+    Risk against two portfolios is, up to a constant, risk against their weighted mean.
+    """
+    aversion = finite(jnp.asarray(goal.aversion, mandate.tol.dtype))
+    centre = None if mandate.benchmark is None else finite(mandate.benchmark)
+    if goal.tracking is not None and mandate.constraints.tracked is not None:
+        aversion += finite(goal.tracking)
+        share, other = divide(finite(goal.tracking), aversion), finite(mandate.constraints.tracked)
+        centre = share * other if centre is None else centre + share * (other - centre)
+    return aversion, centre
+
+
 def state(mandate: Mandate, goal: Goal) -> Problem:
     model, trading = mandate.model, mandate.trading
     loadings, cov, d = model.loadings, factor_covariance(model), model.specific_var
     if not model.num_factors:
         loadings, cov = jnp.zeros((len(d), 1), d.dtype), jnp.zeros(1, d.dtype)
 
-    # Risk against two portfolios is, up to a constant, risk against their weighted mean.
-    aversion = finite(jnp.asarray(goal.aversion, d.dtype))
-    centre = None if mandate.benchmark is None else finite(mandate.benchmark)
-    if goal.tracking is not None and mandate.constraints.tracked is not None:
-        aversion += finite(goal.tracking)
-        share, other = divide(finite(goal.tracking), aversion), finite(mandate.constraints.tracked)
-        centre = share * other if centre is None else centre + share * (other - centre)
+    aversion, centre = risk_of(mandate, goal)
     gains = [] if goal.reward is None else [goal.reward * jnp.asarray(goal.charged, d.dtype)]
     if centre is not None:
         gains.append(aversion * (finite(d) * centre))
@@ -121,7 +141,9 @@ def state(mandate: Mandate, goal: Goal) -> Problem:
     if goal.log_weights is not None:
         lower = jnp.where((goal.log_weights > 0) & (lower < 0), 0, lower)
     kinks, curves = terms_of(mandate, goal)
-    blocks, lows, highs = zip(*_limits(mandate, goal).values(), strict=True)
+    limits, prices = _limits(mandate, goal), penalties_of(mandate, goal)
+    blocks, lows, highs = zip(*limits.values(), strict=True)
+    penalties = [prices.get(name, jnp.full((), jnp.inf, d.dtype)) for name in limits]
 
     def stacked(bounds: Any) -> Array:
         sizes = (1 if block is None else len(block) for block in blocks)
@@ -142,6 +164,7 @@ def state(mandate: Mandate, goal: Goal) -> Problem:
         row_upper=stacked(highs),
         kinks=tuple(kinks.values()),
         curves=tuple(curves),
+        penalties=stacked(penalties) if prices.keys() & limits.keys() else None,
     )
 
 
@@ -149,6 +172,11 @@ def is_bad(*values: Array | float | None, least: float = -jnp.inf) -> Array:
     """Whether any entry is NaN, infinite or below ``least``."""
     good = [jnp.all(jnp.isfinite(v) & (v >= least)) for v in values if v is not None]
     return ~jnp.all(jnp.array([True, *good]))
+
+
+def any_soft(mandate: Mandate) -> Array:
+    prices = present(PENALTIES, mandate.constraints, mandate.trading).values()
+    return jnp.any(jnp.array([False, *(jnp.any(price < jnp.inf) for price in prices)]))
 
 
 def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | int) -> Control:
@@ -163,6 +191,8 @@ def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | in
     }
     if limits.max_tracking_error is not None:
         checks[Cause.BAD_CONSTRAINTS] |= jnp.isnan(limits.max_tracking_error)
+    if prices := present(PENALTIES, limits, mandate.trading):
+        checks[Cause.BAD_PENALTY] = ~jnp.all(jnp.stack([jnp.all(p >= 0) for p in prices.values()]))
     if mask is not None:
         checks[Cause.BAD_INVESTABLE] = jnp.any((mask != 0) & (mask != 1))
     if (trading := mandate.trading) is not None:

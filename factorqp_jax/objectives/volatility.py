@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.objectives import risk_limit
@@ -27,7 +28,8 @@ def solve(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
     aversion = implicit_root(_condition, (mandate, goal, outcome, target), aversion)
     solution = finish(mandate, goal._replace(aversion=aversion), outcome)
     price = jnp.where(jnp.isnan(solution.residual), jnp.nan, aversion * finite(solution.volatility))
-    return replaced(solution, multipliers=replaced(solution.multipliers, target=price))
+    terms = fields(solution).terms * np.array([0, 1, 1], price.dtype)  # risk is only a limit
+    return replaced(solution, multipliers=replaced(solution.multipliers, target=price), terms=terms)
 
 
 def first_unit(mandate: Mandate, guess: Array) -> Array:

@@ -84,6 +84,9 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     stretches = problem.stretches
     pairs = list(zip(stretches, at.parts, strict=True))
     active = solved & ((given.row_lower == given.row_upper) | (at.duals != 0))
+    if given.penalties is not None:  # the multiplier of a row that is passed follows its penalty
+        paid = solved & (jnp.abs(at.duals) >= given.penalties)
+        active &= ~paid
     moves = _Unknowns(
         [solved & (v > s.low) & (v < s.high) for s, v in pairs], solved, solved, active
     )
@@ -94,18 +97,20 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     moving = change.tangents[0]
     edges_move = bool(jax.tree.leaves((moving.lower, moving.upper, [k.at for k in moving.kinks])))
 
-    def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array]]:
-        """G, the parts and the weights. Parts that are at an end of their stretch follow it."""
-        new, parts = _cleaned(inputs[0]), at.parts
+    def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array, Array]]:
+        """G, the parts, the weights and λ. Parts that are at an end of their stretch follow it."""
+        new, parts, duals = _cleaned(inputs[0]), at.parts, at.duals
+        if new.penalties is not None:
+            duals = jnp.where(paid, jnp.copysign(1, duals) * new.penalties, duals)
         if edges_move:
             slopes, parts = _conditions(problem, at)[0].parts, []
             for s, v, slope, free in zip(new.stretches, at.parts, slopes, moves.parts, strict=True):
                 at_low = jnp.where(s.low == s.high, slope >= 0, v <= s.low)
                 parts.append(jnp.where(free | ~solved, v, jnp.where(at_low, s.low, s.high)))
-        g, x = _conditions(new, at._replace(parts=parts))
-        return masked(g), (parts, jnp.where(solved, x, 0))
+        g, x = _conditions(new, at._replace(parts=parts, duals=duals))
+        return masked(g), (parts, jnp.where(solved, x, 0), duals)
 
-    rhs, (pinned, pinned_x) = change.push(conditions)
+    rhs, (pinned, pinned_x, pinned_duals) = change.push(conditions)
     curvatures = [finite(terms.curvature(problem.curves, s, v)) for s, v in pairs]
     leaves, tree = jax.tree.flatten(rhs)
     cuts = list(itertools.pairwise(np.cumsum([0, *map(len, leaves)])))
@@ -130,6 +135,8 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
 
     # One array, because JAX cannot transpose a solve whose right-hand side is partly constant.
     dot = unpack(lax.custom_linear_solve(times, -pack(rhs), solve, symmetric=True))
+    if given.penalties is not None:
+        dot = dot._replace(duals=dot.duals + pinned_duals)
     if not edges_move:
         return add(dot.parts), dot
     parts = [a + b for a, b in zip(dot.parts, pinned, strict=True)]
@@ -169,7 +176,7 @@ def _solve(
         duals = duals.at[problem.num_linear :].add(-shift)
 
     rows = (*problem.rows, *(sign[None] for sign in signs))
-    plain = problem._replace(ridge=ridge, rows=rows, kinks=(), curves=())
+    plain = problem._replace(ridge=ridge, rows=rows, kinks=(), curves=(), penalties=None)
     free = functools.reduce(jnp.logical_or, moves.parts)
     wanted = Point(force, rhs.exposures, rhs.prices, duals)
     system = System(moves.prices, free, moves.duals, softness, wanted)

@@ -17,6 +17,7 @@ class Problem(NamedTuple):
         minimise    ½ γ yᵀVy + ½ Σ (γ d + ridge) x² - gainᵀx + kinks + curves,   y = Bᵀx - offset
         subject to  lower ≤ x ≤ upper,   row_lower ≤ (C x, Σ|x - at| of capped kinks) ≤ row_upper
 
+    A row with a finite penalty may be passed at that price, which bounds its multiplier.
     The ridge, the gain, the bounds and the terms may have one entry for all the weights.
     """
 
@@ -34,6 +35,13 @@ class Problem(NamedTuple):
     row_upper: Array  # (m,)
     kinks: tuple[Kink, ...] = ()
     curves: tuple[Curve, ...] = ()
+    penalties: Array | None = None  # (m,)
+
+    def hard(self, limits: Array, absent: float) -> Array:
+        """A limit for each row, with those of the rows that may be passed ``absent``."""
+        if self.penalties is None:
+            return limits
+        return jnp.where(self.penalties < jnp.inf, absent, limits)
 
     @property
     def diagonal(self) -> Array:

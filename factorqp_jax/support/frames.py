@@ -65,4 +65,4 @@ class labelled_field:
         if record is None:
             return self
         value, order = record.__dict__["_" + self.name], order_of(record)
-        return labelled(value, self.name, self.kinds, order) if order else value
+        return labelled(value, self.name, self.kinds, order) if order and value is not None else value

@@ -31,6 +31,7 @@ class Thresholds(NamedTuple):
     patience: int = 50  # and elsewhere
     idle_rounds: int = 4  # rounds without progress that end the solve
 
+    reached: float = 4  # in eps: a multiplier this close to its penalty is put on it
     window: float = 0.1  # a shortened step ends where the slope has shrunk to this share
 
     # The damping of rows that too few weights are free to move

@@ -2,6 +2,7 @@
 // ../xla/certificate.py.
 #pragma once
 
+#include "direction.h"
 #include "working_set.h"
 
 namespace factorqp {
@@ -14,8 +15,8 @@ class Certificate {
  public:
   SELDOM Certificate(WorkingSet<T>& set, Index n)
       : totals(set.stride, 0),
-        side(set.m),
         gradient(set.k, 0),
+        direction(set.q, set.m),
         set_(set),
         terms_(set.stride, 0),
         small_(set.stride, 0),
@@ -27,7 +28,8 @@ class Certificate {
 
   // The fields of Feasibility, and the weights, as `feasibility` last left
   // them.
-  Buffer<T> totals, side, gradient;
+  Buffer<T> totals, gradient;
+  Direction<T> direction;
   const T* weights = nullptr;
 
   T least_gradient() const { return Limits::least_share * set_.size * set_.least_var; }
@@ -48,11 +50,9 @@ class Certificate {
     T residual = norm(gradient.at(), q) /
                  (gross_risk(v) + outside_risk() + norm(z, q) + least * std::sqrt(set_.least_var));
     for (int j = 0; j < set_.m; ++j) {
-      const T value = totals[q + j], dual = z[q + j];
-      side[j] =
-          dual != 0 ? (dual > 0 ? 1 : -1) : (value > p.row_upper[j]) - (value < p.row_lower[j]);
-      const T gap = gradient[q + j] =
-          side[j] == 0 ? 0 : (side[j] > 0 ? p.row_upper[j] : p.row_lower[j]) - value;
+      const T value = totals[q + j];
+      direction.rows[j] = {value, p.row_lower[j], p.row_upper[j], z[q + j], p.penalty(j)};
+      const T gap = gradient[q + j] = direction.rows[j].gap;
       const T terms = j >= p.linear             ? value + gross
                       : set_.checks.nonnegative ? value
                                                 : terms_[j] + set_.outside.terms[q + j];
@@ -106,18 +106,18 @@ class Certificate {
     return greatest(largest) + total(check);
   }
 
-  bool proves_infeasible(const T* direction) {
+  bool proves_infeasible(const T* along) {
     constexpr T slack = Thresholds<T>::ray;
     const Problem<T>& p = *set_.problem;
     T *ray = small_, *combined = third_, *terms = second_, *corners = first_;
     T heaviest = 0, margin = 0, noise = 0;
     for (int j = 0; j < set_.m; ++j)
-      heaviest = larger(heaviest, std::abs(direction[j]) * set_.checks.row_size(j));
+      heaviest = larger(heaviest, std::abs(along[j]) * set_.checks.row_size(j));
     for (int j = 0; j < set_.m; ++j) {
-      const T limit = direction[j] > 0 ? p.row_upper[j] : p.row_lower[j];
-      const bool keep = std::isfinite(limit) &&
-                        std::abs(direction[j]) * set_.checks.row_size(j) > slack * heaviest;
-      ray[j] = keep ? direction[j] : 0;
+      const T limit = along[j] > 0 ? p.row_upper[j] : p.row_lower[j];
+      const bool keep = std::isfinite(limit) && p.is_hard(j) &&
+                        std::abs(along[j]) * set_.checks.row_size(j) > slack * heaviest;
+      ray[j] = keep ? along[j] : 0;
       if (!keep) continue;
       margin += ray[j] * (set_.outside.totals[set_.q + j] - limit);
       noise += std::abs(ray[j]) * (set_.outside.terms[set_.q + j] + std::abs(limit));
@@ -173,14 +173,16 @@ class Certificate {
       store(ray + i, at == i ? step : load(ray + i) + step);
       profit += earned, turnover += magnitude(earned), lengths += magnitude(step);
     });
-    if (!(total(profit) > Limits::unbounded_margin * slack * total(turnover))) return false;
+    T net = total(profit) - Limits::unbounded_margin * slack * total(turnover);
+    if (!(net > 0)) return false;
     set_.matrix.totals(ray, moved), set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
       const T change = j < p.linear ? moved[set_.q + j] : total(lengths);
       if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
           (j >= p.linear || std::abs(change) > slack * terms_[j]))
-        return false;
+        net -= p.penalty(j) * std::abs(change);
     }
+    if (!(net > 0)) return false;
     set_.matrix.root.transposed_times(moved, terms_);
     return norm(terms_.at(), set_.q) <= slack * gross_risk(ray);
   }

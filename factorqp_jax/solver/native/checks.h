@@ -100,11 +100,13 @@ class Checks {
     const T slack = larger(tol, Thresholds<T>::tol);
     for (int j = 0; j < p.m; ++j) {
       const double excess = reach_[j].least - p.row_upper[j];
-      if (excess > slack * reach_[j].least_terms) return {kRowTooHigh, T(excess), j};
+      if (p.is_hard(j) && excess > slack * reach_[j].least_terms)
+        return {kRowTooHigh, T(excess), j};
     }
     for (int j = 0; j < p.m; ++j) {
       const double shortfall = p.row_lower[j] - reach_[j].most;
-      if (shortfall > slack * reach_[j].most_terms) return {kRowTooLow, T(shortfall), j};
+      if (p.is_hard(j) && shortfall > slack * reach_[j].most_terms)
+        return {kRowTooLow, T(shortfall), j};
     }
     return {};
   }

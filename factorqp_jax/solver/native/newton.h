@@ -30,11 +30,7 @@ class Newton {
         scores_(n),
         spare_(room(set)),
         cross_(2 * set.stride + 2 * W, 0),
-        dz_(set.k, 0),
-        here_(set.k),
-        sign_(set.k),
-        columns_(set.m * set.stride),
-        pinned_(set.m) {}
+        dz_(set.k, 0) {}
 
   // The start, and then the result. The values are those of the parts.
   Buffer<T> values, z;
@@ -231,7 +227,7 @@ class Newton {
     const int q = set_.q, first = q + set_.problem->linear;
     for (int c = first; c < set_.k; ++c) {
       for (int j = 0; j <= c; ++j) out[j * set_.stride + c] = j == c ? all : 0;
-      if (certificate.side[c - q] == 0) continue;
+      if (!certificate.direction.rows[c - q].moves) continue;
       T *totals = cross_, *whitened = cross_.at(set_.stride + W);
       set_.matrix.totals(spare_.at((c - first + 1) * stretches.span), totals);
       set_.matrix.root.transposed_times(totals, whitened);
@@ -262,6 +258,8 @@ class Newton {
       const T alpha = initial < 0 ? step_length(along, initial) : 1;
       if (alpha != tried) attempt(alpha);
       add_multiple<T>(alpha, dz_, 0, set_.k, z);
+      for (int j = 0; set_.problem->penalties && j < set_.m; ++j)
+        z[q + j] = within(z[q + j], set_.problem->penalties[j]);
       accept();
 
       residual = certificate.feasibility(values, z);
@@ -276,53 +274,18 @@ class Newton {
   }
 
   void direction(T damping) {
-    const Problem<T>& p = *set_.problem;
-    const int q = set_.q, k = set_.k;
     Factor<T>& factor = set_.factor;
-    for (int j = 0; j < set_.m; ++j) {
-      const bool equality = p.row_lower[j] == p.row_upper[j];
+    for (int j = 0, at = set_.q; j < set_.m; ++j, ++at) {
       const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.size / set_.gradient;
-      const T floor =
-          larger(damping * reach, Limits::least_pivot * Limits::eps * factor.diagonal(q + j));
-      factor.floor[q + j] = floor > 0 && (equality || certificate.side[j] != 0) ? floor : kInf<T>;
-      sign_[q + j] = equality ? 0 : certificate.side[j];
-      here_[q + j] = 0;
+      factor.floor[at] =
+          larger(damping * reach, Limits::least_pivot * Limits::eps * factor.diagonal(at));
     }
-    factor.factorise();
-    for (int j = 0; j < k; j += W) store(dz_.at(j), -load(certificate.gradient.at(j)));
-    factor.solve(dz_);
-
-    for (int pins = 0; pins < set_.m; ++pins) {
-      int first = -1;
-      T share = kInf<T>;
-      for (int j = q; j < k; ++j) {
-        if (!(sign_[j] * (z[j] + dz_[j]) < 0)) continue;
-        const T at = (z[j] + here_[j]) / (here_[j] - dz_[j]);
-        if (first < 0 || at < share) first = j, share = at;
-      }
-      if (first < 0) return;
-      for (int j = q; j < k; ++j) here_[j] += clip(share, T(0), T(1)) * (dz_[j] - here_[j]);
-      // The inverse Hessian's column, with the multipliers pinned so far held
-      // still.
-      T* column = columns_.at(pins * set_.stride);
-      std::fill_n(column, set_.stride, 0);
-      column[first] = 1;
-      factor.solve(column);
-      for (int e = 0; e < pins; ++e)
-        add_multiple(-column[pinned_[e]], columns_.at(e * set_.stride), 0, k, column);
-      const T pivot = column[first], excess = dz_[first] + z[first];
-      for (int j = 0; j < k; ++j) column[j] = pivot > 0 ? column[j] / pivot : 0;
-      column[first] = 1;
-      add_multiple<T>(-excess, column, 0, k, dz_);
-      dz_[first] = -z[first], sign_[first] = 0, pinned_[pins] = first;
-    }
+    certificate.direction.find(factor, certificate.gradient, z, dz_);
   }
 
   WorkingSet<T>& set_;
   Buffer<T> inverse_, position_, next_position_, next_values_, centre_, slope_, weights_, scores_,
-      spare_, cross_;
-  Buffer<T> dz_, here_, sign_, columns_;
-  Buffer<int> pinned_;
+      spare_, cross_, dz_;
   bool infeasible_ = false;
   T near_ = 0;  // how far `snap` may have moved a part
 };

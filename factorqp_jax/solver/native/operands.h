@@ -23,6 +23,7 @@ struct Problems {
     ridge = in.take("ridge", real, true), gain = take("gain"), offset = take("offset");
     lower = take("lower"), upper = take("upper");
     row_lower = take("row_lower"), row_upper = take("row_upper");
+    penalties = in.take("penalties", real, true);
     while (in.has("rows")) rows.push_back(take("rows"));
     for (const std::string kink : {"kinks.0.", "kinks.1."}) {
       const bool capped = in.has(kink + "capped_at");
@@ -45,7 +46,7 @@ struct Problems {
     p.dense = factor_cov.core.size() == 2;
     p.loadings = get(loadings), p.factor_cov = get(factor_cov), p.specific_var = get(specific_var);
     p.aversion = *get(aversion), p.ridge = get(ridge), p.gain = get(gain), p.offset = get(offset);
-    p.lower = get(lower), p.upper = get(upper);
+    p.lower = get(lower), p.upper = get(upper), p.penalties = get(penalties);
     p.row_lower = get(row_lower), p.row_upper = get(row_upper);
     p.rows.clear(), p.kinks.clear(), p.curves.clear();
     for (const Operand& block : rows) {
@@ -67,7 +68,7 @@ struct Problems {
   };
   const ffi::DataType real;
   Operand loadings, factor_cov, specific_var, aversion, ridge, gain, offset, lower, upper,
-      row_lower, row_upper;
+      row_lower, row_upper, penalties;
   std::vector<Operand> rows;
   std::vector<KinkOperands> kinks;
   std::vector<CurveOperands> curves;

@@ -57,12 +57,14 @@ struct Problem {
   bool dense;  // whether factor_cov is a matrix or its diagonal
   T aversion;
   const T *loadings, *factor_cov, *specific_var;
-  const T* ridge;  // may be null
+  const T *ridge, *penalties;  // may be null
   const T *gain, *offset, *lower, *upper, *row_lower, *row_upper;
   std::vector<const T*> rows;
   std::vector<Kink<T>> kinks;
   std::vector<Curve<T>> curves;
 
+  T penalty(int j) const { return penalties ? penalties[j] : kInf<T>; }
+  bool is_hard(int j) const { return penalty(j) == kInf<T>; }
   bool has_terms() const { return !kinks.empty() || !curves.empty(); }
 };
 

@@ -125,7 +125,7 @@ class Solver final : public Solving<T> {
   void warm_start(const Problem<T>& p, const Control<T>& control) {
     set_.matrix.root.solve(control.prices, newton_.z);
     for (int j = 0; j < p.m; ++j) {
-      const T dual = or_zero(control.duals[j]);
+      const T dual = within(or_zero(control.duals[j]), p.penalty(j));
       newton_.z[p.q + j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
     }
   }

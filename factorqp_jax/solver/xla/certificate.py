@@ -11,6 +11,7 @@ from jax import Array
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
 from factorqp_jax.solver.xla.checks import Scales
+from factorqp_jax.solver.xla.direction import Rows
 from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.support.arrays import add, divide, only_if
 from factorqp_jax.support.loops import while_any
@@ -21,14 +22,21 @@ class Feasibility(NamedTuple):
     """How well z = (θ, λ) agrees with the weights that it produces."""
 
     totals: Array  # y, and the rows' values
-    side: Array  # +1 for a row held at or pushed over its upper bound, -1 lower, else 0
-    gradient: Array  # of the dual, on those sides
+    rows: Rows
+    gradient: Array  # of the dual
     residual: Array
 
 
 def on_rows(matrix: Matrix, values: Array) -> Array:
     """The rows' values as a vector like z, with zeros for θ. Such vectors need fewer kernels."""
     return jnp.pad(values, (len(matrix.is_factor) - len(values), 0))
+
+
+def penalties_of(problem: Problem, size: int) -> Array | None:
+    """As a vector like z."""
+    if problem.penalties is None:
+        return None
+    return jnp.pad(problem.penalties, (size - len(problem.penalties), 0), constant_values=jnp.inf)
 
 
 def _least_gradient(scales: Scales) -> Array:
@@ -52,18 +60,17 @@ def feasibility(
         totals += jnp.sum(cap) * place
         gross += (jnp.sum(cap) + jnp.sum(jnp.abs(x))) * place
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
-    breach = (totals > high).astype(x.dtype) - (totals < low).astype(x.dtype)
-    side = jnp.where(is_factor, 0, jnp.where(z != 0, jnp.sign(z), breach))
-    gap = jnp.where(side > 0, high, jnp.where(side < 0, low, totals)) - totals
-    gradient = jnp.where(is_factor, z - matrix.whiten(totals), gap)
+    rows = Rows.of(totals, low, high, z, penalties_of(problem, len(z)))
+    gradient = jnp.where(is_factor, z - matrix.whiten(totals), rows.gap)
 
     def norm(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
 
     least = thresholds(z.dtype).least_share * scales.size
     risk = jnp.sum(jnp.abs(x) * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
-    rows = jnp.max(divide(jnp.abs(gap), gross + least * on_rows(matrix, scales.row_size)))
-    return Feasibility(totals, side, gradient, jnp.maximum(norm(gradient) / risk, rows))
+    size = jnp.where(is_factor, 0, gross + least * on_rows(matrix, scales.row_size))
+    breach = jnp.max(divide(jnp.abs(rows.gap), size))
+    return Feasibility(totals, rows, gradient, jnp.maximum(norm(gradient) / risk, breach))
 
 
 def certify(
@@ -153,7 +160,7 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     It also returns the ray without the entries that it left out.
     """
     slack, stretches, linear = thresholds(ray.dtype).ray, problem.stretches, problem.num_linear
-    limit = jnp.where(ray > 0, problem.row_upper, problem.row_lower)
+    limit = problem.hard(jnp.where(ray > 0, problem.row_upper, problem.row_lower), jnp.inf)
     weight = jnp.abs(ray) * scales.row_size
     keep = jnp.isfinite(limit) & (weight > slack * jnp.max(weight))
     ray, limit = jnp.where(keep, ray, 0), jnp.where(keep, limit, 0)
@@ -239,16 +246,10 @@ def _proves_unbounded(
     moved, size, q = matrix.totals(ray), jnp.abs(ray), len(problem.offset)
     risk, rows = matrix.whiten(jnp.pad(moved, (0, len(problem.row_lower) - linear)))[:q], moved[q:]
     riskless = jnp.linalg.norm(risk) <= slack * jnp.sum(size * scales.factor_vol)
-    open_ended = jnp.isinf(
-        jnp.where(rows > 0, problem.row_upper[:linear], problem.row_lower[:linear])
-    )
-    allowed = jnp.all(open_ended | (jnp.abs(rows) <= slack * row_values(_absolute(problem), size)))
-    allowed &= jnp.all(jnp.isinf(problem.row_upper[linear:]))
-    return (
-        riskless
-        & allowed
-        & (
-            jnp.sum(add(profits))
-            > limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits)))
-        )
-    )
+    change = jnp.concatenate([rows, jnp.full(len(problem.row_lower) - linear, jnp.sum(size))])
+    noise = jnp.pad(slack * row_values(_absolute(problem), size), (0, len(change) - linear))
+    limited = jnp.isfinite(jnp.where(change > 0, problem.row_upper, problem.row_lower))
+    prices = jnp.inf if problem.penalties is None else problem.penalties
+    fines = jnp.where(limited & (jnp.abs(change) > noise), prices * jnp.abs(change), 0)
+    margin = limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits)))
+    return riskless & (jnp.sum(add(profits)) - jnp.sum(fines) > margin)

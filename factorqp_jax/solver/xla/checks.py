@@ -78,7 +78,8 @@ def check(
 
     least, least_size = extreme(lower, upper, floors)
     most, most_size = extreme(upper, lower, [floor + jnp.inf for floor in floors])
-    excess, shortfall = least - problem.row_upper, problem.row_lower - most
+    excess = least - problem.hard(problem.row_upper, jnp.inf)
+    shortfall = problem.hard(problem.row_lower, -jnp.inf) - most
     slack = jnp.maximum(tol, thresholds(d.dtype).tol)
     too_high, too_low = excess > slack * least_size, shortfall > slack * most_size
     crossed, crossed_row = _empty(lower, upper), _empty(problem.row_lower, problem.row_upper)

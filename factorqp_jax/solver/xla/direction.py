@@ -1,4 +1,6 @@
-"""The Newton step, bent so that no inequality's multiplier changes sign."""
+"""The Newton step, bent so that each multiplier stays in its range."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,37 @@ from jax import Array
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import eliminate, solve_definite
+from factorqp_jax.support.thresholds import thresholds
+
+
+class Rows(NamedTuple):
+    """What the rows ask of the next step. These are vectors like z, in which θ is a row 0 = 0."""
+
+    gap: Array  # the dual's gradient
+    least: Array  # each multiplier's range
+    most: Array
+    moves: Array
+
+    @staticmethod
+    def of(values: Array, low: Array, high: Array, z: Array, penalties: Array | None) -> "Rows":
+        breach = (values > high).astype(z.dtype) - (values < low).astype(z.dtype)
+        side = jnp.where(z != 0, jnp.sign(z), breach)
+        gap, equality = jnp.where(side > 0, high, jnp.where(side < 0, low, values)) - values, low == high
+        moves, reach = equality | (side != 0), jnp.full_like(z, jnp.inf)
+        if penalties is not None:
+            paid = (jnp.abs(z) >= penalties) & (side * gap < 0)  # it is passed, and pays for that
+            gap, moves, reach = jnp.where(paid, 0, gap), moves & ~paid, penalties
+        least, most = (jnp.where(equality | (s * side >= 0), s * reach, 0) for s in (-1, 1))
+        return Rows(gap, least, most, moves)
+
+
+def within(z: Array, penalties: Array | None) -> Array:
+    """Multipliers within their penalties, and on them if only rounding is between the two."""
+    if penalties is None:
+        return z
+    limits = thresholds(z.dtype)
+    near = jnp.abs(z) >= (1 - limits.reached * limits.eps) * penalties
+    return jnp.where(near, jnp.copysign(penalties, z), z)
 
 
 def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array:
@@ -17,31 +50,27 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 
 def bent(
-    hessian: Array,
-    gradient: Array,
-    z: Array,
-    stays: Array,
-    sign: Array,
-    rows: int,
-    platform: Platform,
+    hessian: Array, gradient: Array, z: Array, rows: Rows, single: bool, platform: Platform
 ) -> Array:
-    """A descent step after which each unknown still has its ``sign``, if that is not zero."""
+    """A descent step that keeps each unknown in its range. ``single`` says that one is a row."""
+    stays = ~rows.moves
     newton = solve(hessian, -gradient, stays, platform)
-    crossing = sign * (z + newton) < 0
-    # This is always downhill. A multiplier that is zero and would cross goes against its own
+    edge = jnp.clip(z + newton, rows.least, rows.most)
+    crossing, room = (z + newton < rows.least) | (z + newton > rows.most), edge - z
+    # This is always downhill. A multiplier that is at its edge and would cross goes against its own
     # gradient, so it is left out. The step then stops where the first of the others crosses.
-    shares = jnp.where(crossing & (z != 0), -z / newton, 1)
-    share = shares[-1] if rows == 1 else jnp.min(shares)
-    first = crossing & ((z == 0) | (shares == share))
-    short = jnp.where(first, -z, share * newton)
-    if rows == 1:
+    shares = jnp.where(crossing & (room != 0), room / newton, 1)
+    share = shares[-1] if single else jnp.min(shares)
+    first = crossing & ((room == 0) | (shares == share))
+    short = jnp.where(first, room, share * newton)
+    if single:
         return short
-    # This is usually better: those stop at zero whose own gradient leads there, and the others
+    # This is usually better: those stop at the edge whose own gradient leads there, and the others
     # adapt. Where rows repeat each other the step is huge, and many more cross without cause.
-    stops = first | (crossing & (sign * gradient > 0))
-    forced = jnp.where(stops, -z, 0)
+    stops = first | (crossing & (newton * gradient < 0))
+    forced = jnp.where(stops, room, 0)
     step = forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
-    step = jnp.where(sign * (z + step) < 0, -z, step)
+    step = jnp.clip(step, rows.least - z, rows.most - z)
 
     def gain(step: Array) -> Array:
         """How far the quadratic model can fall along a step."""

@@ -127,6 +127,7 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         searching = at.going & ~opening & ~will_do
         alpha = jnp.where(stepping, alpha, (at.going & opening).astype(alpha.dtype))
         z, positions = at.z + alpha * at.step.dz, dual.moved(at.positions, scores, alpha)
+        z = direction.within(z, certificate.penalties_of(problem, len(z)))
         parts, weights = dual.respond(positions)
         found = certificate.feasibility(problem, dual.matrix, dual.scales, parts, z)
         caution = choose(stepping, at.caution.after(alpha, at.step.slope < 0), at.caution)
@@ -205,17 +206,15 @@ def _newton_step(
     hessian += jnp.where(
         np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
     )
-    equality = on_rows(matrix, problem.row_lower == problem.row_upper)
-    stays = ~matrix.is_factor & ((~equality & (found.side == 0)) | (reach == 0))
-    sign, rows = jnp.where(equality, 0, found.side), len(problem.row_lower)
-    dz = finite(
-        direction.bent(hessian, found.gradient, z, stays, sign, rows, matrix.layout.platform)
-    )
+    rows = found.rows._replace(moves=matrix.is_factor | (found.rows.moves & (reach != 0)))
+    single = len(problem.row_lower) == 1
+    dz = finite(direction.bent(hessian, found.gradient, z, rows, single, matrix.layout.platform))
 
-    # Many weights leave the free set in an early step, so going beyond it pays, unless an
-    # inequality's multiplier moves. Near the end, slopes beyond it are rounding error.
+    # Many weights leave the free set in an early step, so going beyond it pays, unless a
+    # multiplier with a range moves. Near the end, slopes beyond it are rounding error.
     most = line_search.LONGEST if matrix.layout.scenarios >= _MANY else 1
-    extends = jnp.all(sign * dz == 0) & (found.residual > thresholds(z.dtype).eps ** 0.5)
+    extends = jnp.all((dz == 0) | (jnp.isinf(rows.least) & jnp.isinf(rows.most)))
+    extends &= found.residual > thresholds(z.dtype).eps ** 0.5
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(
         dz,

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
-from factorqp_jax.solver.xla import certificate, checks, newton, working_set
+from factorqp_jax.solver.xla import certificate, checks, direction, newton, working_set
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
 from factorqp_jax.status import Cause
@@ -89,7 +89,7 @@ def _start(problem: Problem, given: Point | None) -> tuple[Array, list[Array], A
     root, theta, valid_cov = quick_square_root(problem.factor_cov, finite(start.prices))
     # A multiplier may only act on a finite bound.
     bound = jnp.where(start.duals > 0, problem.row_upper, problem.row_lower)
-    duals = jnp.where(jnp.isfinite(bound), start.duals, 0)
+    duals = direction.within(jnp.where(jnp.isfinite(bound), start.duals, 0), problem.penalties)
     z = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals]))
     parts = terms.split(problem.stretches, finite(start.values))
     return root * jnp.sqrt(problem.aversion), parts, z if given else jnp.zeros_like(z), valid_cov

@@ -27,6 +27,7 @@ def pays(problem: Problem, layout: Layout) -> bool:
     """Whether there are many assets, and ψ(0) ranks them well, as it does without further terms."""
     n, q = problem.loadings.shape
     plain = len(problem.row_lower) == 1 and not problem.kinks and not problem.curves
+    plain &= problem.penalties is None
     large = n >= 36 * (q + 1) and n * layout.scenarios >= _WEIGHTS
     return plain and large and layout.platform.working_share > 0
 
