@@ -7,11 +7,11 @@ from jax import Array
 
 from factorqp_jax.constraints import DISCRETE, PENALTIES, Constraints, Trading, costs_of, present
 from factorqp_jax.model import FactorModel
-from factorqp_jax.objectives import parity, sharpe, volatility
+from factorqp_jax.objectives import parity
 from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.choices import Task, solve
 from factorqp_jax.objectives.frontier import Frontier
 from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause
@@ -47,7 +47,7 @@ def min_variance(
 
 
 def _min_variance(mandate: Mandate) -> Solution:
-    return solve(mandate, Goal(2.0))
+    return solve(mandate, Task(Goal(2.0)))
 
 
 def solve_qp(
@@ -77,7 +77,7 @@ def solve_qp(
 
 
 def _solve_qp(mandate: Mandate, linear: Array) -> Solution:
-    solution = solve(mandate, Goal(1.0, -linear))
+    solution = solve(mandate, Task(Goal(1.0, -linear)))
     return replaced(solution, reward=-fields(solution).reward)
 
 
@@ -107,7 +107,7 @@ def mean_variance(
 
 
 def _mean_variance(mandate: Mandate, expected_returns: Array, risk_aversion: Array) -> Solution:
-    return solve(mandate, Goal(risk_aversion, expected_returns, expected_returns))
+    return solve(mandate, Task(Goal(risk_aversion, expected_returns, expected_returns)))
 
 
 def max_sharpe(
@@ -140,7 +140,7 @@ def max_sharpe(
         raise ValueError(f"max_sharpe: {Cause.COSTS_IN_RATIO.message}")
     _require_hard("max_sharpe", constraints, trading)
     return for_each_scenario(
-        sharpe.solve,
+        _max_sharpe,
         model,
         expected_returns=expected_returns,
         risk_free_rate=risk_free_rate,
@@ -150,6 +150,10 @@ def max_sharpe(
         init=init,
         options=options,
     )
+
+
+def _max_sharpe(mandate: Mandate, expected_returns: Array, risk_free_rate: Array) -> Solution:
+    return solve(mandate, Task(Goal(1.0, expected_returns, expected_returns), rate=risk_free_rate))
 
 
 def _require_hard(objective: str, *records: object) -> None:
@@ -184,7 +188,7 @@ def target_return(
 
 
 def _target_return(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
-    return solve(mandate, Goal(2.0, returns=expected_returns, least_return=target))
+    return solve(mandate, Task(Goal(2.0, returns=expected_returns, least_return=target)))
 
 
 def target_volatility(
@@ -203,7 +207,7 @@ def target_volatility(
     A target below the least attainable volatility is ``INFEASIBLE``; ``check()`` gives that value.
     """
     return for_each_scenario(
-        volatility.solve,
+        _target_volatility,
         model,
         expected_returns=expected_returns,
         target=target,
@@ -213,6 +217,10 @@ def target_volatility(
         init=init,
         options=options,
     )
+
+
+def _target_volatility(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
+    return solve(mandate, Task(Goal(1.0, expected_returns, expected_returns), target=target))
 
 
 def risk_parity(

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from factorqp_jax.objectives.choices import Task, solve
 from factorqp_jax.objectives.mandate import Goal, Mandate, start_of
-from factorqp_jax.objectives.solving import finish, run, solve
+from factorqp_jax.objectives.reading import overruled
 from factorqp_jax.solution import Solution
-from factorqp_jax.status import Status, graver, has_no_answer
+from factorqp_jax.status import Cause, Status, graver, has_no_answer
 from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.records import fields, replaced
 
@@ -23,7 +24,7 @@ class Frontier:
 
         def end(is_top: Array) -> Solution:
             reward = jnp.where(is_top, returns, 0)
-            return solve(mandate, Goal(jnp.where(is_top, 0, 2), reward, returns, costly=~is_top))
+            return solve(mandate, Task(Goal(jnp.where(is_top, 0, 2), reward, returns, costly=~is_top)))
 
         ends = jax.vmap(end)(jnp.array([False, True]))
         assert ends.expected_return is not None
@@ -34,14 +35,16 @@ class Frontier:
             values = jnp.where(mask == 0, values[jnp.argmax(mask)], values)
         high = jnp.where(endless, low + jnp.ptp(values), high)
         cause = graver(causes[0], jnp.where(endless, 0, causes[1]))
+        cause = jnp.where(cause == Cause.GAP_OPEN, 0, cause)  # any portfolios will do as ends
+        top = fields(ends).weights[1]  # which meets every target
         lowest = jax.tree.map(lambda leaf: leaf[0], ends)
         warm = mandate._replace(init=start_of(lowest))
 
         def point(share: Array) -> Solution:
             goal = Goal(2.0, returns=returns, least_return=low + share * (high - low))
-            goal, outcome = run(warm, goal, fault=jnp.where(has_no_answer(cause), cause, 0))
+            found = solve(warm, Task(goal), jnp.where(has_no_answer(cause), cause, 0), top)
             # A point is only on the requested grid if both ends were solved.
-            found = finish(mandate, goal, outcome._replace(cause=graver(outcome.cause, cause)))
+            found = overruled(found, graver(fields(found).cause, cause))
             own, failed = fields(lowest), has_no_answer(causes[0])
             reasons = {
                 n: jnp.where(failed, getattr(own, n), getattr(fields(found), n))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,10 +13,11 @@ from factorqp_jax.objectives.statement import penalties_of, row_layout, state, t
 from factorqp_jax.solution import LIMITS, SOFT_CAPS, Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
 from factorqp_jax.solver.problem import Outcome, Problem, row_values
-from factorqp_jax.status import Cause, status_of
+from factorqp_jax.status import Cause, has_no_answer, is_usable, status_of
 from factorqp_jax.support.arrays import add, divide, finite, matmul, only_if, root
 from factorqp_jax.support.implicit import attach
 from factorqp_jax.support.linalg import least_eigenvalue
+from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
 # What a cause means when it is about one of these limits alone.
@@ -84,7 +86,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     earned = zero if goal.reward is None else jnp.sum(finite(goal.reward) * x)
     if goal.log_weights is not None:
         earned += jnp.sum(finite(goal.log_weights) * jnp.log(jnp.where(x > 0, x, 1)))
-    terms = finite(goal.aversion) / 2 * variance, -earned, zero + fines + _costs(trading, x)
+    terms = finite(goal.aversion) / 2 * variance, -earned, fines + jnp.where(goal.costly, _costs(trading, x), zero)
     return Solution(
         weights=point.values,
         variance=report(variance),
@@ -109,6 +111,20 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
         trades=None if trading is None else report(x - finite(trading.previous)),
         breaches=None if breaches is None else report(breaches),
     )
+
+
+def overruled(solution: Solution, cause: Array) -> Solution:
+    """With another cause, and without the numbers or the derivatives that it does not allow."""
+
+    def report(value: Array) -> Array:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        value = jnp.where(is_usable(status), value, lax.stop_gradient(value))
+        return jnp.where(has_no_answer(cause), jnp.nan, value)
+
+    own, status = fields(solution), status_of(cause)
+    kept = {name: getattr(own, name) for name in ("detail", "proof", "aversion", "rate", "unit")}
+    return replaced(jax.tree.map(report, solution), cause=cause, status=status, **kept)
 
 
 def _costs(trading: Trading | None, x: Array) -> Array | int:

@@ -55,7 +55,7 @@ def terms_of(mandate: Mandate, goal: Goal) -> tuple[dict[str, Kink], list[Curve]
     return kinks, curves
 
 
-def _turnover_cap(mandate: Mandate) -> Array | None:
+def turnover_cap(mandate: Mandate) -> Array | None:
     """In a backtest, a cap that would keep a fund in cash for ever spares its first purchases."""
     trading, budget = mandate.trading, mandate.constraints.budget
     cap = None if trading is None else trading.max_turnover
@@ -80,7 +80,7 @@ def _limits(mandate: Mandate, goal: Goal) -> dict[str, tuple[Array | None, Any, 
         limits["none"] = jnp.zeros_like(mandate.model.specific_var)[None], -inf, inf
     caps = {
         "leverage": c.max_leverage,
-        "turnover": _turnover_cap(mandate),
+        "turnover": turnover_cap(mandate),
     }
     return limits | {name: (None, -inf, cap) for name, cap in caps.items() if cap is not None}
 

@@ -19,10 +19,10 @@ from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.records import fields, replaced
 
 
-def solve(mandate: Mandate, expected_returns: Array, target: Array) -> Solution:
+def solve(mandate: Mandate, expected_returns: Array, target: Array, fault: Array | int) -> Solution:
     goal = Goal(1.0, expected_returns, expected_returns, tracking=no_tracking(mandate))
     fixed, plain, limit = lax.stop_gradient((mandate, goal, target))
-    fault = first_true({Cause.BAD_PARAMETER: jnp.isnan(target)})
+    fault = first_true({Cause.BAD_PARAMETER: jnp.isnan(target)}, fault)
     (aversion, tracking), outcome = find(fixed, _question(fixed, plain, limit), None, fault)
     goal = goal._replace(tracking=tracking)
     aversion = implicit_root(_condition, (mandate, goal, outcome, target), aversion)

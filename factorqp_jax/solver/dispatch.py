@@ -8,6 +8,7 @@ from jax import lax
 
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native, primitive, xla
+from factorqp_jax.solver.pieces import Relaxation, Relaxed
 from factorqp_jax.solver.placement import default_platform
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, System
 
@@ -22,12 +23,17 @@ def solve_tangent(problem: Problem, system: System, backend: Backend) -> Point:
     return primitive.call(_ENGINES, lax.stop_gradient(problem), system, backend=backend)
 
 
+def relax(problem: Problem, given: Relaxation, backend: Backend) -> Relaxed:
+    """Nearly maximises the dual of a problem in pieces."""
+    return primitive.call(_ENGINES, problem, given, backend=backend)
+
+
 def seeks_variance(backend: Backend) -> bool:
     """Whether the engine that is likely to serve makes use of `Control.variance`."""
     return backend != "jax" and default_platform() == "cpu" and not native.obstacle()
 
 
-def _results(problem: Problem, given: Control | System) -> Any:
+def _results(problem: Problem, given: Control | System | Relaxation) -> Any:
     def like(*shape: int, dtype: Any = problem.gain.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
@@ -35,6 +41,8 @@ def _results(problem: Problem, given: Control | System) -> Any:
     point = Point(like(n), like(q), like(q), like(m))
     if isinstance(given, System):
         return point
+    if isinstance(given, Relaxation):
+        return Relaxed(like(n), like(q), like(m), like(), like(), whole)
     return Outcome(
         point,
         cause=whole,

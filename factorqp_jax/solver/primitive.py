@@ -25,7 +25,7 @@ class Routine(NamedTuple):
     """Each function takes the arguments, and the last two their number of batch axes."""
 
     results: Callable[..., Any]  # the shapes and types for one scenario
-    in_kernel: Callable[..., list[Array]]  # also takes the results' shapes
+    in_kernel: Callable[..., list[Array]] | None  # also takes the results' shapes
     in_jax: Callable[..., Any]  # also takes "cpu", "tpu" or "accelerator"
 
 
@@ -88,7 +88,7 @@ def _lower(
     arguments, shapes = tree.unflatten(leaves), _results(routine, leaves, tree, rank)
     if jax.tree.leaves(shapes)[0].size == 0:
         return [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)]
-    if device == "cpu" and backend != "jax":
+    if device == "cpu" and backend != "jax" and routine.in_kernel:
         return routine.in_kernel(*arguments, rank, shapes)
     if backend == "native":
         raise RuntimeError(

@@ -22,6 +22,24 @@ def smallest(values: Array, size: int, sort: bool) -> Array:
     )
 
 
+def exactly_smallest(values: Array, size: Array) -> Array:
+    """Marks the ``size`` smallest values, as float32 sees them. Of equal ones, the first are marked.
+
+    It finds the threshold's bits one by one, which is faster than a sort on a CPU.
+    """
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32)
+    top = np.uint32(2**31)
+    keys = jnp.where(bits >= top, ~bits, bits | top)  # in the order of the values
+
+    def settle(i: Array, threshold: Array) -> Array:
+        trial = threshold | top >> i.astype(jnp.uint32)
+        return jnp.where(count(keys < trial, jnp.float32) <= size, trial, threshold)
+
+    threshold = lax.fori_loop(0, 32, settle, keys[0] & 0)
+    ties = keys == threshold
+    return (keys < threshold) | (ties & (_true_first(ties) < size - count(keys < threshold, size.dtype)))
+
+
 def _nearly_smallest(values: Array, size: int) -> Array:
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         low, step = state

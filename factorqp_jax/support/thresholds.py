@@ -47,6 +47,14 @@ class Thresholds(NamedTuple):
     infeasible_margin: float = 4  # in rays: by how much a proof must hold
     unbounded_margin: float = 10
 
+    # The relaxation of a problem in pieces
+    sufficient_rise: float = 0.05  # the share of what its slope promises that a step must gain
+    settled_slope: float = 1  # in temperatures: below it, the temperature falls,
+    cooling: float = 0.25  # to this share
+    near_cutoff: float = 0.1  # the bound is wanted within this share of its way to the cutoff,
+    roughest: float = 1e-3  # and at least within this share of its size
+    relaxation_passes: int = 150
+
     # Derivatives
     dependent_row: float = 64  # in eps: a row whose pivot shrinks to this repeats others
     max_refinements: int = 20

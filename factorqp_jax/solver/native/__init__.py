@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.solver.native.build_header import source_hash
+from factorqp_jax.solver.pieces import Relaxation
 from factorqp_jax.solver.problem import Control, Problem, System
 
 _HERE = Path(__file__).parent
+_JOBS = {Control: "solve", System: "tangent", Relaxation: "relax"}
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 
@@ -78,7 +80,7 @@ def _register(library: ctypes.CDLL) -> str | None:
     def attempt() -> None:
         try:
             cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
-            for name in (f"factorqp_{job}" for job in ("solve", "tangent", "gram", "spectrum")):
+            for name in (f"factorqp_{job}" for job in (*_JOBS.values(), "gram", "spectrum")):
                 handler = jax.ffi.pycapsule(getattr(library, name))
                 jax.ffi.register_ffi_target(name, handler, platform="cpu")
             nothing = jax.ShapeDtypeStruct((), np.float32)
@@ -115,7 +117,7 @@ def run(job: str, operands: Any, rank: int, shapes: Any) -> list[Array]:
     return _run(job, _named(operands), rank, shapes)
 
 
-def call(problem: Problem, given: Control | System, rank: int, shapes: Any) -> list[Array]:
+def call(problem: Problem, given: Control | System | Relaxation, rank: int, shapes: Any) -> list[Array]:
     """`run` for the solver's jobs."""
 
     def each(array: Array) -> Array:
@@ -135,7 +137,7 @@ def call(problem: Problem, given: Control | System, rank: int, shapes: Any) -> l
         operands += [(f"kinks.{i}.{name}", array) for name, array in parts.items()]
     for curve in problem.curves:
         operands += _named(curve, type(curve).__name__)
-    return _run("solve" if isinstance(given, Control) else "tangent", operands, rank, shapes)
+    return _run(_JOBS[type(given)], operands, rank, shapes)
 
 
 def _run(job: str, operands: list[tuple[str, Array]], rank: int, shapes: Any) -> list[Array]:

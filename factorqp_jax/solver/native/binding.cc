@@ -59,6 +59,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solves>
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangents>,
                               factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_relax, factorqp::handle<factorqp::Relaxations>,
+                              factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_gram, factorqp::handle<factorqp::Grams>,
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_spectrum, factorqp::handle<factorqp::Spectra>,

@@ -1,4 +1,5 @@
 // The numerical code, for the instruction set that it is compiled for.
+#include "relaxation.h"
 #include "solver.h"
 #include "tangent.h"
 
@@ -14,6 +15,13 @@ std::unique_ptr<Differentiating<T>> Differentiating<T>::make(const Problem<T>& s
   return std::unique_ptr<Differentiating>(new Tangent<T>(shape));
 }
 
+template <class T>
+std::unique_ptr<Relaxing<T>> Relaxing<T>::make(const Problem<T>& shape) {
+  return std::unique_ptr<Relaxing>(new Relaxer<T>(shape));
+}
+
+template struct Relaxing<float>;
+template struct Relaxing<double>;
 template struct Solving<float>;
 template struct Solving<double>;
 template struct Differentiating<float>;

@@ -25,6 +25,13 @@ struct Differentiating {
   virtual void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) = 0;
 };
 
+template <class T>
+struct Relaxing {
+  static std::unique_ptr<Relaxing> make(const Problem<T>& shape);
+  virtual ~Relaxing() = default;
+  virtual void solve(const Problem<T>& p, const Relaxation<T>& given, const Relaxed<T>& out) = 0;
+};
+
 // The twins of the classes of these names in ../../estimators/eigen.py.
 template <class T>
 struct Deviations {

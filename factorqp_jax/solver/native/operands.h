@@ -90,14 +90,15 @@ struct Points {
 };
 
 // Calls job.solve(position, problem, the next one's loadings, engine) for each scenario, where each
-// thread has its own make(problem).
+// thread has its own make(problem). `effort` is the job's cost in solves.
 template <class T, class Job, class Make>
-bool for_each_problem(ffi::ThreadPool& pool, const Job& job, Make make) {
-  const Batch batch(job.result.values);
+bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& result, Make make,
+                      Index effort = 1) {
+  const Batch batch(result);
   const Position origin(batch.shape.size());
   Problem<T> shape;
   job.problems.read(origin, shape);
-  return parallel_for(pool, batch.count, (shape.n + 100) * (shape.q + shape.m), [&] {
+  return parallel_for(pool, batch.count, effort * (shape.n + 100) * (shape.q + shape.m), [&] {
     return [&, engine = make(shape), p = shape, at = origin, next = origin](Index first,
                                                                             Index last) mutable {
       for (Index scenario = first; scenario < last; ++scenario) {
@@ -127,7 +128,7 @@ struct Solves {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_problem<T>(pool, *this, Solving<T>::make);
+    return for_each_problem<T>(pool, *this, result.values, Solving<T>::make);
   }
 
   template <class T>
@@ -165,7 +166,7 @@ struct Tangents {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_problem<T>(pool, *this, Differentiating<T>::make);
+    return for_each_problem<T>(pool, *this, result.values, Differentiating<T>::make);
   }
 
   template <class T>
@@ -183,6 +184,42 @@ struct Tangents {
   const ffi::DataType real;
   Points rhs, result;
   Operand solved, free, active, softness;
+};
+
+// A Relaxation and where it ends for each problem.
+struct Relaxations {
+  SELDOM Relaxations(Named& in, Named& out) : problems(in), real(problems.real) {
+    auto take = [&](const char* name) { return in.take(name, real); };
+    low = take("pieces.low"), high = take("pieces.high"), points = take("pieces.points");
+    charges = take("pieces.charges"), prices = take("prices"), duals = take("duals");
+    jumps = take("jumps"), temperature = take("temperature"), constant = take("constant");
+    cutoff = take("cutoff"), accuracy = take("accuracy"), size = take("size");
+    scores = out.take("scores", real), last_prices = out.take("prices", real);
+    last_duals = out.take("duals", real), risk = out.take("risk", real);
+    last_temperature = out.take("temperature", real), steps = out.take("steps", kWhole);
+  }
+
+  template <class T>
+  bool run(ffi::ThreadPool& pool) const {
+    return for_each_problem<T>(pool, *this, scores, Relaxing<T>::make, 20);
+  }
+
+  template <class T>
+  void solve(const Position& at, const Problem<T>& p, const T*, Relaxing<T>& engine) const {
+    auto get = [&](const Operand& operand) { return operand.at<T>(at); };
+    engine.solve(p,
+                 {int(low.core[0]), int(points.core[0]), get(low), get(high), get(points),
+                  get(charges), get(prices), get(duals), get(jumps), *get(temperature),
+                  *get(constant), *get(cutoff), *get(accuracy), *get(size)},
+                 {get(scores), get(last_prices), get(last_duals), get(risk), get(last_temperature),
+                  steps.at<int32_t>(at)});
+  }
+
+  const Problems problems;
+  const ffi::DataType real;
+  Operand low, high, points, charges, prices, duals, jumps, temperature, constant, cutoff, accuracy,
+      size;
+  Operand scores, last_prices, last_duals, risk, last_temperature, steps;
 };
 
 }  // namespace factorqp

@@ -98,4 +98,18 @@ struct System {
   Point<const T> rhs;
 };
 
+// The twins of the classes of these names in ../pieces.py.
+template <class T>
+struct Relaxation {
+  int pieces, counts;
+  const T *low, *high, *points, *charges, *prices, *duals, *jumps;
+  T temperature, constant, cutoff, accuracy, size;
+};
+
+template <class T>
+struct Relaxed {
+  T *scores, *prices, *duals, *risk, *temperature;
+  int32_t* steps;
+};
+
 }  // namespace factorqp

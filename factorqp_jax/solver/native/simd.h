@@ -118,6 +118,20 @@ inline V square_root(V x) {
 #endif
 }
 
+// eˣ to about eps, for x from -80 to 0.
+template <class T>
+inline Vec<T> exponential(Vec<T> x) {
+  constexpr int kDigits = std::numeric_limits<T>::digits - 1, kTerms = sizeof(T) == 8 ? 11 : 6;
+  constexpr T kRounder = T(3) * (int64_t(1) << (kDigits - 1)), kLog2 = 0.6931471805599453;
+  const Vec<T> shifted = x / kLog2 + kRounder;  // whose last bits are the nearest whole number
+  const Vec<T> rest = x - (shifted - kRounder) * kLog2;
+  Vec<T> sum = splat<T>(1);
+#pragma GCC unroll 11
+  for (int k = kTerms; k > 0; --k) sum = 1 + sum * (rest * (T(1) / k));
+  using Bits = typename Simd<std::conditional_t<sizeof(T) == 8, uint64_t, uint32_t>>::type;
+  return (Vec<T>)((Bits)sum + ((Bits)shifted << kDigits));
+}
+
 // The larger of two errors, where NaN is larger than any.
 template <class T>
 inline T worse(T a, T b) {

@@ -25,6 +25,7 @@ struct Impact {
   using V = Vec<T>;
   V rate, centre;
 
+  V cost(V v) const { return rate * magnitude(v - centre) * square_root(magnitude(v - centre)); }
   V slope(V v, V, V) const {
     const V size = T(1.5) * rate * square_root(magnitude(v - centre));
     return v < centre ? -size : size;
@@ -143,6 +144,10 @@ class Curves {
   __attribute__((noinline)) V slope(Index i, V v, V low, V high, size_t skipped = 0) const {
     return sum(kinds_.size() - skipped, i, [&](auto curve) { return curve.slope(v, low, high); });
   }
+  // A problem in pieces has no curve but the impact.
+  V cost(Index i, V v) const {
+    return Impact<T>{load(fields_.at(i)), load(fields_.at(span_ + i))}.cost(v);
+  }
   V far_slope(Index i, V v) const {
     return sum(kinds_.size(), i, [&](auto curve) { return curve.far_slope(v); });
   }
@@ -216,6 +221,19 @@ class Stretches {
   T* upper() const { return edges.at(count * span); }
   V low(Index at) const { return load(edges.at(at)); }
   V high(Index at) const { return load(edges.at(at + span)); }
+
+  // The kinks' costs at x. Also writes x - at for each cap.
+  V cost(Index i, V x, V* moves) const {
+    V sum = {};
+    for (int k = 0; k < count - 1; ++k) {
+      const T* from = fields_.at(3 * k * span + i);
+      const V move = x - load(from);
+      sum += move * (move > 0 ? load(from + span) : -load(from + 2 * span));
+    }
+    for (size_t c = 0; c < capped_.size(); ++c)
+      moves[c] = x - load(fields_.at(3 * capped_[c] * span + i));
+    return sum;
+  }
 
   // Completes the edges and gains, given the bounds and the plain gains as the
   // first stretch's.

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from factorqp_jax.solver.pieces import Relaxation
 from factorqp_jax.solver.problem import Control, Problem, System
-from factorqp_jax.solver.xla import batching, solver, tangent
+from factorqp_jax.solver.xla import batching, relaxation, solver, tangent
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 
+_JOBS: dict[type, Any] = {Control: solver.solve, System: tangent.solve, Relaxation: relaxation.solve}
 
-def call(problem: Problem, given: Control | System, rank: int, device: str) -> Any:
+
+def call(problem: Problem, given: Control | System | Relaxation, rank: int, device: str) -> Any:
     """Runs the engine. Each leaf has ``rank`` batch axes, of size 1 where it is shared."""
-    solve = solver.solve if isinstance(given, Control) else tangent.solve
-    return batching.in_chunks(solve, problem, given, rank, PLATFORMS[device])
+    return batching.in_chunks(_JOBS[type(given)], problem, given, rank, PLATFORMS[device])

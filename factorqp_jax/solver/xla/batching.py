@@ -1,20 +1,17 @@
-"""Maps a function of one scenario over a batch, a chunk at a time, and keeps shared data shared."""
+"""Plans how a batch is solved: what its scenarios share, and how many go at once."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla.matrix import Layout, blocks, tabulate
 from factorqp_jax.solver.xla.platforms import Platform
-from factorqp_jax.support.broadcasting import broadcast_map
+from factorqp_jax.support.chunks import batch_shape, chunked_map
 
 _TABLE_BYTES = 2**28
 _VECTORS = 12  # live arrays of n numbers for each stretch of one scenario
@@ -28,45 +25,8 @@ def in_chunks(
     loadings, cov = lax.optimization_barrier((problem.loadings, problem.factor_cov))
     rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
     arguments = problem._replace(loadings=loadings, factor_cov=cov, rows=rows), given
-    shape = np.broadcast_shapes(*(a.shape[:rank] for a in jax.tree.leaves(arguments)))
-    count = math.prod(shape)
-    layout, size = _plan(arguments[0], rank, count, platform)
-
-    def mapped(arguments: Any, rank: int) -> Any:
-        ranks = [rank] * len(jax.tree.leaves(arguments))
-        return broadcast_map(lambda *one: function(*one, layout), ranks, *arguments)
-
-    if count == size:
-        return mapped(arguments, rank)
-
-    def take(first: Array, leaf: Array) -> Array:
-        lead = leaf.shape[:rank]
-        flat = leaf.reshape(math.prod(lead), *leaf.shape[rank:])
-        if len(flat) == 1:
-            return flat
-        if lead == shape:
-            return lax.dynamic_slice_in_dim(flat, first, size, allow_negative_indices=False)
-        index = jnp.unravel_index(first + jnp.arange(size, dtype=first.dtype), shape)
-        return flat[jnp.ravel_multi_index(index, lead, "clip")]
-
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def chunk(first: Array) -> Any:
-        return mapped(jax.tree.map(functools.partial(take, first), arguments), 1)
-
-    def store(results: Any, first: Any) -> tuple[Any, None]:
-        def update(whole: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                whole, part, first, 0, allow_negative_indices=False
-            )
-
-        return jax.tree.map(update, results, chunk(first)), None
-
-    # The last chunk overlaps the one before it, so that nothing is padded.
-    firsts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
-    shapes = chunk.eval_shape(jnp.int32(0))
-    empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
-    results = lax.scan(store, empty, firsts)[0]
-    return jax.tree.map(lambda r: r.reshape(*shape, *r.shape[1:]), results)
+    layout, size = _plan(arguments[0], rank, math.prod(batch_shape(arguments, rank)), platform)
+    return chunked_map(lambda *one: function(*one, layout), arguments, rank, size)
 
 
 def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[Layout, int]:
@@ -87,4 +47,4 @@ def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[
     layout = Layout(
         platform, count, len(shared), tabulate(jnp.concatenate(flat)) if tabled else None
     )
-    return layout, math.ceil(count / math.ceil(count / size))
+    return layout, size

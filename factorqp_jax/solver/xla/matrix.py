@@ -141,6 +141,10 @@ class Matrix(NamedTuple):
                     jnp.sum(signed(*{a} ^ {b})) * np.outer(places[a], places[b]) for b in caps
                 )
                 gram += cross + cross.T + add(corner)
+        return self.whitened(gram)
+
+    def whitened(self, gram: Array) -> Array:
+        """The Hessian in z, given the weights' part of that in (L θ, λ)."""
         identity = np.diag(self.is_factor).astype(gram.dtype)
         if self.factor.ndim == 1:
             return gram * self.factor[:, None] * self.factor[None] + identity

@@ -1,0 +1,1 @@
+"""Limits on holdings and trades: branch and bound above the convex solver."""

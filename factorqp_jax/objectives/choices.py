@@ -1,0 +1,161 @@
+"""Solves an objective under discrete limits: a search for the pieces, then a convex solve on them.
+
+That last solve gives the certificate and the derivatives. Without such limits it is all there is.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from factorqp_jax.constraints import DISCRETE, present
+from factorqp_jax.discrete import search
+from factorqp_jax.discrete.limits import Limits, is_invalid, limits_of, unpacked
+from factorqp_jax.objectives import lagrangian, sharpe, solving, volatility
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.reading import overruled
+from factorqp_jax.objectives.statement import is_bad, turnover_cap
+from factorqp_jax.solution import Solution, relative_gap
+from factorqp_jax.solver import primitive
+from factorqp_jax.solver.xla.platforms import PLATFORMS
+from factorqp_jax.status import Cause, Status, has_no_answer
+from factorqp_jax.support.arrays import count, finite, first_true, only_if
+from factorqp_jax.support.chunks import chunked_map
+from factorqp_jax.support.machine import require_room
+from factorqp_jax.support.records import fields, replaced
+
+_HOST_CHUNK = 4  # scenarios that a CPU searches together. Each waits for the slowest
+
+
+class Task(NamedTuple):
+    """A goal, or its reward at a target volatility, or its best ratio over a risk-free rate."""
+
+    goal: Goal
+    target: Array | None = None
+    rate: Array | None = None
+
+    def convex(self, mandate: Mandate, fault: Array | int = Cause.NONE) -> Solution:
+        returns: Any = self.goal.returns
+        if self.target is not None:
+            return volatility.solve(mandate, returns, self.target, fault)
+        if self.rate is not None:
+            return sharpe.solve(mandate, returns, self.rate, fault)
+        return solving.solve(mandate, self.goal, fault)
+
+
+def solve(mandate: Mandate, task: Task, fault: Array | int = Cause.NONE, seed: Array | None = None) -> Solution:
+    """The search first tries the holdings and trades of ``seed``, or by default to stay put."""
+    constraints, trading, options = mandate.constraints, mandate.trading, mandate.options
+    if not (given := present(DISCRETE, constraints, trading)):
+        return task.convex(mandate, fault)
+    if options.smoothing is not None:
+        raise ValueError(
+            f"smoothing keeps every weight off its bounds, so it cannot go with {next(iter(given))}. "
+            "Train without the discrete limits, and add them for the final solve"
+        )
+    require_room("max_nodes", options.max_nodes, _tree_bytes(mandate))
+    checks = {
+        Cause.BAD_OPTIONS: ~(options.gap >= 0),
+        Cause.BAD_DISCRETE: is_invalid(constraints, trading),
+        Cause.BAD_TRADING: is_bad(given.get("fixed_cost"), least=0),
+    }
+    fault = jnp.where(fault == Cause.NONE, first_true(checks), jnp.int32(fault))
+    limits, plain = _limits(mandate, task), mandate._replace(init=None)
+    if trading is not None:  # the search is traced later, outside any backtest
+        plain = plain._replace(trading=replaced(trading, max_turnover=turnover_cap(mandate)))
+    bounds = jnp.full(options.max_nodes + 1, jnp.inf, mandate.tol.dtype).at[0].set(-jnp.inf)
+    seed = limits.pieces.points[-1] if seed is None else seed
+    inputs = jax.tree.map(jnp.asarray, (plain, task, fault, seed, bounds))
+    found = primitive.call(_SEARCH, *lax.stop_gradient(inputs), backend="jax")
+
+    # Without a portfolio, the convex problem may know why.
+    chosen, choice = found.best.value < jnp.inf, unpacked(found.best.choice, len(limits.pieces.low))
+    lower, upper = (jnp.where(chosen, *ends) for ends in zip(limits.hull(choice), mandate.bounds, strict=True))
+    solution = task.convex(_within(mandate, lower, upper), fault)
+    return _judged(mandate, limits, found, solution, sum(1 << DISCRETE.index(n) for n in given))
+
+
+def _limits(mandate: Mandate, task: Task) -> Limits:
+    lower, upper = (jnp.broadcast_to(b, mandate.model.specific_var.shape) for b in mandate.bounds)
+    return limits_of(lower, upper, mandate.constraints, mandate.trading, task.goal.costly)
+
+
+def _within(mandate: Mandate, lower: Array, upper: Array) -> Mandate:
+    return mandate._replace(constraints=replaced(mandate.constraints, lower=lower, upper=upper))
+
+
+def _tree_bytes(mandate: Mandate) -> int:
+    return mandate.options.max_nodes * (mandate.model.num_assets + 8 * mandate.model.num_factors + 64)
+
+
+def _search(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array) -> search.Found:
+    limits, goal = _limits(mandate, task), task.goal
+    if mandate.trading is not None:
+        mandate = mandate._replace(trading=replaced(mandate.trading, fixed_cost=None))
+    if task.rate is not None:
+        goal = goal._replace(reward=goal.reward - task.rate)
+    dual = lagrangian.Lagrangian(mandate, goal, limits, task.target, task.rate is not None)
+
+    def convex(lower: Array, upper: Array) -> search.Convex:
+        skip = jnp.where(jnp.all(lower <= upper), fault, jnp.int32(Cause.SKIPPED))
+        solution = task.convex(_within(mandate, lower, upper), skip)
+        own, start = fields(solution), dual.start(solution)
+        size = finite(jnp.sum(jnp.abs(own.terms)))
+        return search.Convex(finite(own.weights), solution.objective, size, own.status, own.iterations, start)
+
+    objective = search.Objective(convex, dual.relax, lagrangian.variances(mandate.model), mandate.tol)
+    return search.search(objective, limits, seed, mandate.options.gap, bounds, dual.start(None))
+
+
+def _in_chunks(*arguments: Any) -> search.Found:
+    *inputs, rank, device = arguments
+    platform, one = PLATFORMS[device], jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), inputs[0])
+    room = platform.chunk_bytes() // (2 * _tree_bytes(one) + 16 * math.prod(one.model.loadings.shape))
+    return chunked_map(_search, inputs, rank, _HOST_CHUNK if platform.host else max(room, 1))
+
+
+def _results(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array) -> search.Found:
+    real, whole = jax.ShapeDtypeStruct((), bounds.dtype), jax.ShapeDtypeStruct((), np.int32)
+    best: Any = real, real, jax.ShapeDtypeStruct(seed.shape, np.uint8)
+    return search.Found(search.Incumbent(*best), *(real, whole, whole))  # type: ignore[arg-type]
+
+
+_SEARCH = primitive.Routine(_results, None, _in_chunks)
+
+
+def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Solution, which: int) -> Solution:
+    """The last solve's solution, with the search's bound and status."""
+    own, chosen = lax.stop_gradient(fields(solution).__dict__), found.best.value < jnp.inf
+    objective, cause = jnp.sum(own["terms"]), own["cause"]
+    gap = relative_gap(own["terms"], found.bound)
+    exact = gap <= 8 * mandate.tol
+    proved = ~chosen & (found.bound == jnp.inf)
+    needed = only_if(proved, lambda: _names_needed(mandate, limits), jnp.zeros_like(gap))
+    # A choice that was solved once and is infeasible now is on the edge of the tolerance.
+    explained = has_no_answer(cause) & jnp.where(chosen, own["status"] != Status.INFEASIBLE, own["status"] != Status.UNBOUNDED)
+    verdicts = {
+        Cause.TOO_FEW_HOLDINGS: ~explained & (needed > limits.most[0]),
+        Cause.DISCRETE_CONFLICT: ~explained & proved,
+        Cause.NODES_SPENT: ~explained & (~chosen | has_no_answer(cause)),
+        Cause.GAP_OPEN: (cause == Cause.NONE) & ~exact & ~(gap <= mandate.options.gap),
+    }
+    verdict = first_true(verdicts)
+    details = {Cause.NONE: own["detail"], Cause.GAP_OPEN: gap, Cause.TOO_FEW_HOLDINGS: needed}
+    detail = jnp.select([verdict == c for c in details], list(details.values()), which)
+    solution = overruled(solution, jnp.where(verdict == Cause.NONE, cause, verdict))
+    bound = jnp.where(exact, objective, found.bound)
+    return replaced(solution, detail=detail, bound=bound, iterations=own["iterations"] + found.steps)
+
+
+def _names_needed(mandate: Mandate, limits: Limits) -> Array:
+    """The fewest holdings with which the bounds can meet the budget."""
+    budget = mandate.constraints.budget
+    if budget is None or mandate.constraints.max_holdings is None:
+        return jnp.zeros_like(mandate.tol)
+    weights = jnp.sign(budget) * mandate.budget_weights
+    reach = jnp.where(weights == 0, 0, jnp.maximum(*(weights * b for b in mandate.bounds)))
+    reached = jnp.cumsum(-jnp.sort(-jnp.maximum(reach, 0)))
+    return count(reached < jnp.abs(budget) * (1 - mandate.tol), budget.dtype) + (budget != 0)
