@@ -161,6 +161,8 @@ class Case:
     row_penalty: Any = None
     leverage_penalty: Any = None
     tracking_penalty: Any = None
+    max_holdings: Any = None
+    min_holding: Any = None
     previous: Any = None
     linear_cost: Any = None
     quadratic_cost: Any = None
@@ -169,6 +171,9 @@ class Case:
     impact: Any = None
     short_cost: Any = None
     turnover_penalty: Any = None
+    max_trades: Any = None
+    min_trade: Any = None
+    fixed_cost: Any = None
     benchmark: Any = None
 
     def price(self, limit: str) -> Any:

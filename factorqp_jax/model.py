@@ -246,7 +246,10 @@ def _split_each(matrix: Array) -> FactorModel:
 
 
 def _split(matrix: Array) -> FactorModel:
-    """B with BBᵀ = Q - diag(d), V = I, and d, which is half of what would make that singular."""
+    """B with BBᵀ = Q - diag(d), V = I, and d, which is nearly what would make that singular.
+
+    The larger d is, the stronger is the bound under discrete limits.
+    """
     # Any valid d gives the same Q, so the choice needs no derivative.
     fixed = jax.lax.stop_gradient(matrix)
     variance = jnp.diagonal(fixed)
@@ -257,7 +260,8 @@ def _split(matrix: Array) -> FactorModel:
     noise = jnp.maximum(-2 * values[0], 4 * jnp.finfo(matrix.dtype).eps * values[-1])
     rounding = vol[:, None] * vectors
     rounding = matmul(rounding * jnp.where(values <= noise, values, 0)[None], rounding.T)
-    specific = jnp.where(values[0] > noise, values[0] / 2 * variance, 0)
+    margin = jnp.maximum(values[0] / 1000, 8 * jnp.finfo(matrix.dtype).eps ** 0.5 * values[-1])
+    specific = jnp.where(values[0] > noise, jnp.maximum(values[0] - margin, values[0] / 2) * variance, 0)
     rest = matrix - rounding - jnp.diag(specific)
     loadings, _, valid = square_root(rest, variance, jnp.sum(values > noise, dtype=jnp.int32))
     # A solve reports a negative factor variance, so an indefinite matrix's eigenvalue goes there.

@@ -5,7 +5,7 @@ from jax import Array
 
 from factorqp_jax.discrete.bounds import Bound
 from factorqp_jax.discrete.limits import Limits, first_of
-from factorqp_jax.support.selection import exactly_smallest
+from factorqp_jax.support.selection import mark_smallest
 
 
 def rounded(limits: Limits, mask: Array, relaxed: Bound) -> Array:
@@ -17,7 +17,7 @@ def rounded(limits: Limits, mask: Array, relaxed: Bound) -> Array:
     for counted, most in zip(limits.pieces.counted, limits.most, strict=True):
         expected = jnp.sum(jnp.where(counted, relaxed.chances, 0))
         loss = least(mask & counted) - least(mask & ~counted)
-        leaves = exactly_smallest(loss, jnp.minimum(most, jnp.floor(expected + 0.6)))
+        leaves = mark_smallest(loss, jnp.minimum(most, jnp.floor(expected + 0.6)))
         kept = mask & (counted == leaves[None])
         mask = jnp.where(jnp.any(kept, axis=0)[None], kept, mask)
     return first_of(mask & (relaxed.regrets == least(mask)[None]))

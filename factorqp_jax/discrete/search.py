@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from factorqp_jax.discrete import rounding
 from factorqp_jax.discrete.bounds import Bound
@@ -60,7 +61,7 @@ class Found(NamedTuple):
 class _Node(NamedTuple):
     bound: Array  # +∞ for an empty place
     mask: Array  # packed
-    start: Any
+    start: Array  # as one vector, since each array of the tree costs kernels of its own
 
 
 class _State(NamedTuple):
@@ -76,6 +77,7 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
     The pieces that ``seed`` lies in are the first candidate. ``start`` only gives shapes.
     """
     pieces, max_nodes, tol = len(limits.pieces.low), len(bounds) - 1, objective.tol
+    start, unravel = ravel_pytree(start)
 
     def cutoff_of(best: Incumbent) -> Array:
         return best.value - jnp.maximum(gap, 4 * tol) * best.size
@@ -95,7 +97,7 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
         is_open = working & (bound < cutoff)
 
         def split() -> tuple[_Node, Array, Array]:
-            start = choose(found.nodes == 0, hull.start, node.start)
+            start = choose(found.nodes == 0, hull.start, unravel(node.start))
             relaxed, start = objective.relax(mask, start, hull, jnp.where(is_open, cutoff, -jnp.inf))
             each = jnp.where(jnp.isnan(relaxed.regrets), -jnp.inf, relaxed.value + relaxed.regrets)
             kept = mask & ~(each >= best.value) & (relaxed.value < jnp.inf)
@@ -104,7 +106,7 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
             # If no piece went, the node is a single choice, whose convex solve gave no answer.
             stuck = jnp.all(halves[0] == mask)
             halves = jnp.where(stuck, 0, jax.vmap(packed)(halves))
-            children = _Node(jnp.maximum(bound, least), halves, start)
+            children = _Node(jnp.maximum(bound, least), halves, ravel_pytree(start)[0])
             choice = packed(rounding.rounded(limits, mask, relaxed))
             return children, jnp.where(relaxed.value < best.value, choice, 0), relaxed.steps
 
@@ -128,7 +130,7 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
         return jnp.zeros((len(bounds), *leaf.shape), leaf.dtype)
 
     root, inf, zero = packed(limits.everything), jnp.full_like(tol, jnp.inf), jnp.int32(0)
-    tree = _Node(bounds, stacked(root).at[0].set(root), jax.tree.map(stacked, start))
+    tree = _Node(bounds, stacked(root).at[0].set(root), stacked(start))
     found = Found(Incumbent(inf, jnp.zeros_like(tol), root), inf, zero, zero)
     first = _State(found, tree, zero, packed(limits.choice_of(seed)))
     last = while_any(lambda at: (at.place >= 0) | jnp.any(at.candidate > 0), advance, first, tol)

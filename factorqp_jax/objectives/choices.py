@@ -22,7 +22,7 @@ from factorqp_jax.solution import Solution, relative_gap
 from factorqp_jax.solver import primitive
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 from factorqp_jax.status import Cause, Status, has_no_answer
-from factorqp_jax.support.arrays import count, finite, first_true, only_if
+from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.chunks import chunked_map
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import fields, replaced
@@ -68,6 +68,7 @@ def solve(mandate: Mandate, task: Task, fault: Array | int = Cause.NONE, seed: A
         plain = plain._replace(trading=replaced(trading, max_turnover=turnover_cap(mandate)))
     bounds = jnp.full(options.max_nodes + 1, jnp.inf, mandate.tol.dtype).at[0].set(-jnp.inf)
     seed = limits.pieces.points[-1] if seed is None else seed
+    task = task._replace(goal=task.goal._replace(aversion=jnp.asarray(task.goal.aversion, bounds.dtype)))
     inputs = jax.tree.map(jnp.asarray, (plain, task, fault, seed, bounds))
     found = primitive.call(_SEARCH, *lax.stop_gradient(inputs), backend="jax")
 
@@ -133,11 +134,11 @@ def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Sol
     gap = relative_gap(own["terms"], found.bound)
     exact = gap <= 8 * mandate.tol
     proved = ~chosen & (found.bound == jnp.inf)
-    needed = only_if(proved, lambda: _names_needed(mandate, limits), jnp.zeros_like(gap))
+    needed = _names_needed(mandate)
     # A choice that was solved once and is infeasible now is on the edge of the tolerance.
     explained = has_no_answer(cause) & jnp.where(chosen, own["status"] != Status.INFEASIBLE, own["status"] != Status.UNBOUNDED)
     verdicts = {
-        Cause.TOO_FEW_HOLDINGS: ~explained & (needed > limits.most[0]),
+        Cause.TOO_FEW_HOLDINGS: ~explained & proved & (needed > limits.most[0]),
         Cause.DISCRETE_CONFLICT: ~explained & proved,
         Cause.NODES_SPENT: ~explained & (~chosen | has_no_answer(cause)),
         Cause.GAP_OPEN: (cause == Cause.NONE) & ~exact & ~(gap <= mandate.options.gap),
@@ -150,12 +151,12 @@ def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Sol
     return replaced(solution, detail=detail, bound=bound, iterations=own["iterations"] + found.steps)
 
 
-def _names_needed(mandate: Mandate, limits: Limits) -> Array:
-    """The fewest holdings with which the bounds can meet the budget."""
+def _names_needed(mandate: Mandate) -> Array:
+    """At least how many holdings it takes to meet the budget within the bounds."""
     budget = mandate.constraints.budget
     if budget is None or mandate.constraints.max_holdings is None:
         return jnp.zeros_like(mandate.tol)
     weights = jnp.sign(budget) * mandate.budget_weights
     reach = jnp.where(weights == 0, 0, jnp.maximum(*(weights * b for b in mandate.bounds)))
-    reached = jnp.cumsum(-jnp.sort(-jnp.maximum(reach, 0)))
-    return count(reached < jnp.abs(budget) * (1 - mandate.tol), budget.dtype) + (budget != 0)
+    needed = jnp.ceil(divide(jnp.abs(budget) * (1 - mandate.tol), jnp.max(reach)))
+    return lax.stop_gradient(jnp.maximum(needed, budget != 0))

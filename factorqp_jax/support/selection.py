@@ -22,22 +22,17 @@ def smallest(values: Array, size: int, sort: bool) -> Array:
     )
 
 
-def exactly_smallest(values: Array, size: Array) -> Array:
-    """Marks the ``size`` smallest values, as float32 sees them. Of equal ones, the first are marked.
+def mark_smallest(values: Array, size: Array) -> Array:
+    """Marks ``size`` values, the smallest by their leading digits. Of equal ones it takes the first.
 
-    It finds the threshold's bits one by one, which is faster than a sort on a CPU.
+    Each value's position replaces its last bits, so that one plain sort does it.
     """
-    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32)
-    top = np.uint32(2**31)
+    bits, top = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32), np.uint32(2**31)
+    low = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
     keys = jnp.where(bits >= top, ~bits, bits | top)  # in the order of the values
-
-    def settle(i: Array, threshold: Array) -> Array:
-        trial = threshold | top >> i.astype(jnp.uint32)
-        return jnp.where(count(keys < trial, jnp.float32) <= size, trial, threshold)
-
-    threshold = lax.fori_loop(0, 32, settle, keys[0] & 0)
-    ties = keys == threshold
-    return (keys < threshold) | (ties & (_true_first(ties) < size - count(keys < threshold, size.dtype)))
+    keys = keys & ~low | jnp.arange(len(values), dtype=jnp.uint32)
+    first_left = lax.sort(keys, is_stable=False).at[size.astype(jnp.int32)].get(mode="clip")
+    return (keys < first_left) | (size >= len(values))
 
 
 def _nearly_smallest(values: Array, size: int) -> Array:
