@@ -6,12 +6,24 @@ import platform
 import jax
 
 import factorqp_jax as fq
-from benchmarks import chart, families, jobs, mandates, out_of_sample, peers, pipeline, scale, speed
+from benchmarks import (
+    chart,
+    choices,
+    families,
+    jobs,
+    mandates,
+    out_of_sample,
+    peers,
+    pipeline,
+    scale,
+    speed,
+)
 
 SECTIONS = {
     "jobs": jobs.show,
     "peers": speed.comparison,
     "mandates": mandates.mandates,
+    "choices": choices.show,
     "models": speed.other_models,
     "gradients": speed.gradients,
     "estimators": pipeline.estimators,

@@ -67,7 +67,11 @@ def soften(rng: np.random.Generator, case: Case) -> None:
         shift = unit * rng.normal(0, 0.5, len(unit)) * (rng.random(len(unit)) < 0.3)
         case.row_lower, case.row_upper = case.row_lower + shift, case.row_upper + shift
         case.row_penalty = price(len(unit)) / unit
-    for name, cap in (("leverage", "leverage"), ("turnover", "turnover"), ("tracking", "tracking_error")):
+    for name, cap in (
+        ("leverage", "leverage"),
+        ("turnover", "turnover"),
+        ("tracking", "tracking_error"),
+    ):
         if (limit := getattr(case, f"max_{cap}")) is not None:
             setattr(case, f"max_{cap}", limit * rng.choice([1, 0.5]))
             setattr(case, f"{name}_penalty", price() / (variance**0.5 if name == "tracking" else 1))

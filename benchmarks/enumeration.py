@@ -79,8 +79,12 @@ def _ranges(case: Case, i: int) -> list[tuple[float, float]]:
     if any(getattr(case, name) is not None for name in LIMITS[2:]):
         centres.append((case.previous[i], 0 if case.min_trade is None else case.min_trade[i]))
     cuts = {c + side * r for c, r in centres for side in (-1, 0, 1)}
-    cuts = sorted({*(c for c in cuts if case.lower[i] < c < case.upper[i]), case.lower[i], case.upper[i]})
-    parts = [(c, c) for c in sorted({*(c for c, _ in centres if c in cuts), *cuts[: len(cuts) == 1]})]
+    cuts = sorted(
+        {*(c for c in cuts if case.lower[i] < c < case.upper[i]), case.lower[i], case.upper[i]}
+    )
+    parts = [
+        (c, c) for c in sorted({*(c for c, _ in centres if c in cuts), *cuts[: len(cuts) == 1]})
+    ]
     parts += itertools.pairwise(cuts)
     return [part for part in parts if meets(case, np.array([_inside(*part)]), [i])]
 
@@ -123,7 +127,9 @@ def judge(case: Case, reference: tuple[str, float], solution: Any, gap: float) -
     return "unsolved" if verdict == "solved" else "undecided"
 
 
-def verdicts(batch: list[Case], references: list[Any], dtype: Any, backend: str, gap: float) -> list[str]:
+def verdicts(
+    batch: list[Case], references: list[Any], dtype: Any, backend: str, gap: float
+) -> list[str]:
     found = jax.tree.map(np.asarray, crosscheck.solve(batch, dtype, backend=backend, gap=gap))
     return [judge(case, references[i], found[i], gap) for i, case in enumerate(batch)]
 

@@ -34,6 +34,12 @@ def expected_returns(seed: int, shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(seed).normal(0.06, 0.03, shape)
 
 
+def index_weights(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    """By lognormal market values."""
+    values = np.random.default_rng(seed).lognormal(0, 1.2, shape)
+    return values / values.sum(axis=-1, keepdims=True)
+
+
 def data_folder() -> Path | None:
     """The folder of real data, which is not part of the project."""
     folder = os.environ.get("FACTORQP_DATA")

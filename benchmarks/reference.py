@@ -194,7 +194,9 @@ class Case:
         if (price := self.price("turnover")) < np.inf:
             found.append(price * max(np.abs(x - self.previous).sum() - self.max_turnover, 0))
         if (price := self.price("tracking")) < np.inf:
-            found.append(price * max(self.risk(x, self.tracked) ** 0.5 - self.max_tracking_error, 0))
+            found.append(
+                price * max(self.risk(x, self.tracked) ** 0.5 - self.max_tracking_error, 0)
+            )
         return float(sum(found))
 
     @property

@@ -22,9 +22,11 @@ from factorqp_jax.objectives import (
 )
 from factorqp_jax.options import Options
 from factorqp_jax.paper import fixed_point, phi, psi
+from factorqp_jax.relaxation import relax
 from factorqp_jax.risk import risk_report
 from factorqp_jax.rows import factor_rows, group_rows
 from factorqp_jax.sensitivity import Sensitivities, sensitivities
+from factorqp_jax.shares.allocation import allocate
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution
 from factorqp_jax.status import SolveError, Status
 from factorqp_jax.sweeps.run import sweep
@@ -50,6 +52,7 @@ __all__ = [
     "Status",
     "Sweep",
     "Trading",
+    "allocate",
     "backtest",
     "black_litterman",
     "efficient_frontier",
@@ -71,6 +74,7 @@ __all__ = [
     "psi",
     "read_returns",
     "read_risk_model",
+    "relax",
     "risk_parity",
     "risk_report",
     "scenarios",

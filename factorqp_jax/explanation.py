@@ -6,14 +6,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
+from factorqp_jax.discrete.limits import culprits
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variance
 from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.choices import limits_in
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import terms_of
 from factorqp_jax.options import Options
-from factorqp_jax.solution import LIMITS, Certified, Multipliers, Solution, require_one, verdict_of
+from factorqp_jax.solution import (
+    LIMITS,
+    SOFT_CAPS,
+    Certified,
+    Multipliers,
+    Solution,
+    breach_table,
+    require_one,
+    verdict_of,
+)
 from factorqp_jax.solver.terms import Barrier
+from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
 from factorqp_jax.support.conversion import Data
 from factorqp_jax.support.frames import labelled_field
@@ -33,7 +45,8 @@ class Explanation(Certified):
             parity, ``return_part`` is the pull of the asset's risk budget.
         gap: how far the score of an asset at its lower bound must fall for its weight to rise.
             It is negative at an upper bound and zero in between.
-        bound_prices: the multipliers of the bounds, signed like ``multipliers``.
+        bound_prices: the multipliers of the bounds, signed like ``multipliers``. A discrete limit
+            counts as a bound on the assets that it holds in place.
         asset_risk: each asset's share of ``variance``, ``(..., p)``.
         factor_risk: each factor's share, ``(..., q)``. ``specific_risk`` is the rest.
         row_values: C x, or ``None``.
@@ -43,7 +56,7 @@ class Explanation(Certified):
         "_weights", "_factor_scores", "_score", "_threshold", "_return_part", "_budget_part",
         "_rows_part", "_cost_part", "_gap", "_bound_prices", "_asset_risk", "_exposures", "_theta",
         "_factor_risk", "specific_risk", "variance", "_row_values", "multipliers", "_mismatch",
-        "status", "iterations", "residual", "_cause", "_detail",
+        "status", "iterations", "residual", "_cause", "_detail", "_breaches", "_held_by",
     )  # fmt: skip
     weights = labelled_field("asset")
     factor_scores = labelled_field("asset", "factor")
@@ -73,9 +86,15 @@ class Explanation(Certified):
 
     @property
     def assets(self) -> Any:
-        """A DataFrame with the largest holdings first, then the assets nearest to entering."""
-        fields = {"score": "score", "threshold": "threshold", "gap": "gap", "risk": "asset_risk"}
-        table = self._table("asset", weight="weights", **fields, bound_price="bound_prices")
+        """A DataFrame with the largest holdings first, then the assets nearest to entering.
+
+        Under discrete limits, ``held_by`` names the one that keeps a weight from moving. It is
+        ``"gap"`` where none does, and the search only had no need of a better portfolio.
+        """
+        names = {"score": "score", "threshold": "threshold", "gap": "gap", "risk": "asset_risk"}
+        table = self._table("asset", weight="weights", **names, bound_price="bound_prices")
+        if (held_by := fields(self).held_by) is not None:
+            table["held_by"] = np.array(["", "gap", *DISCRETE])[np.asarray(held_by)]
         return table.sort_values(["weight", "gap"], ascending=[False, True])
 
     @property
@@ -85,18 +104,30 @@ class Explanation(Certified):
 
     @property
     def limits(self) -> Any:
-        """A DataFrame of the constraints that bind, other than bounds, and their prices."""
+        """A DataFrame of the constraints that bind, other than bounds, and their prices.
+
+        With soft limits, ``breach`` is the amount by which each is passed.
+        """
         import pandas as pd
 
-        prices = {name: getattr(self.multipliers, name) for name in LIMITS}
         require_one(self)
-        found = [(name, float(price)) for name, price in prices.items() if price is not None]
-        if fields(self.multipliers).rows is not None:
-            rows = np.asarray(fields(self.multipliers).rows).tolist()
-            names = order_of(self).get("row") or [f"row {j}" for j in range(len(rows))]
-            found += zip(map(str, names), rows, strict=True)
-        table = pd.DataFrame(found, columns=["limit", "price"]).set_index("limit")
-        return table[table.price != 0]
+        prices, amounts = fields(self.multipliers), fields(self).breaches
+        names = [name for name in LIMITS if getattr(prices, name) is not None]
+        rows = [] if prices.rows is None else np.asarray(prices.rows).tolist()
+        labels = order_of(self).get("row") or [f"row {j}" for j in range(len(rows))]
+        table = pd.DataFrame(
+            {"price": [*(float(getattr(prices, name)) for name in names), *rows]},
+            pd.Index([*names, *map(str, labels)], name="limit"),
+        )
+        if amounts is not None:
+            caps, amounts = dict(zip(SOFT_CAPS, amounts.tolist(), strict=False)), amounts.tolist()
+            table["breach"] = [*(caps.get(n, 0.0) for n in names), *amounts[len(SOFT_CAPS) :]]
+        return table[(table != 0).any(axis=1)]
+
+    @property
+    def breaches(self) -> Any:
+        """As ``Solution.breaches``."""
+        return breach_table(self, "scenario")
 
     def _repr_html_(self) -> str | None:
         if np.ndim(self.status):
@@ -176,12 +207,21 @@ def _explain(mandate: Mandate, **vectors: Array) -> Explanation:
     selling, buying = _marginal_costs(mandate, x, prices, unit)
     wish = earned + budget + rows - solution.aversion * risk_slope
     pressure = wish - jnp.clip(wish, selling, buying)
+    bounded = jnp.where(pressure < 0, x <= lower, x >= upper)
+    if discrete := present(DISCRETE, limits, mandate.trading):
+        pieces = limits_in(mandate)
+        choice = pieces.choice_of(x)
+        ends = zip(pieces.hull(choice), (lower, upper), strict=True)
+        lower, upper = (jnp.where(jnp.any(choice, axis=0), *both) for both in ends)
     at_lower, at_upper = x <= lower, x >= upper
+    blocked, held_by = jnp.where(pressure < 0, at_lower, at_upper), None
+    if discrete:
+        held = blocked & ~bounded & (pressure != 0)
+        held_by = jnp.where(held, 2 + culprits(x, limits, mandate.trading), 0)
     cost = jnp.where(at_lower, buying, jnp.where(at_upper, selling, wish - pressure))
 
     mismatch = jnp.zeros_like(unit)
     if mandate.options.smoothing is None:
-        blocked = jnp.where(pressure < 0, at_lower, at_upper)
         gross = matmul(jnp.abs(model.loadings), jnp.abs(factor_slope)) + jnp.abs(specific_slope)
         size = (
             jnp.abs(earned)
@@ -195,7 +235,7 @@ def _explain(mandate: Mandate, **vectors: Array) -> Explanation:
             divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor)
         )
         allowed = jnp.maximum(mandate.tol, solution.residual) ** 0.5 * 10
-        mismatch = jnp.where(solution.status == 0, error / allowed, 0)
+        mismatch = jnp.where(is_usable(solution.status), error / allowed, 0)
         pressure = jnp.where(blocked | jnp.isnan(x), pressure, 0)
 
     # Scores are in units of risk aversion times variance, which makes the paper's threshold 1.
@@ -220,6 +260,8 @@ def _explain(mandate: Mandate, **vectors: Array) -> Explanation:
         row_values=None if limits.rows is None else matmul(limits.rows, x),
         multipliers=solution.multipliers,
         mismatch=mismatch,
+        breaches=solution.breaches,
+        held_by=held_by,
         **verdict_of(mandate.init.solution),
     )
 

@@ -261,7 +261,9 @@ def _split(matrix: Array) -> FactorModel:
     rounding = vol[:, None] * vectors
     rounding = matmul(rounding * jnp.where(values <= noise, values, 0)[None], rounding.T)
     margin = jnp.maximum(values[0] / 1000, 8 * jnp.finfo(matrix.dtype).eps ** 0.5 * values[-1])
-    specific = jnp.where(values[0] > noise, jnp.maximum(values[0] - margin, values[0] / 2) * variance, 0)
+    specific = jnp.where(
+        values[0] > noise, jnp.maximum(values[0] - margin, values[0] / 2) * variance, 0
+    )
     rest = matrix - rounding - jnp.diag(specific)
     loadings, _, valid = square_root(rest, variance, jnp.sum(values > noise, dtype=jnp.int32))
     # A solve reports a negative factor variance, so an indefinite matrix's eigenvalue goes there.

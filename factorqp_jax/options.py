@@ -48,7 +48,7 @@ class Options(Record):
             raise ValueError(f"backend is {backend!r}, but expected 'auto', 'jax' or 'native'")
         if not isinstance(max_nodes, int | np.integer) or not 1 <= max_nodes <= 2**22:
             raise ValueError(
-                f"max_nodes is {max_nodes!r}, but expected a static whole number from 1 to {2**22:,}"
+                f"max_nodes is {max_nodes!r}, but expected a static integer from 1 to {2**22:,}"
             )
         numbers = tol, max_iter, smoothing, _GAP if gap is None else gap
         for name, value in zip(self._leaves, numbers, strict=True):

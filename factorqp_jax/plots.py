@@ -8,6 +8,7 @@ from factorqp_jax.backtests import result as backtests
 from factorqp_jax.explanation import Explanation
 from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution, require_one
+from factorqp_jax.status import is_usable
 from factorqp_jax.support.conversion import Data, convert
 from factorqp_jax.support.labels import Aligner
 from factorqp_jax.support.records import fields, order_of
@@ -109,7 +110,7 @@ def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
     if solution.expected_return is None:
         raise ValueError("The solution has no expected return. Pass one from efficient_frontier")
     x, y = (
-        np.atleast_1d(np.where(solution.solved, a, np.nan))
+        np.atleast_1d(np.where(is_usable(solution.status), a, np.nan))
         for a in (solution.volatility, solution.expected_return)
     )
     ax = _axes(ax)
@@ -180,9 +181,9 @@ def factor_scores(
 def distribution(sweep: Sweep, figure: str = "volatility", ax: Any = None, **style: Any) -> Any:
     """A histogram of one figure over the solved scenarios, with a line at the median."""
     median = sweep.quantiles(figure, [0.5])[0]
-    if np.ndim(median) or not sweep.num_solved:
+    if np.ndim(median) or not is_usable(sweep.status).any():
         raise ValueError(f"{figure} must be one number for each scenario, and some must be solved")
-    values, ax = sweep.figures[figure][sweep.status == 0], _axes(ax)
+    values, ax = sweep.figures[figure][is_usable(sweep.status)], _axes(ax)
     bins: Any = 50
     if values.dtype.kind in "iu":  # whole numbers need whole bins, or the bars come out ragged
         step = max(int(np.ptp(values)) // 50, 1)

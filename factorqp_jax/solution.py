@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import html
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from factorqp_jax.constraints import DISCRETE
 from factorqp_jax.status import Cause, SolveError, Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
 from factorqp_jax.support.conversion import warn
-from factorqp_jax.support.frames import is_concrete, labelled_field
+from factorqp_jax.support.frames import is_concrete, labelled_field, positive_entries
 from factorqp_jax.support.records import Result, fields, order_of, picked
 
 # The limits with one multiplier each, and what a message calls them.
@@ -24,6 +25,9 @@ LIMITS = {
 }
 SOFT_CAPS = "leverage", "turnover", "tracking"  # which come before the rows in a vector of breaches
 _CONFLICTS = Cause.CONFLICT, Cause.ROW_TOO_HIGH, Cause.ROW_TOO_LOW, Cause.TRACKING_UNREACHED
+
+
+C = TypeVar("C", bound="Certified")
 
 
 class Multipliers(Result):
@@ -71,6 +75,7 @@ class Certified(Result):
             raise SolveError(self._about(np.argwhere(failed), "failed"))
         if status.any():
             warn(self._about(np.argwhere(status != 0), "are not proved optimal"))
+        self.__dict__.pop("_advise", None)  # which keeps the arguments alive
         return self
 
     def _about(self, places: np.ndarray, verb: str) -> str:
@@ -89,7 +94,20 @@ class Certified(Result):
         return f"{subject} is {Status(int(status[first])).name}: {reason}."
 
     def __getitem__(self, index: Any) -> Self:
-        return picked(self, np.shape(self.status), index)
+        shape, advise = np.shape(self.status), self.__dict__.get("_advise")
+        some = picked(self, shape, index)
+        if advise is None or is_traced(index):
+            return some
+
+        def within(place: tuple[int, ...]) -> str | None:
+            return advise(
+                tuple(
+                    int(a[index][place])
+                    for a in np.broadcast_arrays(*np.indices(shape, sparse=True))
+                )
+            )
+
+        return advised(some, within)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_advise"}
@@ -105,6 +123,12 @@ class Certified(Result):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._statuses()})"
+
+
+def advised(result: C, advise: Callable[[tuple[int, ...]], str | None]) -> C:
+    """Lets ``check()`` ask what would mend the conflict in the scenario at an index."""
+    result.__dict__["_advise"] = advise
+    return result
 
 
 def _reason(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> str:
@@ -154,6 +178,18 @@ def breach_names(size: int, order: dict[str, Any]) -> list[Any]:
     return [*(LIMITS[name] for name in SOFT_CAPS), *rows]
 
 
+def breach_table(result: Result, outer: str) -> Any:
+    own, order = fields(result), order_of(result)
+    amounts = own.breaches
+    if amounts is None:
+        rows = fields(own.multipliers).rows if hasattr(own, "multipliers") else None
+        size = len(SOFT_CAPS) + (0 if rows is None else rows.shape[-1])
+        amounts = np.zeros((*np.shape(own.status), size))
+    if is_traced((amounts, own.status)):
+        return jnp.asarray(amounts)
+    return positive_entries(amounts, breach_names(amounts.shape[-1], order), outer, order)
+
+
 def require_one(result: Certified) -> None:
     if shape := np.shape(result.status):
         raise ValueError(f"Expected one scenario, but got a batch {shape}. Index it first")
@@ -179,8 +215,9 @@ class Solution(Certified):
     # The solver minimised ½ aversion·risk - reward·(μ - rate)ᵀx - Σ log_weights·log x + costs. Near
     # the solution, the objective as the user wrote it is `unit` times that. `prices` is the
     # solver's own θ, for warm starts. `proof` marks the LIMITS and then the rows that a failure
-    # rests on. `benchmarked` is None unless risk is against a benchmark. `terms` are the objective's:
-    # risk, return and costs. `bound` is None for a convex problem, and `breaches` for a hard one.
+    # rests on. `benchmarked` is None unless risk is against a benchmark. `terms` are the
+    # objective's: risk, return and costs. `bound` is None for a convex problem, and `breaches` for
+    # a hard one.
     _leaves = (
         "_weights", "variance", "expected_return", "_exposures", "_theta", "multipliers",
         "status", "iterations", "residual", "_cause", "_detail", "_prices",
@@ -209,7 +246,7 @@ class Solution(Certified):
 
     @property
     def bound(self) -> Any:
-        """No portfolio within the limits has an ``objective`` below this. NaN if that is unknown."""
+        """No portfolio within the limits has an ``objective`` below this. NaN if unknown."""
         own = fields(self)
         if own.bound is not None or own.terms is None:
             return own.bound
@@ -228,24 +265,7 @@ class Solution(Certified):
         In a batch, its index begins with the scenario. Under ``jit`` it is an array instead: for
         ``max_leverage``, ``max_turnover``, ``max_tracking_error``, and then each row.
         """
-        amounts, order = fields(self).breaches, order_of(self)
-        if amounts is None:
-            rows = fields(self.multipliers).rows
-            size = len(SOFT_CAPS) + (0 if rows is None else rows.shape[-1])
-            amounts = np.zeros((*np.shape(self.status), size))
-        if is_traced((amounts, self.status)):
-            return jnp.asarray(amounts)
-        import pandas as pd
-
-        *scenario, limit = places = np.nonzero(np.asarray(amounts) > 0)
-        if len(scenario) == 1 and len(order.get("scenario", ())) == len(amounts):
-            scenario = [[order["scenario"][i] for i in scenario[0]]]
-        names = breach_names(amounts.shape[-1], order)
-        index = pd.Index([names[j] for j in limit], object, name="limit", tupleize_cols=False)
-        if scenario:
-            levels = ["scenario"] if len(scenario) == 1 else [None] * len(scenario)
-            index = pd.MultiIndex.from_arrays([*scenario, index], names=[*levels, "limit"])
-        return pd.DataFrame({"amount": np.asarray(amounts)[places]}, index)
+        return breach_table(self, "scenario")
 
     def __repr__(self) -> str:
         text = self._statuses()

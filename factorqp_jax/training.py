@@ -13,6 +13,7 @@ from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
+from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, as_array
@@ -199,7 +200,7 @@ def _fit(
                 "has "
                 f"{outcome.shape[-1]} assets"
             )
-        usable = solution.solved & jnp.all(jnp.isfinite(outcome))
+        usable = is_usable(solution.status) & jnp.all(jnp.isfinite(outcome))
         return jnp.where(
             usable, (loss or default)(finite(fields(solution).weights), finite(outcome)), 0
         ), usable

@@ -44,12 +44,16 @@ TABLE = {
     "sensitivities": lambda d: fq.sensitivities(model(d)).weights_by_specific_var,
     "estimate_pca": lambda d: fq.estimate_pca(history(d), 1).specific_var,
     "estimate_regression": lambda d: fq.estimate_regression(history(d), NOISE[:, :1] ** 2).loadings,
+    "risk_report": lambda d: fq.risk_report(model(d), MU).asset_risk,
+    "implied_returns": lambda d: fq.implied_returns(model(d), MU, 2.0),
+    "black_litterman": lambda d: fq.black_litterman(model(d), MU, NOISE[:2], MU[:2]),
     "backtest": lambda d: fq.backtest(lambda now: now.history[0], history(d), window=2).wealth,
 }
 # These run on the host, or only hold what the others compute.
 OTHERS = {
-    "engine_info", "factor_rows", "fit", "group_rows", "load_sweep", "plots", "read_returns",
-    "read_risk_model", "scenarios", "sweep", "utility_loss", "variance_loss",
+    "allocate", "engine_info", "factor_rows", "fit", "group_rows", "load_sweep", "plots",
+    "read_returns", "read_risk_model", "relax", "scenarios", "sweep", "utility_loss",
+    "variance_loss",
 }  # fmt: skip
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from factorqp_jax import timeline
-from factorqp_jax.status import Status
+from factorqp_jax.solution import breach_table
+from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
 from factorqp_jax.support.frames import labelled_field
 from factorqp_jax.support.records import Result, fields, order_of, picked
@@ -29,6 +30,7 @@ class Backtest(Result):
 
     _leaves = (
         "_returns", "_wealth", "_weights", "_turnover", "_costs", "_status", "_missing", "_cash",
+        "_breaches",
     )  # fmt: skip
     returns = labelled_field("date")
     wealth = labelled_field("date")
@@ -37,6 +39,11 @@ class Backtest(Result):
     costs = labelled_field("date")
     status = labelled_field("date")
     missing = labelled_field("date")
+
+    @property
+    def breaches(self) -> Any:
+        """``Solution.breaches`` for the dates on which the policy passed a soft limit."""
+        return breach_table(self, "date")
 
     def summary(self, periods_per_year: float | None = None) -> Any:
         """Figures for each history: a dict of arrays, or pandas if the dates have labels.
@@ -51,7 +58,7 @@ class Backtest(Result):
         )
         final, excess = own.wealth[..., -1], own.returns - own.cash
         growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
-        failed = (own.status != Status.SOLVED) & (own.status != Status.RUINED)
+        failed = ~is_usable(own.status) & (own.status != Status.RUINED)
 
         def spread(values: Any) -> Any:
             return root(jnp.var(values, axis=-1, ddof=1) * per_year)

@@ -15,9 +15,10 @@ from factorqp_jax import timeline
 from factorqp_jax.backtests.features import Rows
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
-from factorqp_jax.constraints import Trading
+from factorqp_jax.constraints import OMITTED, Trading
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.placement import placed
+from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, common_dtype, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
@@ -52,6 +53,7 @@ def backtest(
     linear_cost: Data = 0.0,
     impact: Data = 0.0,
     short_cost: Data = 0.0,
+    fixed_cost: Data = OMITTED,
     cash_return: Data = 0.0,
     initial: Data = None,
     features: Any = None,
@@ -59,7 +61,8 @@ def backtest(
     """Rebalances through history, from date ``window`` on, and charges costs as ``Trading`` does.
 
     It is batched over histories, and differentiable in them, the costs and whatever the policy
-    closes over. A failed solve keeps the holdings. A held asset's missing return counts as zero.
+    closes over. A failed solve keeps the holdings, with a warning. A held asset's missing return
+    counts as zero.
 
     Args:
         policy: a JAX function from ``now`` to a ``Solution`` or weights. It sees ``now.history``
@@ -68,8 +71,8 @@ def backtest(
             columns of ``returns``.
         returns: simple returns, ``(..., dates, p)``, oldest first, with NaN for gaps.
         every: the dates from one rebalance to the next.
-        linear_cost, impact, short_cost: a number or ``(..., p)``. A table with a row for each
-            date, or a Series by date, is a cost that changes.
+        linear_cost, impact, short_cost, fixed_cost: a number or ``(..., p)``. A table with a row
+            for each date, or a Series by date, is a cost that changes.
         cash_return: a number or ``(..., dates)``.
         initial: the weights to begin with; all cash by default.
         features: a pytree of arrays ``(dates, ...)``, or with the batch axes of ``returns`` in
@@ -90,6 +93,7 @@ def backtest(
     aligner = Aligner(order, sizes)
     rows = Rows(table.shape[:-1], order.get("date"), order.get("asset"), moved)
     given = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
+    given |= {} if fixed_cost is OMITTED else {"fixed_cost": fixed_cost}
     rates = {n: r for n in sorted(given) if (r := rows.by_date(n, given[n])) is not None}
     try:
         trading = Trading(0.0 if initial is None else initial, **given | dict.fromkeys(rates, 0.0))
@@ -124,9 +128,11 @@ def backtest(
             result = _in_stages(plan, batch, *inputs)
         else:
             result = _compiled(plan, *inputs)[1]
+    dates = rows.dates and rows.dates[window:]
     if eager:
         _name_the_stopped(table, assets, patience)
-    return relabelled(result, aligner.order | {"date": rows.dates and rows.dates[window:]})
+        _name_the_failures(np.asarray(fields(result).status), dates, window)
+    return relabelled(result, order_of(result) | aligner.order | {"date": dates})
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
@@ -145,14 +151,12 @@ def _hashable(policy: Callable[[Now], Any]) -> Callable[[Now], Any]:
     return policy
 
 
-def _ask(
-    plan: _Plan, features: Any, history: Array, weights: Array, t: Array
-) -> tuple[Array, Array]:
+def _ask(plan: _Plan, features: Any, history: Array, weights: Array, t: Array) -> Backtest:
     leaves, tree = jax.tree.flatten(features)
     rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True))
     with setting.within(assets=plan.assets, stale_after=plan.patience, backtest=True):
         answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-    return _weights(answer, plan.assets, len(weights))
+    return _decision(answer, plan.assets, len(weights))
 
 
 def _traced(plan: _Plan, market: Market, features: Any) -> object:
@@ -217,12 +221,23 @@ def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> N
         )
 
 
-def _weights(answer: Any, assets: Labels | None, p: int) -> tuple[Array, Array]:
-    """A policy's answer as weights in the order of the columns, and a status."""
+def _name_the_failures(status: np.ndarray, dates: Labels | None, window: int) -> None:
+    if len(failed := np.argwhere(~is_usable(status) & (status != Status.RUINED))):
+        first = tuple(failed[0])
+        warn(
+            f"Nothing was traded on {len(failed):,} dates whose solve or input failed. The first "
+            f"is {dates[first[-1]] if dates else window + first[-1]}, which is "
+            f"{Status(int(status[first])).name}. Limits that may conflict can be given a penalty"
+        )
+
+
+def _decision(answer: Any, assets: Labels | None, p: int) -> Backtest:
+    """A policy's answer as one date: weights in the order of the columns, status and breaches."""
     axes: AxisLabels
-    name, status = "the policy's answer", jnp.int32(0)
+    name, status, breaches, rows = "the policy's answer", jnp.int32(0), None, None
     if isinstance(answer, Solution):
         labels, status = order_of(answer).get("asset"), answer.status
+        breaches, rows = fields(answer).breaches, order_of(answer).get("row")
         x, axes = fields(answer).weights, (("asset", -1, labels),) if labels else ()
     else:
         x, axes = convert(name, answer, ("asset",))
@@ -230,7 +245,6 @@ def _weights(answer: Any, assets: Labels | None, p: int) -> tuple[Array, Array]:
     if np.shape(x) != (p,):
         raise ValueError(
             f"{name} has shape {np.shape(x)}, but expected ({p},): one weight for each asset. For "
-            "a "
-            "grid of parameters, vmap the whole backtest"
+            "a grid of parameters, vmap the whole backtest"
         )
-    return x, status
+    return relabelled(Backtest(weights=x, status=status, breaches=breaches), {"row": rows})

@@ -10,9 +10,9 @@ from jax import Array, lax
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.constraints import Trading, costs_of
 from factorqp_jax.objectives.statement import is_bad, trading_terms
-from factorqp_jax.status import Status
+from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import add, choose, finite, first_true, varying_like
-from factorqp_jax.support.records import replaced
+from factorqp_jax.support.records import fields, order_of, relabelled, replaced
 
 
 class Now(NamedTuple):
@@ -38,13 +38,13 @@ class Book(NamedTuple):
 
 
 def simulate(
-    decide: Callable[[Array, Array, Array], tuple[Array, Array]],
+    decide: Callable[[Array, Array, Array], Backtest],
     market: Market,
     window: int,
     every: int,
     stage: tuple[Array, int, Book] | None = None,
 ) -> tuple[Book, Backtest]:
-    """``decide(history, weights, t)`` gives weights and a status.
+    """``decide(history, weights, t)`` gives one date's weights, status and breaches.
 
     A ``stage`` runs only some periods: it has the first one's number, how many, and the book so
     far. Its dates may go beyond the last.
@@ -56,18 +56,21 @@ def simulate(
 
     # Reverse mode runs the policy again, and so keeps none of its workspace.
     @jax.checkpoint
-    def ask(weights: Array, t: Array) -> tuple[Array, Array]:
-        wanted, status = decide(
-            lax.dynamic_slice_in_dim(market.returns, t - window, window), weights, t
-        )
-        status = first_true({Status.INVALID_INPUT: (status == 0) & is_bad(wanted)}, status)
-        return jnp.where(status == Status.SOLVED, finite(wanted).astype(dtype), weights), status
+    def ask(weights: Array, t: Array) -> Backtest:
+        answer = decide(lax.dynamic_slice_in_dim(market.returns, t - window, window), weights, t)
+        own = fields(answer)
+        usable = is_usable(own.status)
+        status = first_true({Status.INVALID_INPUT: usable & is_bad(own.weights)}, own.status)
+        held = jnp.where(is_usable(status), finite(own.weights).astype(dtype), weights)
+        return replaced(answer, weights=held, status=status)
 
     def day(book: Book, held: Array, status: Array, row: Any) -> tuple[Book, Backtest]:
         earned, rate = finite(row[0]), finite(row[1])
         kinks, curves = trading_terms(replaced(market.trading, previous=book.weights, **row[2]))
         terms: list[Any] = [*kinks.values(), *curves]
         costs = jnp.sum(add(term.cost(held) for term in terms))
+        if (fixed := row[2].get("fixed_cost", market.trading.fixed_cost)) is not None:
+            costs += jnp.sum(jnp.where(held != book.weights, finite(fixed), 0))
         gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
         broken = jnp.any(jnp.isinf(row[0]) & (held != 0)) | is_bad(row[1])
         for name, cost in row[2].items():  # an asset that is not listed yet may have none
@@ -98,13 +101,17 @@ def simulate(
 
     def period(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
         number, rows = inputs
-        wanted, status = ask(book.weights, window + number * every)
+        answer = ask(book.weights, window + number * every)
+        wanted = fields(answer)
 
         def each(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
             trades, row = inputs
-            return day(
-                book, jnp.where(trades, wanted, book.weights), jnp.where(trades, status, 0), row
-            )
+            held = jnp.where(trades, wanted.weights, book.weights)
+            book, today = day(book, held, jnp.where(trades, wanted.status, 0), row)
+            if wanted.breaches is not None:
+                used = trades & is_usable(fields(today).status)
+                today = replaced(today, breaches=jnp.where(used, wanted.breaches, 0))
+            return book, relabelled(today, order_of(answer))
 
         return lax.scan(each, book, (jnp.arange(every) == 0, rows))
 

@@ -12,13 +12,14 @@ from sklearn.utils import metadata_routing
 from sklearn.utils.validation import validate_data
 
 from factorqp_jax import objectives, timeline
-from factorqp_jax.bridges.precision import float64
-from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.constraints import Constraints, Trading, present
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.support import setting
-from factorqp_jax.support.records import fields, relabelled, widened, without_labels
+from factorqp_jax.support.conversion import as_array
+from factorqp_jax.support.precision import float64
+from factorqp_jax.support.records import fields, relabelled, replaced, widened, without_labels
 
 __all__ = ["FactorOptimization"]
 
@@ -49,6 +50,8 @@ class FactorOptimization(BaseOptimization):
         transaction_costs: the linear cost, which skfolio also charges to the portfolio. As in
             ``MeanRisk``, it does not change the weights of least risk or of risk parity.
         max_total_turnover: a cap on Σ|trade|. skfolio's own ``max_turnover`` is for each asset.
+        cardinality, threshold_long, threshold_short: skfolio's names for ``max_holdings`` and
+            ``min_holding``. With short sales, the thresholds must be opposite numbers.
         previous_weights: the holdings, which a walk-forward passes on from fold to fold.
 
     Attributes:
@@ -73,6 +76,9 @@ class FactorOptimization(BaseOptimization):
         impact: Any = None,
         short_cost: Any = None,
         max_total_turnover: float | None = None,
+        cardinality: int | None = None,
+        threshold_long: Any = None,
+        threshold_short: Any = None,
         options: Options | None = None,
         previous_weights: Any = None,
         portfolio_params: dict[str, Any] | None = None,
@@ -98,6 +104,8 @@ class FactorOptimization(BaseOptimization):
             short_cost,
             max_total_turnover,
         )
+        self.cardinality = cardinality
+        self.threshold_long, self.threshold_short = threshold_long, threshold_short
 
     def __setattr__(self, name: str, value: Any) -> None:
         # skfolio reads a dict by label, but a Series by position.
@@ -151,9 +159,32 @@ class FactorOptimization(BaseOptimization):
         seen = np.maximum(np.sum(~np.isnan(returns), axis=0), 1)
         return estimate_pca(returns, count), np.nansum(returns, axis=0) / seen
 
+    def _discrete(self, limits: Constraints, assets: Any) -> dict[str, Any]:
+        def sizes(given: Any) -> np.ndarray:
+            given = _among(0.0 if given is None else given, assets, 0.0)
+            if isinstance(given, dict) and assets is None:
+                raise ValueError("A threshold by name needs X as a DataFrame")
+            return np.array(list(given.values()) if isinstance(given, dict) else given, float)
+
+        found = {} if self.cardinality is None else {"max_holdings": float(self.cardinality)}
+        if self.threshold_long is not None or self.threshold_short is not None:
+            found["min_holding"] = as_array("threshold_long", long := sizes(self.threshold_long))
+            if np.any(np.asarray(limits.lower) < 0) and np.any(
+                long != -sizes(self.threshold_short)
+            ):
+                raise ValueError(
+                    "With short sales, threshold_short must be minus threshold_long: a holding has "
+                    "one least size for both sides"
+                )
+        for name in present(found, limits):
+            raise ValueError(f"constraints has {name}, so leave out cardinality or the thresholds")
+        return found
+
     def _keywords(self, name: str, assets: Any) -> dict[str, Any]:
         limits = self.constraints and widened(self.constraints)
         limits = without_labels(limits, "asset", assets) if limits and assets else limits
+        if discrete := self._discrete(limits or Constraints(), assets):
+            limits = replaced(limits or Constraints(), **discrete)
         found: dict[str, Any] = {"constraints": limits, "options": self.options}
         for given in (self.previous_weights, self.transaction_costs):
             if isinstance(given, pd.Series) and assets and tuple(given.index) != assets:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 
-from factorqp_jax.bridges.precision import float64
 from factorqp_jax.support.conversion import as_array
+from factorqp_jax.support.precision import float64
 from factorqp_jax.support.programs import digest
 
 __all__ = ["layer"]

@@ -99,7 +99,11 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         help="bounds, costs, caps, a benchmark, and limits by sector or factor: see "
         "docs/command.md. Flags override it",
     )
-    add("--holdings", metavar="CSV", help="a table of assets and their weights or market values")
+    add(
+        "--holdings",
+        metavar="CSV",
+        help="a table of assets and their weights or market values; for orders, their quantities",
+    )
     add("--holdings-column", metavar="NAME", help="its column to read, if that is unclear")
     command.set_defaults(objective=None)
     add(
@@ -127,6 +131,22 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         metavar="W",
         help="a cap on each weight, such as 0.05",
     )
+    whole = _within(int, 0, 10**7)
+    add("--max-holdings", type=whole, metavar="N", help="the most names")
+    add("--min-holding", type=positive, metavar="W", help="the least weight of a name that is held")
+    add("--max-trades", type=whole, metavar="N", help="the most names that are traded")
+    add("--min-trade", type=positive, metavar="W", help="the least weight of a trade")
+    add(
+        "--gap",
+        type=positive,
+        help="how far from optimal those limits may leave it (default: 0.01)",
+    )
+    add(
+        "--max-nodes",
+        type=_within(int, 1, 2**22),
+        metavar="N",
+        help="of the search (default: 1,000)",
+    )
     add("--float32", action="store_true", help="solve in single precision")
     add("--backend", choices=["auto", "jax", "native"], default="auto")
     add("--no-cache", action="store_true", help="keep no compiled programs between runs")
@@ -147,6 +167,13 @@ def parser() -> argparse.ArgumentParser:
         "solve", "Print one portfolio as asset,weight CSV, and a summary on standard error."
     ).add_argument
     add("--trades", metavar="CSV", help="write the trades from the holdings there")
+    add = command(
+        "orders", "Print the orders in shares that take --holdings to the portfolio, as CSV."
+    ).add_argument
+    add("--quotes", metavar="CSV", help="a table of asset and price; by default the last in FILE")
+    add("--quotes-column", metavar="NAME", help="its column to read, if that is unclear")
+    add("--cash", type=_within(float, -math.inf, math.inf), help="in place of any in --holdings")
+    add("--lot", type=_within(float, 1e-9, math.inf), metavar="SHARES", help="(default: 1)")
     command("explain", "Print why each asset is in or out of the portfolio, as CSV.")
     command(
         "risk", "Print each asset's share of the risk of --holdings, as CSV, and each factor's."

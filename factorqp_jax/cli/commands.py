@@ -13,16 +13,20 @@ import pandas as pd
 from factorqp_jax import explanation, plots
 from factorqp_jax.backtests import run as backtests
 from factorqp_jax.cli import inputs
+from factorqp_jax.cli.account import Fund
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.mandate import Request
 from factorqp_jax.cli.output import picture, printable, summary, write_csv
+from factorqp_jax.constraints import DISCRETE
 from factorqp_jax.engines import engine_info
 from factorqp_jax.files.notes import note
 from factorqp_jax.options import Options
 from factorqp_jax.risk import risk_report
+from factorqp_jax.shares.allocation import allocate
 from factorqp_jax.solution import Solution
-from factorqp_jax.status import SolveError, Status
+from factorqp_jax.status import SolveError, Status, is_usable
 from factorqp_jax.support.arrays import finite
+from factorqp_jax.support.records import fields
 from factorqp_jax.sweeps import run as sweeps
 
 
@@ -49,12 +53,16 @@ def _about(args: Namespace, given: inputs.Inputs, mandate: Request) -> dict[str,
 def _describe(solution: Solution) -> dict[str, str]:
     weights = solution.weights
     lines = {
-        "status": f"SOLVED in {solution.iterations} iterations, residual "
-        f"{float(solution.residual):.0e}",
+        "status": f"{Status(int(solution.status)).name} in {solution.iterations} iterations, "
+        f"residual {float(solution.residual):.0e}",
         "volatility": f"{float(solution.variance) ** 0.5:.6g}",
         "held": f"{np.count_nonzero(weights):,}, led by {printable(weights.idxmax())} at "
         f"{weights.max():.2%}",
     }
+    if fields(solution).bound is not None:
+        lines["gap"] = f"{float(solution.gap):.2%} from the proven bound"
+    if len(passed := solution.breaches.amount):
+        lines["breaches"] = ", ".join(f"{printable(name)} by {x:.4g}" for name, x in passed.items())
     if solution.expected_return is not None:
         lines["expected return"] = f"{solution.expected_return:.6g}"
     if (weights < 0).any():
@@ -91,6 +99,34 @@ def solve(args: Namespace) -> None:
     print(summary(lines), file=sys.stderr)
 
 
+def orders(args: Namespace) -> None:
+    given = inputs.load(args)
+    fund = Fund(args, given)
+    mandate = Request(args, given.model, fund.open)
+    wealth, solution = (
+        fund.wealth,
+        mandate.solve(given.model, inputs.mean_returns(args, given)).check(),
+    )
+    # A weight that is not traded is the fund's own, and not its float32.
+    weights, before = solution.weights.astype(float), mandate.values["holdings"]
+    weights = weights.mask(solution.weights == np.asarray(before, solution.weights.dtype), before)
+    found = allocate(
+        given.model, weights, fund.prices, wealth, lot=mandate.values.get("lot", 1), held=fund.held
+    )
+    trades = (found.shares - fund.held) * fund.prices
+    lines = {
+        "orders": f"{np.sum(trades < 0):,} sales of {abs(trades.clip(upper=0).sum()):,.2f}, "
+        f"{np.sum(trades > 0):,} purchases of {trades.clip(lower=0).sum():,.2f}",
+        "cash left": f"{found.cash:,.2f} of {wealth:,.2f}, before costs",
+        "rounding": f"a tracking error of {found.tracking_error:.3g} against the weights",
+    }
+    described = _describe(solution)
+    described.setdefault("gap", "none: the weights are optimal")
+    picture(args.plot, functools.partial(plots.weights, solution))
+    write_csv(fund.orders(found))
+    print(summary(_about(args, given, mandate) | described | lines), file=sys.stderr)
+
+
 def explain(args: Namespace) -> None:
     given, mandate, mean = _load(args)
     model, solution = given.model, mandate.solve(given.model, mean).check()
@@ -98,10 +134,18 @@ def explain(args: Namespace) -> None:
         model, solution, mandate.own(model, mean).get("expected_returns"), **mandate.keywords(model)
     )
     table = found.assets
+    held_by = table.pop("held_by")[found.weights.index] if "held_by" in table else ""
+    causes = {n: f"because of {n}" for n in DISCRETE} | {"gap": "a change gains less than the gap"}
+    states = {"out": found.weights == 0, "kept": found.weights != 0}
     reasons = {
         "not investable": np.broadcast_to(
             False if model.investable is None else model.investable == 0, len(table)
         ),
+        **{
+            f"{state}: {words}": holds & (held_by == name)
+            for name, words in causes.items()
+            for state, holds in states.items()
+        },
         "at its upper bound": found.bound_prices > 0,
         "out: its score is above its threshold": (found.weights == 0) & (found.bound_prices < 0),
         "at its lower bound": found.bound_prices < 0,
@@ -171,14 +215,18 @@ def frontier(args: Namespace) -> None:
 def backtest(args: Namespace) -> None:
     given, mandate, _ = _load(args)
     for name in {"sell_cost", "quadratic_cost"} & mandate.values.keys():
-        raise UsageError(f"a backtest charges linear_cost, impact and short_cost, but not {name}")
+        raise UsageError(
+            f"a backtest charges linear_cost, impact, short_cost and fixed_cost, but not {name}"
+        )
 
     def policy(now: Any) -> Solution:
         mean = finite(jnp.nanmean(now.history, axis=0)) * (args.periods_per_year or 1)
         return mandate.solve(given.estimate(now.history), mean, now.weights)
 
     costs = {
-        n: mandate.values[n] for n in ("linear_cost", "impact", "short_cost") if n in mandate.values
+        n: mandate.values[n]
+        for n in ("linear_cost", "impact", "short_cost", "fixed_cost")
+        if n in mandate.values
     }
     if "short_cost" in costs:  # like every rate, it is for a year if the figures are
         costs["short_cost"] = costs["short_cost"] / (args.periods_per_year or 1)
@@ -200,6 +248,8 @@ def backtest(args: Namespace) -> None:
     }
     table = pd.DataFrame({column: getattr(result, name) for column, name in names.items()})
     table["status"] = [Status(status).name for status in result.status]
+    if fields(result).breaches is not None:
+        table["breaches"] = np.sum(np.asarray(fields(result).breaches), axis=-1)
     picture(
         args.plot,
         functools.partial(plots.wealth, result),
@@ -251,15 +301,25 @@ def sweep(args: Namespace) -> None:
             raise error from None
         note(f"{args.out} was begun with expected returns that are not resampled, and went on so")
     failed = "".join(f", {n:,} {status.name}" for status, n in result.failures.items())
+    usable = result.count - sum(result.failures.values())
+    feasible = f", {usable - result.num_solved:,} FEASIBLE" * (usable > result.num_solved)
     lines = _about(args, given, mandate) | {
-        "solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator}){failed}"
+        "solved": f"{result.num_solved:,} of {result.count:,} scenarios ({args.generator})"
+        f"{feasible}{failed}"
     }
     if result.rate:
         lines["speed"] = (
             f"{result.rate:,.0f} scenarios a second, generating included and compiling not"
         )
-    if result.num_solved:
-        for name in ("volatility", "true_volatility", "expected_return", "next_return", "held"):
+    if usable:
+        for name in (
+            "volatility",
+            "true_volatility",
+            "expected_return",
+            "next_return",
+            "held",
+            "gap",
+        ):
             if name in result.figures:
                 low, middle, high = (
                     f"{x:,.0f}" if name == "held" else f"{x:.4g}" for x in result.quantiles(name)
@@ -269,7 +329,7 @@ def sweep(args: Namespace) -> None:
     if args.figures:
         table = result.to_frame()
         write_csv(table.assign(status=[Status(s).name for s in table.status]), args.figures)
-    if result.num_solved:
+    if usable:
         columns = [
             np.asarray(a) for a in (result.mean_weights, result.std_weights, result.held_frequency)
         ]
@@ -283,10 +343,10 @@ def sweep(args: Namespace) -> None:
             functools.partial(plots.weights, result),
         )
     if result.failures:
-        first = int(np.flatnonzero(result.status)[0])
+        first = int(np.flatnonzero(~is_usable(result.status))[0])
         key = jax.random.fold_in(jax.random.key(args.seed), first)
         try:
             objective(generator(key, first)).check()
         except SolveError as error:
             failed = f". Scenario {first}: {error}"
-        raise SolveError(f"{result.count - result.num_solved:,} scenarios were not solved{failed}")
+        raise SolveError(f"{result.count - usable:,} scenarios were not solved{failed}")

@@ -12,7 +12,8 @@ from factorqp_jax import scenarios
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.files.labelled import read_covariance
-from factorqp_jax.files.read import read_returns, read_risk_model
+from factorqp_jax.files.layouts import Hints
+from factorqp_jax.files.read import read_history, read_risk_model
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.machine import memory_bytes
 
@@ -31,6 +32,7 @@ class Inputs(NamedTuple):
     model: FactorModel
     returns: Any  # the history behind the model, or None
     estimate: Callable[[Any], FactorModel]
+    prices: Any = None  # the last rows of a history of prices
 
 
 def _refuse(args: Namespace, names: tuple[str, ...], context: str) -> None:
@@ -74,16 +76,10 @@ def load(args: Namespace) -> Inputs:
             )
         if args.factors is None:
             raise UsageError("say how many factors to estimate with --factors K")
-        returns = read_returns(
-            args.files[0],
-            prices=args.prices,
-            percent=args.percent,
-            dayfirst=args.dayfirst,
-            table=args.table,
-            **reading,
-        )
+        hints = Hints(args.prices, args.decimal, args.dayfirst)
+        returns, prices = read_history(one, hints, args.percent, args.encoding, args.table)
         _require_size(max(returns.shape), args.factors**2 // 4, "regression terms")
-        return Inputs(estimator(args.factors)(returns), returns, estimator(args.factors))
+        return Inputs(estimator(args.factors)(returns), returns, estimator(args.factors), prices)
 
     _refuse(args, _FOR_HISTORY, "without a FILE of prices or returns")
     estimating = getattr(args, "generator", None) == "estimation-error"

@@ -13,7 +13,7 @@ import pandas as pd
 
 from factorqp_jax import objectives
 from factorqp_jax.cli.arguments import OBJECTIVES, UsageError
-from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.constraints import DISCRETE, Constraints, Trading
 from factorqp_jax.files.listings import Wanted, read_groups, read_vector
 from factorqp_jax.files.notes import note
 from factorqp_jax.model import FactorModel
@@ -23,19 +23,31 @@ from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.labels import listing, plainly, positions
 from factorqp_jax.views import black_litterman, implied_returns
 
-COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost")
+COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost", "fixed_cost")
+_LIMITS = (
+    "budget",
+    "max_leverage",
+    "max_tracking_error",
+    "max_holdings",
+    "leverage_penalty",
+    "tracking_penalty",
+)
+_TRADE_LIMITS = ("max_turnover", "max_trades", "turnover_penalty")
+_SEARCH = ("gap", "max_nodes")
 _NUMBERS = (
     "risk_aversion",
     "risk_free_rate",
     "target",
-    "budget",
-    "max_leverage",
-    "max_turnover",
-    "max_tracking_error",
+    *_LIMITS,
+    *_TRADE_LIMITS,
+    "row_penalty",
+    *_SEARCH,
 )
+_SIZES = {"min_holding": 0.0, "min_trade": 0.0, "lot": 1.0}  # with the value for other assets
+_FLAGS = (*_NUMBERS[:3], *DISCRETE, *_SEARCH, "lot")
 _POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium")
 _BOUNDS = {"lower": 0.0, "upper": inf}
-_VECTORS = (*_POSITIONS, *_BOUNDS, *COSTS, "expected_returns", "risk_budgets")
+_VECTORS = (*_POSITIONS, *_BOUNDS, *_SIZES, *COSTS, "expected_returns", "risk_budgets")
 # What else the column of a file may be called, beside the key itself.
 _HEADERS = {
     "lower": "min(imum)?(weight)?|floor|lowerbound",
@@ -43,6 +55,7 @@ _HEADERS = {
     "expected_returns": "(expected)?returns?|mu|alpha|forecast",
     "risk_budgets": "(risk)?budget",
     "linear_cost": "cost",
+    "lot": "(board|round)?lot(size)?",
 }
 # What each objective takes beside the limits.
 _OWN = {
@@ -76,7 +89,9 @@ def _number(name: str, value: Any) -> float:
 class Request:
     """The objective, limits and costs, with every vector in the order of the model's assets."""
 
-    def __init__(self, args: Namespace, model: FactorModel) -> None:
+    def __init__(self, args: Namespace, model: FactorModel, read_holdings: Any = None) -> None:
+        """``read_holdings(path, wanted)`` gives their weights, if the file has shares."""
+        self._read_holdings = read_holdings
         self._args, self._model, self._folder = args, model, Path(args.mandate or "").parent
         self.assets = model.assets or tuple(f"asset {i}" for i in range(model.num_assets))
         given = self._read()
@@ -92,9 +107,7 @@ class Request:
         if args.command == "frontier":  # a mandate's own objective is set aside
             given = {k: v for k, v in given.items() if k not in (*_NUMBERS[:3], "risk_budgets")}
             self.objective = "efficient-frontier"
-        flags = {name: getattr(args, name, None) for name in _NUMBERS[:3]} | {
-            "upper": args.max_weight
-        }
+        flags = {name: getattr(args, name, None) for name in _FLAGS} | {"upper": args.max_weight}
         flags |= {
             name: getattr(args, name) and Path(getattr(args, name))
             for name in ("holdings", "expected_returns")
@@ -107,6 +120,12 @@ class Request:
                 if not isinstance(own.get("file"), str | Path):
                     raise UsageError(f"--{name.replace('_', '-')}-column needs a file of {name}")
                 given[name] = own | {"column": column}
+        if read_holdings:
+            held = given.setdefault("holdings", 0)
+            if held != 0 and not isinstance(
+                held.get("file") if isinstance(held, dict) else held, str | Path
+            ):
+                raise UsageError("orders needs holdings as a file of quantities")
         self._require_meaning(given)
         self.values = {n: _number(n, given[n]) for n in _NUMBERS if n in given}
         self.values |= {n: self._vector(n, given[n]) for n in _VECTORS if n in given}
@@ -114,6 +133,7 @@ class Request:
         if cash and 0 <= cap < abs(self.values.get("budget", 1)) and args.command != "backtest":
             note("The fund is all in cash, so max_turnover does not apply to its first purchases")
             del self.values["max_turnover"]
+            self.values.pop("turnover_penalty", None)
         views = given.get("views", [])
         self._views = [self._view(v) for v in (views if isinstance(views, list) else [views])]
         self._tau = _number("tau", given.get("tau", 0.05))
@@ -145,7 +165,12 @@ class Request:
         if {"equilibrium", "expected_returns"} <= given.keys():
             raise UsageError("Give equilibrium or expected_returns, not both")
         if self.objective == "risk-parity":
-            unused |= {*COSTS, "max_turnover", "benchmark"}
+            unused |= {*COSTS, *_TRADE_LIMITS, *DISCRETE, "benchmark"}
+        if not given.keys() & set(DISCRETE):
+            for name in sorted(given.keys() & set(_SEARCH)):
+                raise UsageError(f"{name} has no meaning without {' or '.join(DISCRETE)}")
+        if "row_penalty" in given and not given.keys() & {"groups", "factors"}:
+            raise UsageError("row_penalty has no meaning without groups or factors")
         if "equilibrium" in given:  # it sets the size of the implied returns
             unused -= {"risk_aversion"}
         if self._args.command == "backtest":  # it is what cash earns, and the Sharpe ratio's base
@@ -159,7 +184,7 @@ class Request:
             raise UsageError(f"{flag} has no meaning for {self.objective}")
         if "target" in _OWN[self.objective] and "target" not in given:
             raise UsageError(f"{self.objective} needs --target")
-        needing = {"max_turnover", *COSTS} - {"short_cost"}
+        needing = {*_TRADE_LIMITS, "min_trade", *COSTS} - {"short_cost"}
         if self._args.command in ("backtest", "risk"):
             return
         for name in sorted(needing & given.keys()) if "holdings" not in given else ():
@@ -176,24 +201,26 @@ class Request:
 
     def _vector(self, name: str, value: Any) -> Any:
         """From a number, a file, or a table that may have a ``default``."""
-        fill = 0.0 if name in _POSITIONS else _BOUNDS.get(name)
+        fill = 0.0 if name in _POSITIONS else (_BOUNDS | _SIZES).get(name)
         if isinstance(value, str | Path):
             value = {"file": value}
         if isinstance(value, dict) and isinstance(value.get("file"), str | Path):
             _require_known(name, value, ("file", "column", "asset_column", "default"))
             fill = _number(f"{name}.default", value["default"]) if "default" in value else fill
-            series = read_vector(
-                self._folder / value["file"] if isinstance(value["file"], str) else value["file"],
-                decimal=self._args.decimal,
-                encoding=self._args.encoding,
-                largest=inf if name == "risk_budgets" else 1.0,
-                wanted=self._wanted(name, value),
-                headers=[
-                    f"({kind})(percent|pct)?"
-                    for kind in (name.replace("_", ""), _HEADERS.get(name, name))
-                ],
-                positions=name in _POSITIONS,
-            )
+            path = self._folder / value["file"] if isinstance(value["file"], str) else value["file"]
+            if name == "holdings" and self._read_holdings:
+                series = self._read_holdings(path, self._wanted(name, value))
+            else:
+                kinds = name.replace("_", ""), _HEADERS.get(name, name)
+                series = read_vector(
+                    path,
+                    decimal=self._args.decimal,
+                    encoding=self._args.encoding,
+                    largest=inf if name in ("risk_budgets", "lot") else 1.0,
+                    wanted=self._wanted(name, value),
+                    headers=[f"({kind})(percent|pct)?" for kind in kinds],
+                    positions=name in _POSITIONS,
+                )
         elif isinstance(value, dict):
             series = pd.Series(
                 {k: _number(f"{name}.{k}", v) for k, v in value.items()}, dtype=float
@@ -228,10 +255,13 @@ class Request:
             )
         return vector
 
-    @staticmethod
-    def _limits(section: str, given: dict[str, Any], kind: str, names: Any) -> pd.DataFrame:
+    def _limits(self, section: str, given: dict[str, Any], kind: str, names: Any) -> pd.DataFrame:
         bounds = {}
-        for side, absent in (("lower", -inf), ("upper", inf)):
+        for side, absent in (
+            ("lower", -inf),
+            ("upper", inf),
+            ("penalty", self.values.get("row_penalty", inf)),
+        ):
             value = given.get(side, absent)
             table = dict(value) if isinstance(value, dict) else {"default": value}
             if kind == "group":
@@ -249,7 +279,9 @@ class Request:
         return pd.DataFrame(bounds, list(names))
 
     def _group_limits(self, given: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-        _require_known("groups", given, ("file", "column", "asset_column", "lower", "upper"))
+        _require_known(
+            "groups", given, ("file", "column", "asset_column", "lower", "upper", "penalty")
+        )
         if not isinstance(given.get("file"), str):
             raise UsageError("groups needs file, a table of each asset and its group")
         members = read_groups(
@@ -277,7 +309,7 @@ class Request:
         )
 
     def _factor_limits(self, given: Any) -> pd.DataFrame:
-        _require_known("factors", given, ("lower", "upper"))
+        _require_known("factors", given, ("lower", "upper", "penalty"))
         if self._model.factors is None:
             raise UsageError("factors has no meaning for a model whose factors have no names")
         return self._limits("factors", given, "factor", self._model.factors)
@@ -285,7 +317,7 @@ class Request:
     def _rows(self, model: FactorModel) -> dict[str, Any]:
         blocks = [(rows.to_numpy(), bounds) for rows, bounds in self._groups]
         if self._factors is not None:
-            used = np.flatnonzero(np.isfinite(self._factors).any(axis=1))
+            used = np.flatnonzero(np.isfinite(self._factors[["lower", "upper"]]).any(axis=1))
             blocks.append((model.loadings.T[used], self._factors.iloc[used]))
         if not blocks:
             return {}
@@ -299,6 +331,9 @@ class Request:
             "rows": rows,
             "row_lower": bounds["lower"].to_numpy(),
             "row_upper": bounds["upper"].to_numpy(),
+            "row_penalty": None
+            if (bounds["penalty"] == inf).all()
+            else bounds["penalty"].to_numpy(),
         }
 
     def keywords(self, model: FactorModel, previous: Any = None) -> dict[str, Any]:
@@ -307,14 +342,17 @@ class Request:
         def some(*names: str) -> dict[str, Any]:
             return {name: self.values[name] for name in names if name in self.values}
 
-        limits = some(*_BOUNDS, "budget", "max_leverage", "tracked", "max_tracking_error")
+        limits = some(*_BOUNDS, *_LIMITS, "tracked", "min_holding")
         if "max_tracking_error" in limits and "benchmark" in self.values:
             limits.setdefault("tracked", self.values["benchmark"])
+        search = some(*_SEARCH)
+        if search.get("max_nodes", 0.5).is_integer():
+            search["max_nodes"] = int(search["max_nodes"])
         found = {
             "constraints": Constraints(**limits, **self._rows(model)),
-            "options": Options(backend=self._args.backend),
+            "options": Options(backend=self._args.backend, **search),
         }
-        if trading := some(*COSTS, "max_turnover"):
+        if trading := some(*COSTS, *_TRADE_LIMITS, "min_trade"):
             found["trading"] = Trading(
                 self.values.get("holdings", 0.0) if previous is None else previous, **trading
             )

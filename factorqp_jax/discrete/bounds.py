@@ -9,7 +9,15 @@ from jax import Array
 from factorqp_jax.discrete.limits import Limits
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import dispatch
-from factorqp_jax.solver.pieces import Offers, Pieces, Relaxation, Relaxed, chances, offers, row_terms
+from factorqp_jax.solver.pieces import (
+    Offers,
+    Pieces,
+    Relaxation,
+    Relaxed,
+    chances,
+    offers,
+    row_terms,
+)
 from factorqp_jax.solver.problem import Problem, row_scores
 from factorqp_jax.support.arrays import add, count, divide, finite, only_if
 from factorqp_jax.support.thresholds import thresholds
@@ -65,7 +73,9 @@ def bound(
         guess.prices,
         guess.duals,
         jnp.minimum(_REHEATING * guess.temperature, hottest),
-        jnp.concatenate([*(move * c for c in linear), jnp.full(caps, move), jnp.ones_like(limits.most)]),
+        jnp.concatenate(
+            [*(move * c for c in linear), jnp.full(caps, move), jnp.ones_like(limits.most)]
+        ),
         constant,
         jnp.minimum(cutoff, _ENDLESS * (size + hottest * len(weights))),
         accuracy,
@@ -105,7 +115,9 @@ def _typical_move(limits: Limits, mask: Array, weights: Array) -> tuple[Array, A
     moves = jnp.abs(weights - point)
     names = jnp.clip(count(moves > 0, moves.dtype), 1, jnp.maximum(jnp.min(limits.most), 1))
     low, high = limits.pieces.low[intervals], limits.pieces.high[intervals]
-    least = jnp.where(mask[intervals], jnp.abs(jnp.clip(point[None], low, high) - point[None]), jnp.inf)
+    least = jnp.where(
+        mask[intervals], jnp.abs(jnp.clip(point[None], low, high) - point[None]), jnp.inf
+    )
     move = jnp.maximum(jnp.sum(moves) / names, jnp.mean(finite(jnp.min(least, axis=0))))
     return jnp.where(move > 0, move, 1 / len(moves)), names
 
@@ -115,7 +127,9 @@ def _stiffened(problem: Problem, least: Array) -> Problem:
     return problem._replace(ridge=extra if problem.ridge is None else extra + problem.ridge)
 
 
-def _dual(problem: Problem, pieces: Pieces, at: Relaxed, constant: Array, curvature: Array) -> tuple[Array, Offers]:
+def _dual(
+    problem: Problem, pieces: Pieces, at: Relaxed, constant: Array, curvature: Array
+) -> tuple[Array, Offers]:
     """The dual, less what rounding may have added.
 
     A zero diagonal is raised by a trifle, and the most that this can add is taken off again.
@@ -126,7 +140,9 @@ def _dual(problem: Problem, pieces: Pieces, at: Relaxed, constant: Array, curvat
     added = jnp.where(extra > 0, extra / 2 * jnp.maximum(problem.lower**2, problem.upper**2), 0)
     least = jnp.min(found.values, axis=0)
     x = jnp.max(jnp.where(found.values == least[None], jnp.abs(found.features[0]), 0), axis=0)
-    others = jnp.concatenate([jnp.stack([at.risk, -constant]), at.prices * problem.offset, row_terms(problem, at.duals)])
+    others = jnp.concatenate(
+        [jnp.stack([at.risk, -constant]), at.prices * problem.offset, row_terms(problem, at.duals)]
+    )
     gross = jnp.abs(least) + x * (jnp.abs(at.scores) + jnp.abs(problem.gain))
     allowance = _ROUNDING * eps * (jnp.sum(gross) + jnp.sum(jnp.abs(others)))
     value = jnp.sum(least - added) - jnp.sum(others) - allowance
@@ -134,7 +150,7 @@ def _dual(problem: Problem, pieces: Pieces, at: Relaxed, constant: Array, curvat
 
 
 def _proves_empty(problem: Problem, pieces: Pieces, at: Relaxed, move: Array) -> Array:
-    """Farkas's proof: without the objective, the dual at the hard rows' multipliers is above zero."""
+    """Farkas's proof: without the objective, the dual at the hard rows' multipliers is positive."""
     duals = problem.hard(at.duals, 0)
     duals, zero = divide(duals, jnp.max(jnp.abs(duals))), jnp.zeros_like(move)
     kinks = tuple(type(k)(k.at, 0 * k.above, 0 * k.below, k.capped) for k in problem.kinks)

@@ -25,7 +25,10 @@ class Limits(NamedTuple):
 
     def hull(self, mask: Array) -> tuple[Array, Array]:
         """The bounds around the allowed pieces. They cross if there is none."""
-        low, high = jnp.where(mask, self.pieces.low, jnp.inf), jnp.where(mask, self.pieces.high, -jnp.inf)
+        low, high = (
+            jnp.where(mask, self.pieces.low, jnp.inf),
+            jnp.where(mask, self.pieces.high, -jnp.inf),
+        )
         return jnp.min(low, axis=0), jnp.max(high, axis=0)
 
     def choice_of(self, x: Array) -> Array:
@@ -42,7 +45,9 @@ class Limits(NamedTuple):
 
     def narrowed(self, mask: Array) -> Array:
         """Without the pieces for which a count has no room, and so empty if it is exceeded."""
-        for forced, counted, most in zip(self.forced(mask), self.pieces.counted, self.most, strict=True):
+        for forced, counted, most in zip(
+            self.forced(mask), self.pieces.counted, self.most, strict=True
+        ):
             used = count(forced, most.dtype)
             mask &= (used <= most) & ~((used == most) & counted & ~forced[None])
         return mask
@@ -58,7 +63,9 @@ def first_of(mask: Array) -> Array:
 
 def packed(mask: Array) -> Array:
     """One byte for each weight."""
-    return functools.reduce(jnp.bitwise_or, (row.astype(np.uint8) << j for j, row in enumerate(mask)))
+    return functools.reduce(
+        jnp.bitwise_or, (row.astype(np.uint8) << j for j, row in enumerate(mask))
+    )
 
 
 def unpacked(bits: Array, pieces: int) -> Array:
@@ -69,11 +76,19 @@ def is_invalid(constraints: Constraints, trading: Trading | None) -> Array:
     """A fixed cost is checked with the other costs."""
     given = present(set(DISCRETE) - {"fixed_cost"}, constraints, trading)
     whole = {name: jnp.floor(v) if name.startswith("max") else v for name, v in given.items()}
-    return ~jnp.all(jnp.array([True, *(jnp.all((given[n] >= 0) & (given[n] == whole[n])) for n in sorted(given))]))
+    return ~jnp.all(
+        jnp.array(
+            [True, *(jnp.all((given[n] >= 0) & (given[n] == whole[n])) for n in sorted(given))]
+        )
+    )
 
 
 def limits_of(
-    lower: Array, upper: Array, constraints: Constraints, trading: Trading | None, costly: Array | bool
+    lower: Array,
+    upper: Array,
+    constraints: Constraints,
+    trading: Trading | None,
+    costly: Array | bool,
 ) -> Limits:
     """The points are zero and the previous weight, as far as the limits need them.
 
@@ -91,12 +106,17 @@ def limits_of(
         radii.append(given.get("min_trade", 0) + zero)
         charges.append(jnp.where(costly, given.get("fixed_cost", 0), zero))
         most.append(given.get("max_trades", jnp.inf))
-    below, above = ([_away(p, r, side) for p, r in zip(points, radii, strict=True)] for side in (-1, 1))
+    below, above = (
+        [_away(p, r, side) for p, r in zip(points, radii, strict=True)] for side in (-1, 1)
+    )
 
     ends = [(point, point) for point in points]
     ends += [(lower, functools.reduce(_least, below)), (functools.reduce(_greatest, above), upper)]
     if len(points) == 2:
-        ends.append(tuple(jnp.where(points[1] > 0, *pair) for pair in (above, below[::-1])))  # type: ignore[arg-type]
+        is_long = points[1] > 0
+        ends.append(
+            (jnp.where(is_long, above[0], above[1]), jnp.where(is_long, below[1], below[0]))
+        )
     low = jnp.stack([_greatest(low, lower) for low, _ in ends])
     high = jnp.stack([_least(high, upper) for _, high in ends])
     exists = (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
@@ -106,6 +126,22 @@ def limits_of(
         exists &= ~near & ~(same & (index > c))
     pieces = Pieces(jnp.where(exists, low, jnp.inf), high, jnp.stack(points), jnp.stack(charges))
     return Limits(pieces, jnp.array(most, zero.dtype))
+
+
+def culprits(x: Array, constraints: Constraints, trading: Trading | None) -> Array:
+    """For each weight, the place in ``DISCRETE`` of the limit that keeps it from moving, or -1."""
+    given, found = present(DISCRETE, constraints, trading), {}
+    moves = x, x if trading is None else x - trading.previous
+    for move, most, least in zip(moves, DISCRETE[0::2], DISCRETE[1::2], strict=False):
+        if most in given:
+            found[most] = (move == 0) & (count(move != 0, x.dtype) >= given[most])
+        if least in given:
+            rounding = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + given[least])
+            found[least] = (given[least] > 0) & (jnp.abs(move) <= given[least] + rounding)
+    if "fixed_cost" in given:
+        found["fixed_cost"] = (moves[1] == 0) & (given["fixed_cost"] > 0)
+    names = sorted(found, key=lambda name: not name.startswith("max"))
+    return jnp.select([found[n] for n in names], [np.int32(DISCRETE.index(n)) for n in names], -1)
 
 
 def _away(point: Array, radius: Array, side: int) -> Array:

@@ -1,9 +1,9 @@
 """Branch and bound for one scenario.
 
 A *node* is a mask of pieces. It has two bounds: the convex solution within its hull, and the dual
-of ``bounds.py``, which is much the stronger. Rounding that dual's mixture gives a candidate, and the
-best portfolio so far is the *incumbent*. A node whose bound is within the gap of the incumbent is
-closed. Any other loses the pieces that cannot beat the incumbent, and is split in two.
+of ``bounds.py``, which is much the stronger. Rounding that dual's mixture gives a candidate, and
+the best portfolio so far is the *incumbent*. A node whose bound is within the gap of the incumbent
+is closed. Any other loses the pieces that cannot beat the incumbent, and is split in two.
 """
 
 from collections.abc import Callable
@@ -71,7 +71,9 @@ class _State(NamedTuple):
     candidate: Array  # packed; zero if there is none
 
 
-def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds: Array, start: Any) -> Found:
+def search(
+    objective: Objective, limits: Limits, seed: Array, gap: Array, bounds: Array, start: Any
+) -> Found:
     """``bounds`` is the tree's: -∞ for the root, and +∞ for each of ``max_nodes`` other places.
 
     The pieces that ``seed`` lies in are the first candidate. ``start`` only gives shapes.
@@ -98,7 +100,9 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
 
         def split() -> tuple[_Node, Array, Array]:
             start = choose(found.nodes == 0, hull.start, unravel(node.start))
-            relaxed, start = objective.relax(mask, start, hull, jnp.where(is_open, cutoff, -jnp.inf))
+            relaxed, start = objective.relax(
+                mask, start, hull, jnp.where(is_open, cutoff, -jnp.inf)
+            )
             each = jnp.where(jnp.isnan(relaxed.regrets), -jnp.inf, relaxed.value + relaxed.regrets)
             kept = mask & ~(each >= best.value) & (relaxed.value < jnp.inf)
             halves = rounding.branches(kept, relaxed, hull.weights, objective.variances)
@@ -110,10 +114,14 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
             choice = packed(rounding.rounded(limits, mask, relaxed))
             return children, jnp.where(relaxed.value < best.value, choice, 0), relaxed.steps
 
-        closed = _Node(jnp.stack([bound, bound]), jnp.zeros_like(masks[:, 0], jnp.uint8), node.start)
+        closed = _Node(
+            jnp.stack([bound, bound]), jnp.zeros_like(masks[:, 0], jnp.uint8), node.start
+        )
         children, candidate, steps = only_if(is_open, split, (closed, closed.mask[0], jnp.int32(0)))
         ends = (children.bound >= cutoff) | jnp.all(children.mask == 0, axis=1)
-        floor = jnp.minimum(found.bound, jnp.min(jnp.where(working & ends, children.bound, jnp.inf)))
+        floor = jnp.minimum(
+            found.bound, jnp.min(jnp.where(working & ends, children.bound, jnp.inf))
+        )
         children = children._replace(bound=jnp.where(ends, jnp.inf, children.bound))
         places = jnp.where(working, jnp.stack([at.place, found.nodes + 1]), len(bounds))
         tree = jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), at.tree, children)
@@ -121,7 +129,9 @@ def search(objective: Objective, limits: Limits, seed: Array, gap: Array, bounds
         nodes, lowest = found.nodes + working.astype(jnp.int32), jnp.min(tree.bound)
         child = jnp.where(ends[0], 1, 0)
         plunges = ~ends[child] & ~(children.bound[child] - lowest > _PLUNGE * (cutoff - lowest))
-        place = jnp.where(working & plunges, places[child], jnp.argmin(tree.bound).astype(jnp.int32))
+        place = jnp.where(
+            working & plunges, places[child], jnp.argmin(tree.bound).astype(jnp.int32)
+        )
         place = jnp.where((lowest < cutoff) & (nodes < max_nodes), place, -1)
         steps += found.steps + jnp.sum(both.steps, dtype=jnp.int32)
         return _State(Found(best, floor, nodes, steps), tree, place, candidate)
@@ -146,7 +156,7 @@ def _improved(best: Incumbent, limits: Limits, masks: Array, solved: Convex) -> 
         meets = (convex.status == Status.SOLVED) & jnp.all(jnp.any(choice, axis=0))
         value, size = (part + limits.charge(choice) for part in (convex.value, convex.size))
         single = jnp.all(jnp.sum(mask, axis=0) == 1)
-        endless = Incumbent(-jnp.inf, jnp.zeros_like(size), packed(mask))  # type: ignore[arg-type]
+        endless = Incumbent(jnp.full_like(size, -jnp.inf), jnp.zeros_like(size), packed(mask))
         own = Incumbent(jnp.where(meets, value, jnp.inf), size, packed(choice))
         return choose(single & (convex.status == Status.UNBOUNDED), endless, own)
 

@@ -29,7 +29,7 @@ class Deviations(NamedTuple):
     table: Array
     centre: Array
     scale: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
 
 
 class Selection(NamedTuple):
@@ -38,7 +38,7 @@ class Selection(NamedTuple):
     products: Array
     shift: Array | None = None  # these three go together
     scale: Array | None = None
-    index: Array | None = None
+    index: Array | None = None  # type: ignore[assignment]
 
     @property
     def matrix(self) -> Array:

@@ -32,7 +32,7 @@ _WEIGHT = (
     "(percent(age)?|pct)of(the|total)?(portfolio|account|acct|fund|netassets|assets|nav|total|index)(.*)",
     "(portfolio|holdings?)(percent|pct)|allocation(percent|pct)?",
 )
-_VALUE = (
+VALUE = (
     "(market|mkt|current|position|total)?(value|val)(marketvalue)?(usd|eur|gbp|chf|jpy|cad)?|marktwert",
 )
 _GROUP = (
@@ -59,7 +59,7 @@ def _word(header: str) -> str:
     return re.sub(r"[\W_]", "", header.lower().replace("%", "percent"))
 
 
-def _best(header: list[str], among: Sequence[int], kinds: Sequence[str]) -> list[int]:
+def best_columns(header: list[str], among: Sequence[int], kinds: Sequence[str]) -> list[int]:
     """The columns of the first kind that any has."""
     found = ([j for j in among if re.fullmatch(kind, _word(header[j]))] for kind in kinds)
     return next(filter(None, found), [])
@@ -85,7 +85,7 @@ def _header_row(rows: list[Row], known: set[str]) -> int:
     above = [i for i in range(end) if rows[i].filled >= size - 1 and any(rows[i].cells[1:])]
 
     def names_the_asset(cells: list[str]) -> bool:
-        return bool(_best(cells, [j for j, cell in enumerate(cells) if cell], _ASSET))
+        return bool(best_columns(cells, [j for j, cell in enumerate(cells) if cell], _ASSET))
 
     if worded := [i for i in above if names_the_asset(rows[i].cells)]:
         return worded[-1] if entries else worded[0]
@@ -93,7 +93,7 @@ def _header_row(rows: list[Row], known: set[str]) -> int:
     return max(texts, key=lambda i: rows[i].filled >= size, default=-1)
 
 
-def _find(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, int]:
+def find_list(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, int]:
     """The list without what surrounds it, and the asset's column."""
     known = set(wanted.assets)
     sheets = [(sheet.source, read_rows(sheet)) for sheet in read_sheets(path, encoding)]
@@ -115,7 +115,7 @@ def _find(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, i
         key = _named(grid, wanted.asset_column)
     else:
         most = [j for j in columns if matches[j] == max(matches.values())]
-        key = (_best(header, [j for j in most if header[j]], _ASSET) or most)[0]
+        key = (best_columns(header, [j for j in most if header[j]], _ASSET) or most)[0]
     return grid._replace(rows=[row for row in body if _is_entry(grid, row, key, known)]), key
 
 
@@ -140,12 +140,12 @@ def _is_entry(grid: Grid, row: Row, key: int, known: set[str]) -> bool:
     return True
 
 
-def _choose(
+def choose_column(
     grid: Grid, candidates: list[int], kinds: Sequence[str], wanted: Wanted, what: str
 ) -> int:
     if wanted.column is not None:
         return _named(grid, wanted.column)
-    found = candidates if len(candidates) == 1 else _best(grid.header, candidates, kinds)
+    found = candidates if len(candidates) == 1 else best_columns(grid.header, candidates, kinds)
     if len(found) != 1:
         names = listing((grid.header[j] for j in found or candidates), 20)
         raise ValueError(
@@ -155,6 +155,26 @@ def _choose(
     if len(candidates) > 1:
         note(f"{grid.source}: the column {grid.header[found[0]]!r} was read")
     return found[0]
+
+
+def numeric_columns(grid: Grid, key: int) -> list[int]:
+    if not grid.rows:
+        raise ValueError(f"{grid.source} has a header but no rows of numbers")
+    others = [j for j in grid.columns() if j != key]
+    numeric = [
+        j
+        for j in others
+        if any(map(numbers.is_number, grid.column(j)))
+        and not re.search(r"(^|[\W_])date$", grid.header[j], re.I)
+    ]
+    return [j for j in numeric if grid.header[j] or j > key] or others[: len(others) == 1]
+
+
+def cash_lines(grid: Grid, key: int, wanted: Wanted) -> np.ndarray:
+    names = ((row.cell(key), next(filter(None, row.cells))) for row in grid.rows)
+    return np.array(
+        [a not in wanted.assets and bool(_CASH.fullmatch(a or first)) for a, first in names]
+    )
 
 
 def read_vector(
@@ -175,39 +195,22 @@ def read_vector(
     import pandas as pd
 
     wanted = wanted or Wanted()
-    grid, key = _find(path, encoding, wanted)
-    if not grid.rows:
-        raise ValueError(f"{grid.source} has a header but no rows of numbers")
-    others = [j for j in grid.columns() if j != key]
-    numeric = [
-        j
-        for j in others
-        if any(map(numbers.is_number, grid.column(j)))
-        and not re.search(r"(^|[\W_])date$", grid.header[j], re.I)
-    ]
-    numeric = [j for j in numeric if grid.header[j] or j > key] or others[: len(others) == 1]
-    kinds = (*_WEIGHT, *_VALUE) if positions else headers
-    column = _choose(grid, numeric, kinds, wanted, "numbers")
+    grid, key = find_list(path, encoding, wanted)
+    numeric = numeric_columns(grid, key)
+    kinds = (*_WEIGHT, *VALUE) if positions else headers
+    column = choose_column(grid, numeric, kinds, wanted, "numbers")
     name = grid.header[column]
     if positions and _AMOUNT.fullmatch(_word(name)):
         raise ValueError(
             f"{grid.source}: {name!r} is no weight or market value. Add a column of either"
         )
-    labels = grid.column(key)
-    cash = np.array(
-        [
-            positions
-            and a not in wanted.assets
-            and bool(_CASH.fullmatch(a or next(filter(None, row.cells))))
-            for a, row in zip(labels, grid.rows, strict=True)
-        ]
-    )
+    labels, cash = grid.column(key), cash_lines(grid, key, wanted) & positions
     values, percent = read_numbers(grid, [column], decimal)
     values[cash[:, None] & np.isnan(values)] = 0
     table = Table(grid.source, pd.DataFrame(values, labels, [name]), percent, grid.rows)
     require_no_codes(table)
     vector = require_complete(table).iloc[:, 0]
-    valued = positions and _best(grid.header, [column], _VALUE) and not percent.any()
+    valued = positions and best_columns(grid.header, [column], VALUE) and not percent.any()
     if valued and (len(numeric) > 1 or vector.abs().sum() > 200):
         if not vector.sum() > 0:
             raise ValueError(f"{grid.source}: {name!r} adds up to {vector.sum():g}. Give weights")
@@ -259,9 +262,9 @@ def read_groups(
 ) -> dict[str, str]:
     """Each asset's group. Names that differ only in case or spacing are one group."""
     wanted = wanted or Wanted()
-    grid, key = _find(path, encoding, wanted)
+    grid, key = find_list(path, encoding, wanted)
     others = [j for j in grid.columns() if j != key and (grid.header[j] or j > key)]
-    column = _choose(grid, others, _GROUP, wanted, "names")
+    column = choose_column(grid, others, _GROUP, wanted, "names")
     groups: dict[str, str] = {}
     spellings: dict[str, dict[str, None]] = collections.defaultdict(dict)
     for row in grid.rows:

@@ -70,7 +70,14 @@ def read_returns(
         dayfirst: whether 01/02/2024 is in February. Detected by default.
         table: which table of the file to read, counting from 1.
     """
-    found = _read(path, Hints(prices, decimal, dayfirst), encoding, table)
+    return read_history(path, Hints(prices, decimal, dayfirst), percent, encoding, table)[0]
+
+
+def read_history(
+    path: PathLike, hints: Hints, percent: bool | None, encoding: str | None, table: int | None
+) -> tuple[Any, Any]:
+    """The returns, and the last few rows of the prices, if the file holds prices."""
+    found, prices = _read(path, hints, encoding, table), hints.prices
     source, values = found.source, found.values.to_numpy()
     if np.fmin.reduce(values, axis=None, initial=0) < -0.99:
         coded = (values == _MISSING_CODES[0]) | (values == _MISSING_CODES[1])
@@ -93,11 +100,12 @@ def read_returns(
     frame = calendars.by_day(
         source, (frame if kept.all() or frame.empty else frame[kept]).sort_index()
     )
+    latest = frame.tail(5).copy() if prices else None
     frame = calendars.returns_of(source, frame) if prices else frame
     if frame.empty:
         raise ValueError(f"{source} has no returns: too few rows hold numbers")
     plausibility.remark_on(source, frame)
-    return frame
+    return frame, latest
 
 
 def read_risk_model(

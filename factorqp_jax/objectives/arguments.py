@@ -52,13 +52,8 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
 
     ``arguments`` go by their public names. Those that are no part of a `Mandate` are the arrays.
     """
-    require_model(model)
     records: dict[str, Any] = {name: arguments.pop(name, None) for name in _RECORDS}
-    for name, value in records.items():
-        if value is not None and not isinstance(value, _RECORDS[name]):
-            raise TypeError(
-                f"{name} must be a {_RECORDS[name].__name__}, but got {type(value).__name__}"
-            )
+    require_records(model, records)
     constraints, trading, init, options = records.values()
     aligner = aligner_for(model, **({"row": constraints.num_rows} if constraints else {}))
 
@@ -83,6 +78,15 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         result = _compiled(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
+
+
+def require_records(model: FactorModel, records: dict[str, Any]) -> None:
+    require_model(model)
+    for name, value in records.items():
+        if value is not None and not isinstance(value, _RECORDS[name]):
+            raise TypeError(
+                f"{name} must be a {_RECORDS[name].__name__}, but got {type(value).__name__}"
+            )
 
 
 def _align_solution(solution: Solution, aligner: Aligner) -> Solution:

@@ -1,6 +1,7 @@
 """The public calls. Each hands its arguments, by name, to a function of one scenario."""
 
 import operator
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -10,14 +11,26 @@ from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import parity
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.choices import Task, solve
+from factorqp_jax.objectives.conflicts import advice
 from factorqp_jax.objectives.frontier import Frontier
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.options import Options
-from factorqp_jax.solution import Solution
+from factorqp_jax.solution import Solution, advised
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.conversion import Data
 from factorqp_jax.support.records import fields, replaced
+
+
+def _each(function: Callable[..., Solution], model: FactorModel, **arguments: Data) -> Solution:
+    solution = for_each_scenario(function, model, **arguments)
+    limits, trading = arguments["constraints"], arguments.get("trading")
+    if not present(PENALTIES.values(), limits, trading) or is_traced(solution.status):
+        return solution
+    rank = solution.status.ndim - isinstance(function, Frontier)
+    return advised(
+        solution, lambda index: advice(model, limits or Constraints(), trading, index[:rank])
+    )
 
 
 def min_variance(
@@ -35,7 +48,7 @@ def min_variance(
     >>> [round(float(x), 4) for x in min_variance(model).check().weights]
     [0.75, 0.25, 0.0]
     """
-    return for_each_scenario(
+    return _each(
         _min_variance,
         model,
         constraints=constraints,
@@ -64,7 +77,7 @@ def solve_qp(
 
     The default constraints are those of the other objectives: x ≥ 0 and Σx = 1.
     """
-    return for_each_scenario(
+    return _each(
         _solve_qp,
         model,
         linear=linear,
@@ -93,7 +106,7 @@ def mean_variance(
     options: Options | None = None,
 ) -> Solution:
     """Maximises ``μᵀx - (γ/2) xᵀQx``, for μ of shape ``(..., p)`` and γ ≥ 0 of shape ``(...)``."""
-    return for_each_scenario(
+    return _each(
         _mean_variance,
         model,
         expected_returns=expected_returns,
@@ -139,7 +152,7 @@ def max_sharpe(
     ):
         raise ValueError(f"max_sharpe: {Cause.COSTS_IN_RATIO.message}")
     _require_hard("max_sharpe", constraints, trading)
-    return for_each_scenario(
+    return _each(
         _max_sharpe,
         model,
         expected_returns=expected_returns,
@@ -174,7 +187,7 @@ def target_return(
     options: Options | None = None,
 ) -> Solution:
     """Minimises ``xᵀQx`` subject to ``μᵀx ≥ target``. The return is before trading costs."""
-    return for_each_scenario(
+    return _each(
         _target_return,
         model,
         expected_returns=expected_returns,
@@ -206,7 +219,7 @@ def target_volatility(
 
     A target below the least attainable volatility is ``INFEASIBLE``; ``check()`` gives that value.
     """
-    return for_each_scenario(
+    return _each(
         _target_volatility,
         model,
         expected_returns=expected_returns,
@@ -252,7 +265,7 @@ def risk_parity(
             "assets with risk_budgets, and their least sizes with lower"
         )
     _require_hard("risk_parity", constraints)
-    return for_each_scenario(
+    return _each(
         parity.solve,
         model,
         risk_budgets=risk_budgets,
@@ -286,7 +299,7 @@ def efficient_frontier(
         raise ValueError(f"num_points is {points}, but expected at least 1")
     if isinstance(init, Solution) and np.shape(init.status)[-1:] == (points,):
         init = init[..., 0]
-    return for_each_scenario(
+    return _each(
         Frontier(points),
         model,
         expected_returns=expected_returns,

@@ -46,14 +46,16 @@ class Task(NamedTuple):
         return solving.solve(mandate, self.goal, fault)
 
 
-def solve(mandate: Mandate, task: Task, fault: Array | int = Cause.NONE, seed: Array | None = None) -> Solution:
+def solve(
+    mandate: Mandate, task: Task, fault: Array | int = Cause.NONE, seed: Array | None = None
+) -> Solution:
     """The search first tries the holdings and trades of ``seed``, or by default to stay put."""
     constraints, trading, options = mandate.constraints, mandate.trading, mandate.options
     if not (given := present(DISCRETE, constraints, trading)):
         return task.convex(mandate, fault)
     if options.smoothing is not None:
         raise ValueError(
-            f"smoothing keeps every weight off its bounds, so it cannot go with {next(iter(given))}. "
+            f"smoothing keeps each weight off its bounds, so it rules out {next(iter(given))}. "
             "Train without the discrete limits, and add them for the final solve"
         )
     require_room("max_nodes", options.max_nodes, _tree_bytes(mandate))
@@ -63,25 +65,29 @@ def solve(mandate: Mandate, task: Task, fault: Array | int = Cause.NONE, seed: A
         Cause.BAD_TRADING: is_bad(given.get("fixed_cost"), least=0),
     }
     fault = jnp.where(fault == Cause.NONE, first_true(checks), jnp.int32(fault))
-    limits, plain = _limits(mandate, task), mandate._replace(init=None)
+    limits, plain = limits_in(mandate, task.goal.costly), mandate._replace(init=None)
     if trading is not None:  # the search is traced later, outside any backtest
         plain = plain._replace(trading=replaced(trading, max_turnover=turnover_cap(mandate)))
     bounds = jnp.full(options.max_nodes + 1, jnp.inf, mandate.tol.dtype).at[0].set(-jnp.inf)
     seed = limits.pieces.points[-1] if seed is None else seed
-    task = task._replace(goal=task.goal._replace(aversion=jnp.asarray(task.goal.aversion, bounds.dtype)))
+    task = task._replace(
+        goal=task.goal._replace(aversion=jnp.asarray(task.goal.aversion, bounds.dtype))
+    )
     inputs = jax.tree.map(jnp.asarray, (plain, task, fault, seed, bounds))
     found = primitive.call(_SEARCH, *lax.stop_gradient(inputs), backend="jax")
 
     # Without a portfolio, the convex problem may know why.
     chosen, choice = found.best.value < jnp.inf, unpacked(found.best.choice, len(limits.pieces.low))
-    lower, upper = (jnp.where(chosen, *ends) for ends in zip(limits.hull(choice), mandate.bounds, strict=True))
+    lower, upper = (
+        jnp.where(chosen, *ends) for ends in zip(limits.hull(choice), mandate.bounds, strict=True)
+    )
     solution = task.convex(_within(mandate, lower, upper), fault)
     return _judged(mandate, limits, found, solution, sum(1 << DISCRETE.index(n) for n in given))
 
 
-def _limits(mandate: Mandate, task: Task) -> Limits:
+def limits_in(mandate: Mandate, costly: Array | bool = True) -> Limits:
     lower, upper = (jnp.broadcast_to(b, mandate.model.specific_var.shape) for b in mandate.bounds)
-    return limits_of(lower, upper, mandate.constraints, mandate.trading, task.goal.costly)
+    return limits_of(lower, upper, mandate.constraints, mandate.trading, costly)
 
 
 def _within(mandate: Mandate, lower: Array, upper: Array) -> Mandate:
@@ -89,14 +95,16 @@ def _within(mandate: Mandate, lower: Array, upper: Array) -> Mandate:
 
 
 def _tree_bytes(mandate: Mandate) -> int:
-    return mandate.options.max_nodes * (mandate.model.num_assets + 8 * mandate.model.num_factors + 64)
+    return mandate.options.max_nodes * (
+        mandate.model.num_assets + 8 * mandate.model.num_factors + 64
+    )
 
 
 def _search(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array) -> search.Found:
-    limits, goal = _limits(mandate, task), task.goal
+    limits, goal = limits_in(mandate, task.goal.costly), task.goal
     if mandate.trading is not None:
         mandate = mandate._replace(trading=replaced(mandate.trading, fixed_cost=None))
-    if task.rate is not None:
+    if task.rate is not None and goal.reward is not None:
         goal = goal._replace(reward=goal.reward - task.rate)
     dual = lagrangian.Lagrangian(mandate, goal, limits, task.target, task.rate is not None)
 
@@ -105,29 +113,43 @@ def _search(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Arr
         solution = task.convex(_within(mandate, lower, upper), skip)
         own, start = fields(solution), dual.start(solution)
         size = finite(jnp.sum(jnp.abs(own.terms)))
-        return search.Convex(finite(own.weights), solution.objective, size, own.status, own.iterations, start)
+        return search.Convex(
+            finite(own.weights), solution.objective, size, own.status, own.iterations, start
+        )
 
-    objective = search.Objective(convex, dual.relax, lagrangian.variances(mandate.model), mandate.tol)
+    objective = search.Objective(
+        convex, dual.relax, lagrangian.variances(mandate.model), mandate.tol
+    )
     return search.search(objective, limits, seed, mandate.options.gap, bounds, dual.start(None))
 
 
 def _in_chunks(*arguments: Any) -> search.Found:
     *inputs, rank, device = arguments
-    platform, one = PLATFORMS[device], jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), inputs[0])
-    room = platform.chunk_bytes() // (2 * _tree_bytes(one) + 16 * math.prod(one.model.loadings.shape))
+    platform, one = (
+        PLATFORMS[device],
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), inputs[0]),
+    )
+    room = platform.chunk_bytes() // (
+        2 * _tree_bytes(one) + 16 * math.prod(one.model.loadings.shape)
+    )
     return chunked_map(_search, inputs, rank, _HOST_CHUNK if platform.host else max(room, 1))
 
 
-def _results(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array) -> search.Found:
-    real, whole = jax.ShapeDtypeStruct((), bounds.dtype), jax.ShapeDtypeStruct((), np.int32)
-    best: Any = real, real, jax.ShapeDtypeStruct(seed.shape, np.uint8)
-    return search.Found(search.Incumbent(*best), *(real, whole, whole))  # type: ignore[arg-type]
+def _results(
+    mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array
+) -> search.Found:
+    shapes = [((), bounds.dtype), ((), np.int32), (seed.shape, np.uint8)]
+    like: list[Any] = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    real, whole, choice = like
+    return search.Found(search.Incumbent(real, real, choice), real, whole, whole)
 
 
 _SEARCH = primitive.Routine(_results, None, _in_chunks)
 
 
-def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Solution, which: int) -> Solution:
+def _judged(
+    mandate: Mandate, limits: Limits, found: search.Found, solution: Solution, which: int
+) -> Solution:
     """The last solve's solution, with the search's bound and status."""
     own, chosen = lax.stop_gradient(fields(solution).__dict__), found.best.value < jnp.inf
     objective, cause = jnp.sum(own["terms"]), own["cause"]
@@ -136,7 +158,9 @@ def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Sol
     proved = ~chosen & (found.bound == jnp.inf)
     needed = _names_needed(mandate)
     # A choice that was solved once and is infeasible now is on the edge of the tolerance.
-    explained = has_no_answer(cause) & jnp.where(chosen, own["status"] != Status.INFEASIBLE, own["status"] != Status.UNBOUNDED)
+    explained = has_no_answer(cause) & jnp.where(
+        chosen, own["status"] != Status.INFEASIBLE, own["status"] != Status.UNBOUNDED
+    )
     verdicts = {
         Cause.TOO_FEW_HOLDINGS: ~explained & proved & (needed > limits.most[0]),
         Cause.DISCRETE_CONFLICT: ~explained & proved,
@@ -148,7 +172,9 @@ def _judged(mandate: Mandate, limits: Limits, found: search.Found, solution: Sol
     detail = jnp.select([verdict == c for c in details], list(details.values()), which)
     solution = overruled(solution, jnp.where(verdict == Cause.NONE, cause, verdict))
     bound = jnp.where(exact, objective, found.bound)
-    return replaced(solution, detail=detail, bound=bound, iterations=own["iterations"] + found.steps)
+    return replaced(
+        solution, detail=detail, bound=bound, iterations=own["iterations"] + found.steps
+    )
 
 
 def _names_needed(mandate: Mandate) -> Array:

@@ -24,7 +24,9 @@ class Frontier:
 
         def end(is_top: Array) -> Solution:
             reward = jnp.where(is_top, returns, 0)
-            return solve(mandate, Task(Goal(jnp.where(is_top, 0, 2), reward, returns, costly=~is_top)))
+            return solve(
+                mandate, Task(Goal(jnp.where(is_top, 0, 2), reward, returns, costly=~is_top))
+            )
 
         ends = jax.vmap(end)(jnp.array([False, True]))
         assert ends.expected_return is not None

@@ -48,9 +48,15 @@ class Lagrangian(NamedTuple):
                 tracking = divide(solution.multipliers.tracking / fields(solution).unit, cap)
         point = warm_start(mandate, self.goal) or Point.zeros(state(mandate, self.goal))
         duals = jnp.pad(point.duals, (0, len(self.limits.most)))
-        return Start(Guess(finite(point.prices), finite(duals), zero + jnp.inf), finite(aversion), finite(tracking))
+        return Start(
+            Guess(finite(point.prices), finite(duals), zero + jnp.inf),
+            finite(aversion),
+            finite(tracking),
+        )
 
-    def relax(self, mask: Array, start: Start, convex: Convex, cutoff: Array) -> tuple[Bound, Start]:
+    def relax(
+        self, mask: Array, start: Start, convex: Convex, cutoff: Array
+    ) -> tuple[Bound, Start]:
         mandate, limits, options = self.mandate, self.mandate.constraints, self.mandate.options
         goal = self.goal._replace(tracking=None if limits.tracked is None else start.tracking)
         if self.target is not None or self.is_ratio:
@@ -81,12 +87,15 @@ class Lagrangian(NamedTuple):
         if centre is not None:
             twice += aversion * jnp.sum(model.specific_var * centre**2)
         if trading is not None:
-            twice += jnp.where(goal.costly, jnp.sum(trading.quadratic_cost * trading.previous**2 + 0 * model.specific_var), 0)
+            each = trading.quadratic_cost * trading.previous**2
+            twice += jnp.where(goal.costly, jnp.sum(jnp.broadcast_to(each, model.num_assets)), 0)
         if self.target is not None:
             twice -= goal.aversion * finite(self.target) ** 2
-        if limits.tracked is not None:
+        if limits.tracked is not None and goal.tracking is not None:
             apart = risk_against(model, limits.tracked, self.mandate.benchmark)[1]
-            twice += goal.tracking * (divide(goal.aversion, aversion) * apart - finite(limits.max_tracking_error) ** 2)
+            twice += goal.tracking * (
+                divide(goal.aversion, aversion) * apart - finite(limits.max_tracking_error) ** 2
+            )
         return twice / 2
 
     def _corrected(self, start: Start, found: Bound, size: Array) -> Start:
@@ -104,8 +113,10 @@ class Lagrangian(NamedTuple):
 
         start = start._replace(guess=found.guess)
         if self.target is not None:
-            start = start._replace(aversion=repriced(start.aversion, self.mandate.benchmark, self.target, size))
-        if self.is_ratio:
+            start = start._replace(
+                aversion=repriced(start.aversion, self.mandate.benchmark, self.target, size)
+            )
+        if self.is_ratio and self.goal.reward is not None:
             best = divide(jnp.sum(self.goal.reward * mean), risk(None))
             start = start._replace(aversion=jnp.where(best > 0, best, start.aversion))
         if (cap := limits.max_tracking_error) is not None:

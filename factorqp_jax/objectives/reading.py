@@ -86,7 +86,11 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     earned = zero if goal.reward is None else jnp.sum(finite(goal.reward) * x)
     if goal.log_weights is not None:
         earned += jnp.sum(finite(goal.log_weights) * jnp.log(jnp.where(x > 0, x, 1)))
-    terms = finite(goal.aversion) / 2 * variance, -earned, fines + jnp.where(goal.costly, _costs(trading, x), zero)
+    terms = (
+        finite(goal.aversion) / 2 * variance,
+        -earned,
+        fines + jnp.where(goal.costly, _costs(trading, x), zero),
+    )
     return Solution(
         weights=point.values,
         variance=report(variance),
@@ -152,7 +156,7 @@ def _breaches(
         # Where the multiplier is below the penalty the limit holds, whatever rounding says.
         excess = jnp.where((jnp.abs(duals) >= problem.penalties) & (excess > 0), excess, 0)
         amounts = {name: excess[rows] for name, rows in row_layout(mandate, goal).items()}
-    if "tracking" in prices:
+    if "tracking" in prices and limits.max_tracking_error is not None:
         error = root(risk_against(mandate.model, x, limits.tracked)[1])
         paid = finite(goal.tracking) * error >= (1 - 2 * mandate.tol) * prices["tracking"]
         excess = error - limits.max_tracking_error

@@ -27,7 +27,9 @@ from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
 
-def solve(mandate: Mandate, expected_returns: Array, risk_free_rate: Array, fault: Array | int) -> Solution:
+def solve(
+    mandate: Mandate, expected_returns: Array, risk_free_rate: Array, fault: Array | int
+) -> Solution:
     checks = {
         Cause.BAD_PARAMETER: ~jnp.isfinite(risk_free_rate),
         Cause.PENALTY_IN_RATIO: any_soft(mandate),
@@ -38,7 +40,9 @@ def solve(mandate: Mandate, expected_returns: Array, risk_free_rate: Array, faul
     reward = expected_returns - risk_free_rate
     goal = Goal(1.0, reward, expected_returns, tracking=no_tracking(mandate))
     fixed, plain = lax.stop_gradient((mandate, goal))
-    (aversion, tracking), outcome = find(fixed, _question(fixed, plain), None, first_true(checks, fault))
+    (aversion, tracking), outcome = find(
+        fixed, _question(fixed, plain), None, first_true(checks, fault)
+    )
     goal = goal._replace(tracking=tracking)
     aversion = implicit_root(_condition, (mandate, goal, outcome), aversion)
     solution = finish(mandate, goal._replace(aversion=aversion), outcome)

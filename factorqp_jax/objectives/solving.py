@@ -85,7 +85,10 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
             miss = jnp.where(paid == penalty, 0, jnp.abs(paid / penalty - 1))
             error = jnp.where(soft & (excess > 0), jnp.fmin(miss, error), error)
             error = jnp.where(paid > penalty, miss, error)
-            excess, unreached = jnp.where(soft, jnp.minimum(excess, room), excess), unreached & ~soft
+            excess, unreached = (
+                jnp.where(soft, jnp.minimum(excess, room), excess),
+                unreached & ~soft,
+            )
         # Without any aversion the problem can be unbounded without the cap, and yet not with it.
         escapes = (at.opening | at.probing) & (outcome.cause == Cause.FREE_LUNCH)
         escapes &= (own == 0) & (cap < jnp.inf)

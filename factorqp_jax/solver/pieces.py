@@ -72,13 +72,17 @@ def offers(problem: Problem, pieces: Pieces, scores: Array, duals: Array) -> Off
     counts, scale, stretches = len(pieces.points), 1 / problem.diagonal, problem.stretches
     caps = duals[problem.num_linear : -counts]
     found = [
-        terms.respond(problem.curves, s, (problem.gain - s.cost - s.scores(scores, caps)) * scale, scale)
+        terms.respond(
+            problem.curves, s, (problem.gain - s.cost - s.scores(scores, caps)) * scale, scale
+        )
         for s in stretches
     ]
     best = terms.join(stretches, [part for part, _ in found])[None]
     allowed = pieces.low < jnp.inf
     x = jnp.where(allowed, jnp.clip(best, pieces.low, pieces.high), 0)
-    rates = jnp.where((x == best) & (pieces.low < pieces.high), (add(r for _, r in found) * scale)[None], 0)
+    rates = jnp.where(
+        (x == best) & (pieces.low < pieces.high), (add(r for _, r in found) * scale)[None], 0
+    )
 
     moves = [x - kink.at[None] for kink in problem.kinks if kink.capped]
     counted = list(pieces.counted.astype(x.dtype))
@@ -88,7 +92,10 @@ def offers(problem: Problem, pieces: Pieces, scores: Array, duals: Array) -> Off
             (problem.diagonal[None] / 2 * x + (scores - problem.gain)[None]) * x,
             *(jnp.stack([term.cost(v) for v in x]) for term in costs),
             *(caps[c] * jnp.abs(move) for c, move in enumerate(moves)),
-            *(left * (duals[c - counts] + pieces.charges[c])[None] for c, left in enumerate(counted)),
+            *(
+                left * (duals[c - counts] + pieces.charges[c])[None]
+                for c, left in enumerate(counted)
+            ),
         ]
     )
     features = jnp.stack([x, *map(jnp.abs, moves), *counted])

@@ -13,7 +13,7 @@ from jax import Array, lax
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
-def finite(x: Array) -> Array:
+def finite(x: Any) -> Array:
     """``x`` with zeros for NaN and infinity, so that a zero cotangent times it stays zero."""
     return jnp.where(jnp.isfinite(x), x, 0)
 

@@ -1,6 +1,6 @@
 """Labelled results. pandas is imported only for callers who passed pandas objects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -52,6 +52,23 @@ def labelled(value: Any, name: str, kinds: tuple[str, ...], order: Mapping[str, 
     return pd.DataFrame(array.reshape(len(rows), len(axes[-1])), index=rows, columns=axes[-1])
 
 
+def positive_entries(
+    amounts: Any, names: Sequence[Any], outer: str, order: Mapping[str, Labels]
+) -> Any:
+    """A long table of an array whose last axis counts limits, and the one before it ``outer``."""
+    import pandas as pd
+
+    amounts = np.asarray(amounts)
+    *levels, limit = places = np.nonzero(amounts > 0)
+    index = pd.Index([names[j] for j in limit.tolist()], object, name="limit", tupleize_cols=False)
+    if levels:
+        if len(order.get(outer, ())) == amounts.shape[-2]:
+            levels[-1] = pd.Index(order[outer], tupleize_cols=False)[levels[-1]]
+        kinds = [*[None] * (len(levels) - 1), outer, "limit"]
+        index = pd.MultiIndex.from_arrays([*levels, index], names=kinds)
+    return pd.DataFrame({"amount": amounts[places]}, index)
+
+
 class labelled_field:
     """A record's attribute: the leaf ``_name``, labelled by the record's order."""
 
@@ -65,4 +82,6 @@ class labelled_field:
         if record is None:
             return self
         value, order = record.__dict__["_" + self.name], order_of(record)
-        return labelled(value, self.name, self.kinds, order) if order and value is not None else value
+        return (
+            labelled(value, self.name, self.kinds, order) if order and value is not None else value
+        )

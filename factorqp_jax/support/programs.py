@@ -43,14 +43,13 @@ def calls_out(program: Any) -> bool:
 
 def digest(program: Any) -> bytes:
     """A hash of its operations and numbers, and of the arrays that it holds, if it holds them."""
-    if hasattr(program, "consts"):
-        found = hashlib.sha256(digest(program.jaxpr))
-        for constant in program.consts:
-            found.update(as_numpy(constant).tobytes())
-        return found.digest()
-    if program not in _digests:  # the programs of jitted functions come up again and again
-        _digests[program] = _of_operations(program)
-    return _digests[program]
+    operations = getattr(program, "jaxpr", program)  # in newer JAX, the program itself
+    if operations not in _digests:  # the programs of jitted functions come up again and again
+        _digests[operations] = _of_operations(operations)
+    found = hashlib.sha256(_digests[operations])
+    for constant in getattr(program, "consts", ()):
+        found.update(as_numpy(constant).tobytes())
+    return found.digest()
 
 
 def as_it_is(function: Callable[..., Any], *arguments: Any) -> object:

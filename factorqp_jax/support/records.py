@@ -220,6 +220,15 @@ def with_assets(arguments: A, assets: Labels | None) -> A:
     return replaced(arguments, labels=tuple((name, (("asset", -1, assets),)) for name in each))
 
 
+def with_values(arguments: A, order: Mapping[str, Labels], **changes: Any) -> A:
+    """With new values, each a number or a whole vector in this order."""
+    labels = {name: axes for name, axes in arguments.__dict__["_labels"] if name not in changes}
+    for name, value in changes.items():
+        if np.ndim(value) and (kind := arguments._leaves[name].kinds[0]) in order:
+            labels[name] = ((kind, -1, order[kind]),)
+    return replaced(arguments, **changes, labels=tuple(labels.items()))
+
+
 def batches_of(arguments: Arguments, sizes: Mapping[str, int]) -> dict[str, tuple[int, ...]]:
     """Checks each argument's shape and returns its batch shape."""
     return {

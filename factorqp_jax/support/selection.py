@@ -23,7 +23,7 @@ def smallest(values: Array, size: int, sort: bool) -> Array:
 
 
 def mark_smallest(values: Array, size: Array) -> Array:
-    """Marks ``size`` values, the smallest by their leading digits. Of equal ones it takes the first.
+    """Marks ``size`` values, the smallest by their leading digits. Ties go to the first.
 
     Each value's position replaces its last bits, so that one plain sort does it.
     """

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
+from factorqp_jax.status import is_usable
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import calls_out, digest
@@ -116,8 +117,10 @@ class Chunks:
             "iterations": solution.iterations,
             "volatility": solution.volatility,
             "held": jnp.sum(fields(solution).weights != 0, axis=-1, dtype=jnp.int32)
-            * solution.solved.astype(jnp.int32),
+            * is_usable(solution.status).astype(jnp.int32),
         }
+        if fields(solution).bound is not None:
+            figures["gap"] = solution.gap
         if solution.expected_return is not None:
             figures["expected_return"] = solution.expected_return
         if self._generator.figures:
@@ -141,12 +144,11 @@ class Chunks:
 
     def _on_device(self, indices: Array) -> tuple[dict[str, Array], Moments]:
         figures, solutions = jax.vmap(self._one)(jnp.minimum(indices, self.count - 1))
+        usable = is_usable(solutions.status)
         for name, values in figures.items():
             if jnp.issubdtype(values.dtype, jnp.floating):
-                figures[name] = jnp.where(aligned_mask(solutions.solved, values), values, jnp.nan)
-        counted = solutions.solved[..., None] & aligned_mask(
-            indices < self.count, fields(solutions).weights
-        )
+                figures[name] = jnp.where(aligned_mask(usable, values), values, jnp.nan)
+        counted = usable[..., None] & aligned_mask(indices < self.count, fields(solutions).weights)
         weights, solved = (
             jnp.where(counted, fields(solutions).weights, 0),
             jnp.sum(counted, 0, jnp.int32, keepdims=True),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from factorqp_jax.status import Status
+from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.frames import labelled
 from factorqp_jax.support.labels import Labels
 
@@ -69,7 +69,7 @@ class Sweep:
     def figures(self) -> dict[str, np.ndarray]:
         """``status``, ``iterations``, ``volatility``, ``held`` and whatever was kept, by scenario.
 
-        Floating-point figures are NaN where a scenario was not solved.
+        Discrete limits add ``gap``. Floating-point figures are NaN where a scenario failed.
         """
         return {name: values[: self.completed] for name, values in self._figures.items()}
 
@@ -83,9 +83,12 @@ class Sweep:
 
     @property
     def failures(self) -> dict[Status, int]:
-        """How many solves ended in each status other than ``SOLVED``."""
-        counts = np.bincount(self.status.ravel())
-        return {Status(code): int(n) for code, n in enumerate(counts) if code and n}
+        """How many solves ended in each status other than ``SOLVED`` and ``FEASIBLE``."""
+        return {status: n for status, n in self._counts().items() if not is_usable(status)}
+
+    def _counts(self) -> dict[Status, int]:
+        counts = np.bincount(self.status.ravel(), minlength=1)
+        return {Status(code): int(n) for code, n in enumerate(counts) if n or not code}
 
     def _per_asset(self, name: str, total: Any, divisor: Any) -> Any:
         values = np.where(divisor > 0, total / np.maximum(divisor, 1), np.nan)
@@ -109,13 +112,13 @@ class Sweep:
         self, figure: str = "volatility", levels: Sequence[float] = (0.05, 0.5, 0.95)
     ) -> np.ndarray:
         """Exact quantiles of a figure."""
-        if not self.num_solved:
+        if not is_usable(self.status).any():
             return np.full(len(levels), np.nan)
         if figure not in self._figures:
             raise ValueError(
                 f"The sweep kept no figure {figure!r}. It has {', '.join(self._figures)}"
             )
-        values, solved = self.figures[figure], self.status == Status.SOLVED
+        values, solved = self.figures[figure], is_usable(self.status)
         if solved.ndim == 1:
             return np.quantile(values[solved], levels, axis=0)
         return np.nanquantile(
@@ -130,7 +133,7 @@ class Sweep:
         return pd.DataFrame(columns).rename_axis("scenario")
 
     def __repr__(self) -> str:
-        counts = {Status.SOLVED: self.num_solved, **self.failures}
+        counts = self._counts()
         size = (
             f"{self.count:,}"
             if self.completed == self.count
@@ -139,9 +142,9 @@ class Sweep:
         return f"Sweep({size} scenarios: {', '.join(f'{n:,} {s.name}' for s, n in counts.items())})"
 
     def _repr_html_(self) -> str | None:
-        if self.status.ndim > 1 or not self.num_solved:
+        if self.status.ndim > 1 or not is_usable(self.status).any():
             return None
-        table = self.to_frame()[self.status == Status.SOLVED].drop(columns="status")
+        table = self.to_frame()[is_usable(self.status)].drop(columns="status")
         return (
             f"<p><code>{html.escape(repr(self))}</code></p>"
             + table.describe(percentiles=[0.05, 0.5, 0.95]).to_html()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from benchmarks.families import as_model, market
-from factorqp_jax.bridges.precision import float64
+from factorqp_jax.support.precision import float64
 
 NAMES = list("abcdef")
 B, V, D = market(0, (), 6, 2)

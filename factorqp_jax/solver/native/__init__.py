@@ -117,7 +117,9 @@ def run(job: str, operands: Any, rank: int, shapes: Any) -> list[Array]:
     return _run(job, _named(operands), rank, shapes)
 
 
-def call(problem: Problem, given: Control | System | Relaxation, rank: int, shapes: Any) -> list[Array]:
+def call(
+    problem: Problem, given: Control | System | Relaxation, rank: int, shapes: Any
+) -> list[Array]:
     """`run` for the solver's jobs."""
 
     def each(array: Array) -> Array:

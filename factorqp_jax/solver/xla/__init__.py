@@ -7,7 +7,11 @@ from factorqp_jax.solver.problem import Control, Problem, System
 from factorqp_jax.solver.xla import batching, relaxation, solver, tangent
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 
-_JOBS: dict[type, Any] = {Control: solver.solve, System: tangent.solve, Relaxation: relaxation.solve}
+_JOBS: dict[type, Any] = {
+    Control: solver.solve,
+    System: tangent.solve,
+    Relaxation: relaxation.solve,
+}
 
 
 def call(problem: Problem, given: Control | System | Relaxation, rank: int, device: str) -> Any:

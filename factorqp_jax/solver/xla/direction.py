@@ -24,7 +24,10 @@ class Rows(NamedTuple):
     def of(values: Array, low: Array, high: Array, z: Array, penalties: Array | None) -> "Rows":
         breach = (values > high).astype(z.dtype) - (values < low).astype(z.dtype)
         side = jnp.where(z != 0, jnp.sign(z), breach)
-        gap, equality = jnp.where(side > 0, high, jnp.where(side < 0, low, values)) - values, low == high
+        gap, equality = (
+            jnp.where(side > 0, high, jnp.where(side < 0, low, values)) - values,
+            low == high,
+        )
         moves, reach = equality | (side != 0), jnp.full_like(z, jnp.inf)
         if penalties is not None:
             paid = (jnp.abs(z) >= penalties) & (side * gap < 0)  # it is passed, and pays for that

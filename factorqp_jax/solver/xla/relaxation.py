@@ -53,8 +53,10 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
     matrix = Matrix.of(problem, root * jnp.sqrt(problem.aversion), layout)
     start = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), given.duals]))
     penalties, reach = penalties_of(problem, len(start)), on_rows(matrix, given.jumps**2)
-    least = jnp.where(on_rows(matrix, problem.row_lower) > -jnp.inf, -jnp.inf, 0 * start)
-    most = jnp.where(on_rows(matrix, problem.row_upper) < jnp.inf, jnp.inf, 0 * start)
+    least = jnp.where(
+        on_rows(matrix, problem.row_lower) > -jnp.inf, -jnp.inf, jnp.zeros_like(start)
+    )
+    most = jnp.where(on_rows(matrix, problem.row_upper) < jnp.inf, jnp.inf, jnp.zeros_like(start))
 
     def in_range(z: Array) -> Array:
         return direction.within(jnp.clip(z, least, most), penalties)
@@ -66,25 +68,47 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
         taken = rise >= limits.sufficient_rise * hoped - soft.rounding
         damping = at.damping * jnp.where(at.length < 1, 1 / at.length, 1 / limits.damping_fall)
         damping = jnp.clip(damping, limits.eps, 1)
-        floor = jnp.maximum(damping / tau * reach[None], limits.least_pivot * limits.eps * soft.hessian)
+        floor = jnp.maximum(
+            damping / tau * reach[None], limits.least_pivot * limits.eps * soft.hessian
+        )
         hessian = soft.hessian + jnp.where(np.eye(len(z), dtype=bool), floor, 0)
         rows = soft.rows._replace(moves=matrix.is_factor | (soft.rows.moves & (reach > 0)))
         dz = finite(direction.bent(hessian, soft.gradient, z, rows, False, layout.platform))
         slope = -jnp.sum(soft.gradient * dz)
 
         size = jnp.maximum(given.size, jnp.abs(soft.bound))
-        wanted = jnp.minimum(limits.near_cutoff * (given.cutoff - soft.bound), limits.roughest * size)
+        wanted = jnp.minimum(
+            limits.near_cutoff * (given.cutoff - soft.bound), limits.roughest * size
+        )
         wanted = jnp.maximum(jnp.maximum(wanted, given.accuracy * size), soft.rounding)
         settled = slope <= limits.settled_slope * tau + soft.rounding
         done = (settled & (soft.regret <= wanted)) | (soft.bound >= given.cutoff)
         passes = at.passes + 1
         going = passes < limits.relaxation_passes
-        moved = _State(z, dz, at.before, soft.value, slope, jnp.ones_like(tau), tau, damping, passes, going & ~done)
+        moved = _State(
+            z,
+            dz,
+            at.before,
+            soft.value,
+            slope,
+            jnp.ones_like(tau),
+            tau,
+            damping,
+            passes,
+            going & ~done,
+        )
         ahead = dz + jnp.where(jnp.isnan(at.before), 0, limits.cooling * (z + dz - at.before))
-        cooled = moved._replace(dz=ahead, before=z + dz, value=-jnp.inf, temperature=limits.cooling * tau)
+        cooled = moved._replace(
+            dz=ahead,
+            before=z + dz,
+            value=jnp.full_like(tau, -jnp.inf),
+            temperature=limits.cooling * tau,
+        )
         share = jnp.fmin(jnp.fmax(hoped / (hoped - rise) / 2, 0.1), 0.5)  # a parabola's peak
         shortened = at._replace(length=share * at.length, passes=passes, going=going)
-        return choose(at.going, choose(taken, choose(settled & ~done, cooled, moved), shortened), at)
+        return choose(
+            at.going, choose(taken, choose(settled & ~done, cooled, moved), shortened), at
+        )
 
     one, start = jnp.ones_like(given.size), in_range(start)
     first = _State(
@@ -92,7 +116,7 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
         dz=jnp.zeros_like(start),
         before=jnp.full_like(start, jnp.nan),
         value=-jnp.inf * one,
-        slope=0 * one,
+        slope=jnp.zeros_like(one),
         length=one,
         temperature=given.temperature,
         damping=one,
@@ -108,7 +132,9 @@ def _soft(problem: Problem, given: Relaxation, matrix: Matrix, z: Array, tau: Ar
     q, prices = len(given.prices), matrix.prices(z)
     found = offers(problem, given.pieces, matrix.spread(prices), z[q:])
     (shares, softness), least = chances(found.values, tau), jnp.min(found.values, axis=0)
-    others = jnp.concatenate([z[:q] ** 2 / 2 + prices[:q] * problem.offset, row_terms(problem, z[q:])])
+    others = jnp.concatenate(
+        [z[:q] ** 2 / 2 + prices[:q] * problem.offset, row_terms(problem, z[q:])]
+    )
     bound = given.constant + jnp.sum(least) - jnp.sum(others)
     regret = jnp.sum(shares * finite(found.values - least[None]))
     rounding = thresholds(z.dtype).eps * (jnp.sum(jnp.abs(least)) + jnp.sum(jnp.abs(others)))
@@ -126,5 +152,9 @@ def _soft(problem: Problem, given: Relaxation, matrix: Matrix, z: Array, tau: Ar
     weights = products(found.slopes, shares * found.rates)
     weights += products(found.features - means[:, None], shares / tau)
     border = matrix.totals(weights[0, 1:])
-    gram = jnp.block([[matrix.gram(weights[0, 0]), border.T], [border, jnp.sum(weights[1:, 1:], axis=-1)]])
-    return _Soft(bound - jnp.sum(softness), bound, regret, rounding, gradient, matrix.whitened(gram), rows)
+    gram = jnp.block(
+        [[matrix.gram(weights[0, 0]), border.T], [border, jnp.sum(weights[1:, 1:], axis=-1)]]
+    )
+    return _Soft(
+        bound - jnp.sum(softness), bound, regret, rounding, gradient, matrix.whitened(gram), rows
+    )

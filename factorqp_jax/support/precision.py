@@ -1,4 +1,4 @@
-"""Lets a bridge work in float64 without changing JAX's global setting."""
+"""Lets a call work in float64 without changing JAX's global setting."""
 
 import contextlib
 from typing import Any

@@ -1,0 +1,1 @@
+"""Whole shares: ``allocation`` is the public call, and ``lots`` its search."""
