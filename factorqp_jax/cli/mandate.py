@@ -134,6 +134,11 @@ class Request:
             note("The fund is all in cash, so max_turnover does not apply to its first purchases")
             del self.values["max_turnover"]
             self.values.pop("turnover_penalty", None)
+        if read_holdings and "min_trade" in self.values:
+            invested = self.values["holdings"].sum()
+            if 0 < self.values.get("budget", 1) - invested < self.values["min_trade"].min():
+                note("The cash is less than min_trade, so no trade is made just to invest it")
+                self.values["budget"] = invested
         views = given.get("views", [])
         self._views = [self._view(v) for v in (views if isinstance(views, list) else [views])]
         self._tau = _number("tau", given.get("tau", 0.05))

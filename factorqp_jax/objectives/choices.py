@@ -155,14 +155,15 @@ def _judged(
     objective, cause = jnp.sum(own["terms"]), own["cause"]
     gap = relative_gap(own["terms"], found.bound)
     exact = gap <= 8 * mandate.tol
-    proved = ~chosen & (found.bound == jnp.inf)
-    needed = _names_needed(mandate)
+    needed, crowded = _names_needed(mandate)
+    proved = ~chosen & ((found.bound == jnp.inf) | crowded)
+    most = jnp.inf if mandate.constraints.max_holdings is None else limits.most[0]
     # A choice that was solved once and is infeasible now is on the edge of the tolerance.
     explained = has_no_answer(cause) & jnp.where(
         chosen, own["status"] != Status.INFEASIBLE, own["status"] != Status.UNBOUNDED
     )
     verdicts = {
-        Cause.TOO_FEW_HOLDINGS: ~explained & proved & (needed > limits.most[0]),
+        Cause.TOO_FEW_HOLDINGS: ~explained & proved & (needed > most),
         Cause.DISCRETE_CONFLICT: ~explained & proved,
         Cause.NODES_SPENT: ~explained & (~chosen | has_no_answer(cause)),
         Cause.GAP_OPEN: (cause == Cause.NONE) & ~exact & ~(gap <= mandate.options.gap),
@@ -177,12 +178,16 @@ def _judged(
     )
 
 
-def _names_needed(mandate: Mandate) -> Array:
-    """At least how many holdings it takes to meet the budget within the bounds."""
-    budget = mandate.constraints.budget
-    if budget is None or mandate.constraints.max_holdings is None:
-        return jnp.zeros_like(mandate.tol)
-    weights = jnp.sign(budget) * mandate.budget_weights
-    reach = jnp.where(weights == 0, 0, jnp.maximum(*(weights * b for b in mandate.bounds)))
-    needed = jnp.ceil(divide(jnp.abs(budget) * (1 - mandate.tol), jnp.max(reach)))
-    return lax.stop_gradient(jnp.maximum(needed, budget != 0))
+def _names_needed(mandate: Mandate) -> tuple[Array, Array]:
+    """The fewest holdings that meet the budget, and whether their least sizes then exceed it."""
+    limits = mandate.constraints
+    if limits.budget is None:
+        return jnp.zeros_like(mandate.tol), jnp.bool_(False)
+    weights, budget = jnp.sign(limits.budget) * mandate.budget_weights, jnp.abs(limits.budget)
+    ends = [jnp.where(weights == 0, 0, weights * bound) for bound in mandate.bounds]
+    needed = jnp.ceil(divide(budget * (1 - mandate.tol), jnp.max(jnp.maximum(*ends))))
+    needed = lax.stop_gradient(jnp.maximum(needed, budget != 0))
+    if limits.min_holding is None:
+        return needed, jnp.bool_(False)
+    least = jnp.where(jnp.minimum(*ends) < 0, 0, jnp.abs(weights) * limits.min_holding)
+    return needed, needed * jnp.min(least) > budget * (1 + mandate.tol)

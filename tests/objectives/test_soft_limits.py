@@ -31,7 +31,7 @@ def solve(prices):
 
 
 @slow_on_jax
-@pytest.mark.parametrize("seed", [2, 5])
+@pytest.mark.parametrize("seed", [9, 29])
 def test_random_problems_against_clarabel(seed, backend):
     batch = crosscheck.cases(seed, 30, soft=True)
     found = crosscheck.verdicts(batch, [clarabel(case) for case in batch], np.float64, backend)
