@@ -41,7 +41,8 @@ def _against_piqp(work: Workload | None, count: int, least: float) -> Iterator[l
 
 def _other_models(count: int) -> Iterator[list[str]]:
     yield from _against_piqp(workloads.capped(count), 16, 50)
-    yield from _against_piqp(workloads.real(min(count, 512), rows=False), 8, 50)
+    yield from _against_piqp(workloads.shocks(4 * count), 32, 200)
+    yield from _against_piqp(workloads.real(min(count, 512), rows=False), 8, 120)
     yield from _against_piqp(workloads.real(max(count // 16, 8), rows=True), 4, 10)
     if installed("piqp"):
         work = workloads.market(1000, 10, 32)
@@ -98,7 +99,7 @@ def comparison(count: int) -> dict[str, dict[str, float]]:
     rows = ([name, *(column.get(name, "") for column in cells.values())] for name in cells["500×5"])
     table("Peers: µs for a solve (largest weight error)", ["Solver", *cells], rows)
     targets = (
-        ("1000×10", "factorqp_jax", "PIQP", 80),
+        ("1000×10", "factorqp_jax", "PIQP", 100),
         ("500×5", "factorqp_jax", "PIQP", 60),
         ("1000×10", "factorqp_jax, JAX engine", "Algorithm 1, plain vmap", 3),
         ("3000×50", "factorqp_jax, JAX engine", "Algorithm 1, NumPy", 1),

@@ -65,6 +65,11 @@ def market(p: int, q: int, count: int, shared: bool = False) -> Workload:
     )
 
 
+def shocks(count: int) -> Workload:
+    arrays = families.shocked(0, count, families.market(0, (), 1000, 10))
+    return Workload(f"{count:,} shocks to a 1000×10 model", arrays)
+
+
 def capped(count: int) -> Workload:
     arrays, returns = (
         families.market(0, (count,), 1000, 10),
@@ -81,4 +86,4 @@ def real(count: int, rows: bool) -> Workload | None:
         return Workload(
             "real model, 1% cap, 39 rows", arrays, limits=families.real_limits(arrays[0])
         )
-    return Workload("real model, shared B", arrays)
+    return Workload(f"{count:,} shocks to the real model", arrays)

@@ -23,6 +23,7 @@ from factorqp_jax.sweeps.footprint import peak_bytes
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
+_FULL = 0.9  # the share of the memory that a chunk is planned to take
 _CPU_CHUNK_BYTES = 2**26  # larger chunks only fall out of a CPU's cache
 _KEPT = 4
 _recent: dict[Any, Any] = {}  # the last compiled programs
@@ -177,11 +178,11 @@ class Chunks:
                 for n in (2, 3)
             )
         room = min(memory, _CPU_CHUNK_BYTES) if on_cpu else memory
-        size = min(max(room // max(three - two, 1), 1), share)
+        size = min(max(int(_FULL * room) // max(three - two, 1), 1), share)
         usage = self._compile(math.ceil(share / math.ceil(share / size))).memory_analysis()
         needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
         if needed > memory and size > 1:  # seldom, since the estimate errs high
-            self._compile(max(int(0.9 * size * memory / needed), 1))
+            self._compile(max(int(_FULL * size * memory / needed), 1))
 
     def _compile(self, each: int) -> Any:
         mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)

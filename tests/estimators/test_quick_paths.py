@@ -79,10 +79,12 @@ def test_samples_of_a_shared_history_equal_their_own_estimates(dtype, gaps):
     for make in (fq.scenarios.bootstrap, lambda *a: fq.scenarios.rolling_windows(*a, 100, step=9)):
         shared, own = (jax.jit(jax.vmap(make(history, e)))(keys, np.arange(3)) for e in (2, plain))
         assert np.array_equal(shared.investable, own.investable)
-        slack = 1e-8 if dtype == np.float64 else 5e-3
-        held = np.arange(150) != 4
-        assert_allclose(shared.specific_var[:, held], own.specific_var[:, held], rtol=slack)
-        assert_allclose(shared.factor_var, own.factor_var, rtol=slack)
+        # With the outlier, the second eigenvector is only known to eps times this ratio.
+        ratio = np.asarray(own.factor_var[:, :1] / own.factor_var[:, 1:])
+        slack = 1e-8 if dtype == np.float64 else np.finfo(dtype).eps * (10_000 + ratio)
+        for name, kept in (("specific_var", np.arange(150) != 4), ("factor_var", slice(None))):
+            found, wanted = (np.asarray(getattr(m, name))[:, kept] for m in (shared, own))
+            assert np.all(np.abs(found - wanted) <= slack * wanted)
     assert shared.investable[0, :4].tolist() == [1, not gaps, not gaps, 0]
 
 

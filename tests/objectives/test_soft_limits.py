@@ -105,5 +105,5 @@ def test_a_backtest_reports_breaches_and_failures():
     found = run(1.0).breaches.amount
     assert list(found.index) == [(dates[1], "floor"), (dates[2], "floor")]
     assert_allclose(found, [0.3, 0.1])
-    with pytest.warns(UserWarning, match="on 4 dates .* first is 2024-01-02.* INFEASIBLE"):
+    with pytest.warns(UserWarning, match="on 4 of the dates.* first is 2024-01-02.* INFEASIBLE"):
         assert run(np.inf).breaches.empty

@@ -35,6 +35,7 @@ class Newton {
   // The start, and then the result. The values are those of the parts.
   Buffer<T> values, z;
   int iterations = 0;
+  Index work = 0;  // see Verdict
   T proximal = 0, residual = 0;
   Certificate<T> certificate;
 
@@ -244,6 +245,7 @@ class Newton {
       const bool settled = residual <= smaller(tol, Limits::settled * Limits::eps);
       const bool close = residual <= larger(tol, std::sqrt(Limits::eps));
       if (idle >= (settled ? 1 : close ? Limits::patience_when_close : Limits::patience)) break;
+      work += 3 * set_.count + set_.k * set_.k;
       hessian(set_.factor.matrix());
       direction(damping * smaller(residual, T(1)));
       set_.matrix.scores(dz_, scores_);

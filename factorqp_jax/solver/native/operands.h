@@ -4,6 +4,7 @@
 #include "engine.h"
 #include "named.h"
 #include "parallel.h"
+#include "typical.h"
 
 namespace factorqp {
 
@@ -89,11 +90,11 @@ struct Points {
   Operand values, exposures, prices, duals;
 };
 
-// Calls job.solve(position, problem, the next one's loadings, engine) for each scenario, where each
-// thread has its own make(problem). `effort` is the job's cost in solves.
-template <class T, class Job, class Make>
+// Calls job.solve(position, problem, the next one's loadings, engine, more...) for each scenario,
+// where each thread has its own make(problem). `effort` is the job's cost in solves.
+template <class T, class Job, class Make, class... More>
 bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& result, Make make,
-                      Index effort = 1) {
+                      Index effort = 1, const More&... more) {
   const Batch batch(result);
   const Position origin(batch.shape.size());
   Problem<T> shape;
@@ -104,7 +105,7 @@ bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& resu
       for (Index scenario = first; scenario < last; ++scenario) {
         job.problems.read(batch.locate(scenario, at), p);
         batch.locate(std::min(scenario + 1, last - 1), next);
-        job.solve(at, p, job.problems.loadings.template at<const T>(next), *engine);
+        job.solve(at, p, job.problems.loadings.template at<const T>(next), *engine, more...);
       }
     };
   });
@@ -128,25 +129,54 @@ struct Solves {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_problem<T>(pool, *this, result.values, Solving<T>::make);
+    return for_each_problem<T>(pool, *this, result.values, Solving<T>::make, 1, probe<T>());
   }
 
   template <class T>
-  void solve(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver) const {
+  SELDOM Typical<T> probe() const try {
+    const Batch batch(result.values);
+    Position at(batch.shape.size());
+    Problem<T> p;
+    std::unique_ptr<Solving<T>> solver;
+    auto one = [&](Index scenario, const Typical<T>& from) -> Typical<T> {
+      problems.read(batch.locate(scenario, at), p);
+      if (!solver) solver = Solving<T>::make(p);
+      const Verdict<T> verdict = solve<T>(at, p, nullptr, *solver, from);
+      if (verdict.cause) return {};
+      const Point<T> found = result.at<T>(at);
+      Index free = 0;
+      for (Index i = 0; i < p.n; ++i)
+        free += found.values[i] > p.lower[i] && found.values[i] < p.upper[i];
+      return {{found.prices, found.prices + p.q},
+              {found.duals, found.duals + p.m},
+              free,
+              scenario,
+              verdict.work};
+    };
+    return Typical<T>::among(start.values.size ? 0 : batch.count, one);
+  } catch (const std::bad_alloc&) {
+    return {};
+  }
+
+  template <class T>
+  Verdict<T> solve(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver,
+                   const Typical<T>& typical) const {
     const Point<const T> from = start.at<const T>(at);
-    const Control<T> control{*tol.at<T>(at),
-                             *max_iter.at<int32_t>(at),
-                             *fault.at<int32_t>(at),
-                             from.values,
-                             from.prices,
-                             from.duals,
-                             variance.size ? *variance.at<T>(at) : 0};
+    Control<T> control{*tol.at<T>(at),
+                       *max_iter.at<int32_t>(at),
+                       *fault.at<int32_t>(at),
+                       from.values,
+                       from.prices,
+                       from.duals,
+                       variance.size ? *variance.at<T>(at) : 0};
+    typical.offer(control);
     T* each[] = {parts[0].at<T>(at), parts[1].at<T>(at), parts[2].at<T>(at)};
     const Verdict<T> verdict =
         solver.solve(p, control, result.at<T>(at), proof.at<T>(at), each[0] ? each : nullptr, next);
     *cause.at<int32_t>(at) = verdict.cause, *detail.at<T>(at) = verdict.detail;
     *iterations.at<int32_t>(at) = verdict.iterations, *residual.at<T>(at) = verdict.residual;
     *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;
+    return verdict;
   }
 
   const Problems problems;

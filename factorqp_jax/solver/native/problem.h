@@ -74,6 +74,7 @@ struct Control {
   int32_t max_iter, fault;
   const T *values, *prices, *duals;  // the warm start, or null
   T variance;                        // to move the aversion toward, or 0
+  Index free = 0;  // for a start without values: about how many variables it should leave free
 };
 
 template <class T>
@@ -82,6 +83,7 @@ struct Verdict {
   T detail = 0;
   int32_t row = -1, iterations = 0;  // the row is one that fails on its own
   T residual = std::numeric_limits<T>::quiet_NaN(), specific = residual, aversion = 0;
+  Index work = 0;  // about how many rows of M it read
 };
 
 template <class T>

@@ -47,7 +47,7 @@ class Solver final : public Solving<T> {
     if (control.fault) verdict = {control.fault};
     if (!verdict.cause) {
       verdict.cause = iterate(p, control, whole, out.values);
-      verdict.iterations = newton_.iterations;
+      verdict.iterations = newton_.iterations, verdict.work = newton_.work;
     }
     verdict.aversion = set_.aversion;
     for (int j = 0; j < p.m; ++j) proof[j] = j == verdict.row;
@@ -80,10 +80,10 @@ class Solver final : public Solving<T> {
     T* z = newton_.z;
     const T first_level =
         p.m == 1 ? Thresholds<T>::first_proximal : Thresholds<T>::first_proximal_with_rows;
-    newton_.iterations = 0;
+    newton_.iterations = newton_.work = 0;
     newton_.proximal = first_level;
     std::fill_n(z, k, 0);
-    if (control.values) warm_start(p, control);
+    if (control.prices) warm_start(p, control);
 
     if (whole) {
       if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
@@ -97,11 +97,17 @@ class Solver final : public Solving<T> {
       return newton_.solve(control);
     }
 
-    if (std::all_of(z, z + k, [](T x) { return x == 0; }))
-      estimate(p, sample_size(p), control.max_iter / 2);
-    set_.count = 0;
-    if (!price<true>(p, values)) return kBadLoadings;
-    Index eager = count_within(p.n, 0), wanted = eager * 3 / 2 + 4 * k;
+    bool cold = std::all_of(z, z + k, [](T x) { return x == 0; });
+    Index eager;
+    for (;; cold = true) {  // at most twice
+      if (cold) std::fill_n(z, k, 0), estimate(p, sample_size(p), control.max_iter / 2);
+      set_.count = 0;
+      if (!price<true>(p, values)) return kBadLoadings;
+      eager = count_within(p.n, 0);
+      const auto [fewer, more] = std::minmax(eager, control.free);
+      if (cold || control.values || more <= 2 * fewer + k) break;
+    }
+    Index wanted = eager * 3 / 2 + 4 * k;
     for (Index before = -1;; before = set_.count) {
       admit(p, wanted, eager, values, control.values);
       if (set_.count == before) return kStalled;  // so there are at most n passes
@@ -198,7 +204,7 @@ class Solver final : public Solving<T> {
         return firmness;
       });
     }
-    firmest_ = greatest(largest);
+    firmest_ = greatest(largest), newton_.work += p.n;
     for (Index i = 0; i < set_.count; ++i) margin[set_.source[i]] = kInf<T>;
     std::fill_n(margin + p.n, W, kInf<T>);
     return total(check) == 0;

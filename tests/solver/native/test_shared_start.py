@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+import factorqp_jax as fq
+from benchmarks import families, reference
+
+
+@pytest.mark.parametrize("odd", [21, 64, 100])  # two of these are among the three that are tried
+def test_shocks_share_a_start_whatever_one_of_them_is(odd):
+    loadings, v, d = families.shocked(0, 128, families.market(0, (), 1000, 10))
+    v[odd], d[odd], d[7, 0] = 1e-3 * v[odd], 50 * d[odd], np.nan
+    found = fq.min_variance(families.as_model((loadings, v, d)))
+    alone = fq.min_variance(families.as_model((loadings, v[:127], d[:127])))
+    good = np.arange(128) != 7
+    assert np.array_equal(found.solved, good)
+    assert reference.optimality_error(loadings, v, d, found.weights)[good].max() < 1e-10
+    assert found.iterations.mean() < alone.iterations.mean() / 2
+    assert found.iterations[odd] <= alone.iterations[odd] + 2
