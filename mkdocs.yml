@@ -8,6 +8,7 @@ nav:
   - Solve:
       - interface.md
       - mandates.md
+      - trading.md
       - statuses.md
       - derivatives.md
       - views.md

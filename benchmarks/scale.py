@@ -12,7 +12,7 @@ import numpy as np
 
 import factorqp_jax as fq
 from benchmarks import baselines, families, reference, workloads
-from benchmarks.timing import Contender, micro, race, table
+from benchmarks.timing import Contender, goal, goals, micro, race, table
 
 Series = dict[str, list[tuple[int, float]]]
 
@@ -97,26 +97,19 @@ def memory(count: int) -> None:
 
 def sweeps(count: int) -> None:
     shocks, keys = _shocks(), jax.random.split(jax.random.key(1), count)
-    base = shocks(keys[0])
-    generate = jax.jit(
-        jax.vmap(lambda key: (lambda m: (m.factor_var, m.specific_var))(shocks(key)))
+    v, d = jax.vmap(lambda key: (lambda m: (m.factor_var, m.specific_var))(shocks(key)))(keys)
+    model = fq.FactorModel(shocks(keys[0]).loadings, factor_var=v, specific_var=d)
+    solves, total = Contender(lambda: fq.min_variance(model), count), 200_000
+    whole = Contender(lambda: fq.sweep(shocks, count=total, progress=False).num_solved, total)
+    assert whole.run() == total
+    # The solves are repeated for as long, since a short burst has the machine at its best.
+    many = Contender(
+        lambda: [solves.run().status for _ in range(total // count)], total // count * count
     )
-    v, d = generate(keys)
-    model = fq.FactorModel(base.loadings, factor_var=v, specific_var=d)
-    best = race(
-        {
-            "generating": Contender(lambda: generate(keys), count),
-            "solving": Contender(lambda: fq.min_variance(model), count),
-        },
-        9,
-    )
-    best["the whole sweep"] = 1 / max(
-        fq.sweep(shocks, count=16 * count, progress=False).rate or 0 for _ in range(3)
-    )
-    table(
-        "Where a sweep's time goes, 1000×10",
-        ["Part", "µs for a scenario"],
-        ([name, micro(t)] for name, t in best.items()),
+    best = race({"whole": whole, "solves": many}, 3)
+    goals(
+        "Sweeps at 1000×10",
+        [goal("200,000 shocks, against their solves alone", *best.values(), 1.6, most=True)],
     )
 
 

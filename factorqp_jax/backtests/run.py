@@ -225,8 +225,8 @@ def _name_the_failures(status: np.ndarray, dates: Labels | None, window: int) ->
     if len(failed := np.argwhere(~is_usable(status) & (status != Status.RUINED))):
         first = tuple(failed[0])
         warn(
-            f"The solve or its input failed on {len(failed):,} of the dates, so nothing was traded. "
-            f"The first is {dates[first[-1]] if dates else window + first[-1]}, which is "
+            f"The solve or its input failed on {len(failed):,} of the dates, so nothing was "
+            f"traded. The first is {dates[first[-1]] if dates else window + first[-1]}, which is "
             f"{Status(int(status[first])).name}. Limits that may conflict can be given a penalty"
         )
 

@@ -1,5 +1,6 @@
 """From flags to a model and scenarios."""
 
+import dataclasses
 import functools
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from factorqp_jax.files.layouts import Hints
 from factorqp_jax.files.read import read_history, read_risk_model
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.machine import memory_bytes
+from factorqp_jax.support.records import replaced
 
 _COPIES = 8  # of its largest table that a command may hold at once
 _FOR_HISTORY = (
@@ -132,6 +134,22 @@ def generator(
         return scenarios.estimation_error(inputs.model, window, estimate), 1000
     if inputs.returns is None:
         raise UsageError(f"--generator {args.generator} needs a FILE of prices or returns")
+    # Given a number of factors, the scenarios share the work on the history.
+    plain = not args.shrink and args.half_life is None
+    estimator = args.factors if plain else inputs.estimate
     if args.generator == "bootstrap":
-        return scenarios.bootstrap(inputs.returns, inputs.estimate, means=means), 1000
-    return scenarios.rolling_windows(inputs.returns, inputs.estimate, window), None
+        found, count = scenarios.bootstrap(inputs.returns, estimator, means=means), 1000
+    else:
+        found, count = scenarios.rolling_windows(inputs.returns, estimator, window), None
+    if not plain or args.periods_per_year is None:
+        return found, count
+
+    def yearly(model: Any) -> FactorModel:
+        own = {name: getattr(model, name) for name in ("factor_var", "specific_var")}
+        return replaced(model, **{name: v * args.periods_per_year for name, v in own.items()})
+
+    def draw(key: Any, index: Any) -> Any:
+        drawn = found(key, index)
+        return (yearly(drawn[0]), drawn[1]) if means else yearly(drawn)
+
+    return dataclasses.replace(found, draw=draw), count

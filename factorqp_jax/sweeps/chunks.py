@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
+from factorqp_jax.support.arrays import divide, finite
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import calls_out, digest
@@ -24,7 +25,7 @@ from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _FULL = 0.9  # the share of the memory that a chunk is planned to take
-_CPU_CHUNK_BYTES = 2**26  # larger chunks only fall out of a CPU's cache
+_CPU_CHUNK_BYTES = 2**25  # above this, glibc maps fresh pages for each chunk
 _KEPT = 4
 _recent: dict[Any, Any] = {}  # the last compiled programs
 
@@ -64,6 +65,30 @@ def _compile_once(lowered: Any, program: Any, mesh: Mesh) -> Any:
     for old in list(_recent)[:-_KEPT]:
         del _recent[old]
     return _recent[key]
+
+
+def _held(solution: Solution) -> Array:
+    """As floats, which XLA adds faster on a CPU."""
+    return (fields(solution).weights != 0).astype(jnp.float32)
+
+
+def _moments(solutions: Solution, counted: Array) -> Moments:
+    """In one pass: deviations from one of the scenarios cancel few digits."""
+    weights, counted = fields(solutions).weights, counted[..., None]
+    some = finite(jnp.take_along_axis(weights, jnp.argmax(counted, 0, keepdims=True), 0))
+    apart, solved = (
+        jnp.where(counted, weights - some, 0),
+        jnp.sum(counted, 0, jnp.int32, keepdims=True),
+    )
+    total, squares = (jnp.sum(a, 0, keepdims=True) for a in (apart, apart * apart))
+    shift = divide(total, solved.astype(total.dtype))
+    held = jnp.einsum("n...k,n...p->k...p", counted.astype(jnp.float32), _held(solutions))
+    return Moments(
+        jnp.broadcast_to(solved, total.shape),
+        jnp.where(solved > 0, some + shift, 0),
+        jnp.maximum(squares - shift * total, 0),
+        held.astype(jnp.int32),
+    )
 
 
 class Chunks:
@@ -117,8 +142,8 @@ class Chunks:
             "status": solution.status.astype(jnp.int8),
             "iterations": solution.iterations,
             "volatility": solution.volatility,
-            "held": jnp.sum(fields(solution).weights != 0, axis=-1, dtype=jnp.int32)
-            * is_usable(solution.status).astype(jnp.int32),
+            "held": jnp.sum(_held(solution), axis=-1).astype(jnp.int32)
+            * is_usable(solution.status),
         }
         if fields(solution).bound is not None:
             figures["gap"] = solution.gap
@@ -149,16 +174,7 @@ class Chunks:
         for name, values in figures.items():
             if jnp.issubdtype(values.dtype, jnp.floating):
                 figures[name] = jnp.where(aligned_mask(usable, values), values, jnp.nan)
-        counted = usable[..., None] & aligned_mask(indices < self.count, fields(solutions).weights)
-        weights, solved = (
-            jnp.where(counted, fields(solutions).weights, 0),
-            jnp.sum(counted, 0, jnp.int32, keepdims=True),
-        )
-        mean = jnp.sum(weights, 0, keepdims=True) / jnp.maximum(solved, 1).astype(weights.dtype)
-        squares = jnp.sum(jnp.where(counted, weights - mean, 0) ** 2, 0, keepdims=True)
-        return figures, Moments(
-            solved, mean, squares, jnp.sum(weights != 0, 0, jnp.int32, keepdims=True)
-        )
+        return figures, _moments(solutions, usable & aligned_mask(indices < self.count, usable))
 
     def prepare(self, memory: int, chunk_size: int | None) -> None:
         """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""

@@ -122,7 +122,8 @@ def test_cardinality_and_thresholds_equal_mean_risk():
     shared = dict(prior_estimator=EmpiricalPrior(), cardinality=4, threshold_long=0.22)
     ours = FactorOptimization(options=fq.Options(gap=0), **shared).fit(X)
     theirs = MeanRisk(solver="SCIP", scale_objective=1e4, **shared).fit(X)
-    assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+    assert np.array_equal(ours.weights_ >= 0.22, theirs.weights_ > 1e-6)
+    assert 0.999 < ours.predict(X).variance / theirs.predict(X).variance < 1 + 1e-6
     assert np.count_nonzero(ours.weights_) == 4
     with pytest.raises(ValueError, match="threshold_short must be minus threshold_long"):
         FactorOptimization(constraints=fq.Constraints(-0.1), threshold_long=0.2).fit(X)

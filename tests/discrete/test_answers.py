@@ -22,7 +22,9 @@ def assert_right(batch, backend, dtype=np.float64):
 
 @slow_on_jax
 def test_every_combination_of_the_five(backend):
-    absent = dict(zip(enumeration.LIMITS, [np.inf, np.zeros(4), np.inf, *np.zeros((2, 4))], strict=True))
+    absent = dict(
+        zip(enumeration.LIMITS, [np.inf, np.zeros(4), np.inf, *np.zeros((2, 4))], strict=True)
+    )
     batch = [
         dataclasses.replace(case, **{name: absent[name] for name in absent.keys() - set(names)})
         for case, names in zip(enumeration.cases(92, 31), enumeration.COMBINATIONS, strict=True)
@@ -41,7 +43,9 @@ def test_against_scip():
     arrays, limits = market(0, (4,), 60, 3), {"upper": 0.3, "max_holdings": 7, "min_holding": 0.08}
     given = {"constraints": fq.Constraints(**limits), "options": fq.Options(gap=[[1e-6], [0.3]])}
     found = fq.min_variance(as_model(arrays), **given).check()
-    wanted = np.array([choices.scip(one, **limits, gap=1e-6)[0] for one in zip(*arrays, strict=True)])
+    wanted = np.array(
+        [choices.scip(one, **limits, gap=1e-6)[0] for one in zip(*arrays, strict=True)]
+    )
     assert_allclose(found.objective[0], wanted, rtol=1e-5)
     assert np.all(found.bound <= wanted[None] * (1 + 1e-5))
     assert np.all(found.gap[0] <= 1e-6)

@@ -14,7 +14,9 @@ MODEL = as_model(ARRAYS)
 
 def tracker(model=MODEL, names=8.0, least=0.0, upper=np.inf, **options):
     limits = fq.Constraints(upper=upper, max_holdings=names, min_holding=least)
-    return fq.min_variance(model, constraints=limits, benchmark=INDEX, options=fq.Options(**options))
+    return fq.min_variance(
+        model, constraints=limits, benchmark=INDEX, options=fq.Options(**options)
+    )
 
 
 def test_new_values_do_not_compile_and_faults_are_named(compilations):
@@ -22,7 +24,12 @@ def test_new_values_do_not_compile_and_faults_are_named(compilations):
     assert np.count_nonzero(first.weights) == 8
     assert_array_equal(tracker().weights, first.weights)
     compilations.clear()
-    few, *bad = tracker(names=5, upper=0.1), tracker(names=2.5), tracker(names=-1), tracker(least=-1)
+    few, *bad = (
+        tracker(names=5, upper=0.1),
+        tracker(names=2.5),
+        tracker(names=-1),
+        tracker(least=-1),
+    )
     sizes = tracker(least=0.4, upper=0.45)
     assert not compilations
     with pytest.raises(fq.SolveError, match=r"INFEASIBLE: max_holdings is too few.* at least 10"):
@@ -88,7 +95,12 @@ def test_trades_have_exact_zeros_in_float32():
 
 @pytest.mark.slow
 def test_a_sweep_uses_feasible_portfolios():
-    found = fq.sweep(fq.scenarios.shocks(MODEL), lambda m: tracker(m, gap=0, max_nodes=1), count=6, progress=False)
+    found = fq.sweep(
+        fq.scenarios.shocks(MODEL),
+        lambda m: tracker(m, gap=0, max_nodes=1),
+        count=6,
+        progress=False,
+    )
     assert np.sum(found.status == fq.Status.FEASIBLE) > 3
     assert not found.failures
     assert_allclose(found.held_frequency.sum(), 8)

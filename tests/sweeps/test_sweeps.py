@@ -32,8 +32,8 @@ def run(scenario=SHOCKS, solve=fq.min_variance, **more):
 
 def assert_same(first, second):
     assert first.figures.keys() == second.figures.keys()
-    for name, values in first.figures.items():
-        assert_allclose(values, second.figures[name], atol=1e-13)
+    for name in first.figures.keys() - {"iterations"}:  # which depend on the chunks
+        assert_allclose(first.figures[name], second.figures[name], atol=1e-13)
     assert_allclose(first.std_weights, second.std_weights, atol=1e-14)
 
 
