@@ -127,7 +127,7 @@ class Request:
             ):
                 raise UsageError("orders needs holdings as a file of quantities")
         self._require_meaning(given)
-        self.values = {n: _number(n, given[n]) for n in _NUMBERS if n in given}
+        self.values: dict[str, Any] = {n: _number(n, given[n]) for n in _NUMBERS if n in given}
         self.values |= {n: self._vector(n, given[n]) for n in _VECTORS if n in given}
         cap, cash = self.values.get("max_turnover", inf), not np.any(self.values.get("holdings", 0))
         if cash and 0 <= cap < abs(self.values.get("budget", 1)) and args.command != "backtest":
