@@ -51,7 +51,8 @@ def relax(
     changes = conflicts.changes()
     if not conflicts.is_least:
         warn(
-            "These changes mend the mandate, but the solver could not prove that they are the least"
+            "These changes mend the mandate, but the solver could not prove that they are the "
+            "least, or that those with NaN cannot do it alone"
         )
     names = pd.Index(
         [conflicts.names[c.limit] for c in changes], object, name="limit", tupleize_cols=False

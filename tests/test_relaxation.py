@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import factorqp_jax as fq
-from benchmarks.families import as_model, market
+from benchmarks.families import as_model, market, real_limits
+from factorqp_jax.objectives import arguments
+from tests.helpers import slow_on_jax
 
 NAMES = list("ABCDEF")
 MODEL = fq.FactorModel(
@@ -75,6 +77,27 @@ def test_against_a_linear_programme(dtype, error):
         single = jax.tree.map(np.float32, (model, mended))
         fq.min_variance(single[0], **single[1]).check()
     assert conflicts > 15
+
+
+@slow_on_jax
+@pytest.mark.filterwarnings("error")
+def test_the_real_model(real, backend, monkeypatch):
+    monkeypatch.setattr(arguments, "_DEFAULTS", fq.Options(backend=backend))
+    model, limits = as_model(real), real_limits(real[0])
+    held, rows = np.asarray(fq.min_variance(model).weights), limits["rows"]
+    trading = fq.Trading(held, max_turnover=0.05)
+    found = fq.relax(model, constraints=fq.Constraints(**limits), trading=trading).limits
+    # The variables are the purchases and the sales.
+    moves, now = np.hstack([rows, -rows]), rows @ held
+    least = linprog(
+        np.ones(2 * len(held)),
+        np.vstack([moves, -moves]),
+        np.r_[limits["row_upper"] - now, now - limits["row_lower"]],
+        np.repeat([[1, -1]], len(held), axis=1),
+        [0],
+        np.c_[np.r_[0 * held, held - 0.01].clip(0), np.r_[(0.01 - held).clip(0), held]],
+    )
+    assert_allclose(found.alone["max_turnover"], least.fun, rtol=1e-7)
 
 
 def test_three_floors_behind_one_cap():

@@ -157,8 +157,9 @@ class Conflicts:
         """The side of each limit that the least total rests on (-1, 0 or 1), and the breaches."""
         own = fields(self._solve(_least_total, self._limits, prices))
         if has_no_answer(own.cause) or own.breaches is None:
+            self.is_least &= bool(own.status != Status.MAX_ITER)
             return None
-        self.is_least &= bool(own.status == Status.SOLVED)
+        self.is_least &= bool(own.status != Status.FEASIBLE and own.residual <= 10 * self._tol)
         found, priced = fields(own.multipliers), self._hard & (np.asarray(prices) > 0)
         caps = (0 if getattr(found, name) is None else getattr(found, name) for name in SOFT_CAPS)
         multipliers = np.append(np.fromiter(caps, float), [] if found.rows is None else found.rows)
@@ -215,5 +216,7 @@ def advice(
         alone.sort(key=lambda c: abs(c.alone - c.given))
         return "To mend it, " + ", or ".join(words(c, c.alone) for c in alone[:_ALTERNATIVES])
     if moved := [words(c, c.together) for c in changes if c.together != c.given]:
-        return "No one change mends it, so " + ", and ".join(moved)
+        return (
+            "No one change mends it, so " if conflicts.is_least else "To mend it, "
+        ) + ", and ".join(moved)
     return "The limits can be met, but not at this target return. Lower it"

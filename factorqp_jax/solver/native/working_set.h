@@ -173,6 +173,9 @@ class WorkingSet {
            : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted
            : allowed > 0                                      ? allowed
                                                               : 1;
+    const bool bare = typical_gain + mean_var == 0;
+    for (int j = 0; bare && problem->penalties && j < m; ++j)
+      typical_gain = larger(typical_gain, or_zero(problem->penalties[j]) * checks.row_size(j));
     gradient = typical_gain + mean_var * size;
     if (gradient == 0) gradient = 1;
     least_var = smaller(gradient / size, -greatest(-least));

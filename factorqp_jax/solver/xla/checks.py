@@ -44,6 +44,8 @@ def measure(problem: Problem) -> Scales:
     size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
     size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
 
+    if problem.penalties is not None:  # which may be all that there is to minimise
+        gain = jnp.where(gain + mean_var > 0, gain, jnp.max(finite(problem.penalties) * row_size))
     gradient = gain + mean_var * size
     gradient = jnp.where(gradient > 0, gradient, 1)
     real = variance > thresholds(variance.dtype).riskless * mean_var
