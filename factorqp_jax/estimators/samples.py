@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.support.arrays import divide, matmul
+from factorqp_jax.support.arrays import divide, matmul, varying_like
 
 
 class Columns(NamedTuple):
@@ -102,6 +102,7 @@ def solve_normal(moments: Array, means: Array, cross: Array) -> Array:
     """
     if not (q := len(cross)):
         return cross
+    moments, means, cross = varying_like((moments, means, cross), (moments, means, cross))
     cov = moments - means[:, None] * means[None]
     drop = 64 * jnp.finfo(cov.dtype).eps * jnp.diagonal(moments).T
 
