@@ -40,6 +40,7 @@ def _against_piqp(work: Workload | None, count: int, least: float) -> Iterator[l
 
 
 def _other_models(count: int) -> Iterator[list[str]]:
+    yield from _against_piqp(workloads.market(1000, 10, count), 32, 100)
     yield from _against_piqp(workloads.capped(count), 16, 50)
     yield from _against_piqp(workloads.shocks(4 * count), 32, 200)
     yield from _against_piqp(workloads.real(min(count, 512), rows=False), 8, 120)
