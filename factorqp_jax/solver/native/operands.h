@@ -132,6 +132,15 @@ struct Solves {
     return for_each_problem<T>(pool, *this, result.values, Solving<T>::make, 1, probe<T>());
   }
 
+  // A search opens with a start of zeros.
+  template <class T>
+  bool is_warm(const Position& at, const Problem<T>& p) const {
+    const Point<const T> from = start.at<const T>(at);
+    return from.values && std::count(from.prices, from.prices + p.q, 0) +
+                                  std::count(from.duals, from.duals + p.m, 0) <
+                              p.q + p.m;
+  }
+
   template <class T>
   SELDOM Typical<T> probe() const try {
     const Batch batch(result.values);
@@ -140,6 +149,7 @@ struct Solves {
     std::unique_ptr<Solving<T>> solver;
     auto one = [&](Index scenario, const Typical<T>& from) -> Typical<T> {
       problems.read(batch.locate(scenario, at), p);
+      if (is_warm(at, p)) return {};
       if (!solver) solver = Solving<T>::make(p);
       const Verdict<T> verdict = solve<T>(at, p, nullptr, *solver, from);
       if (verdict.cause) return {};
@@ -153,7 +163,7 @@ struct Solves {
               scenario,
               verdict.work};
     };
-    return Typical<T>::among(start.values.size ? 0 : batch.count, one);
+    return Typical<T>::among(batch.count, one);
   } catch (const std::bad_alloc&) {
     return {};
   }
@@ -169,7 +179,7 @@ struct Solves {
                        from.prices,
                        from.duals,
                        variance.size ? *variance.at<T>(at) : 0};
-    typical.offer(control);
+    if (!is_warm(at, p)) typical.offer(control);
     T* each[] = {parts[0].at<T>(at), parts[1].at<T>(at), parts[2].at<T>(at)};
     const Verdict<T> verdict =
         solver.solve(p, control, result.at<T>(at), proof.at<T>(at), each[0] ? each : nullptr, next);

@@ -36,7 +36,9 @@ struct Typical {
   }
 
   void offer(Control<T>& control) const {
-    if (work) control.prices = prices.data(), control.duals = duals.data(), control.free = free;
+    if (!work) return;
+    control.values = nullptr, control.prices = prices.data(), control.duals = duals.data();
+    control.free = free;
   }
 };
 
