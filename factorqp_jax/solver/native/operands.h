@@ -172,17 +172,19 @@ struct Solves {
   Verdict<T> solve(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver,
                    const Typical<T>& typical) const {
     const Point<const T> from = start.at<const T>(at);
-    Control<T> control{*tol.at<T>(at),
-                       *max_iter.at<int32_t>(at),
-                       *fault.at<int32_t>(at),
-                       from.values,
-                       from.prices,
-                       from.duals,
-                       variance.size ? *variance.at<T>(at) : 0};
-    if (!is_warm(at, p)) typical.offer(control);
+    const Control<T> control{*tol.at<T>(at),
+                             *max_iter.at<int32_t>(at),
+                             *fault.at<int32_t>(at),
+                             from.values,
+                             from.prices,
+                             from.duals,
+                             variance.size ? *variance.at<T>(at) : 0};
     T* each[] = {parts[0].at<T>(at), parts[1].at<T>(at), parts[2].at<T>(at)};
-    const Verdict<T> verdict =
-        solver.solve(p, control, result.at<T>(at), proof.at<T>(at), each[0] ? each : nullptr, next);
+    auto attempt = [&](const Control<T>& how) {
+      return solver.solve(p, how, result.at<T>(at), proof.at<T>(at), each[0] ? each : nullptr,
+                          next);
+    };
+    const Verdict<T> verdict = is_warm(at, p) ? attempt(control) : typical.solve(control, attempt);
     *cause.at<int32_t>(at) = verdict.cause, *detail.at<T>(at) = verdict.detail;
     *iterations.at<int32_t>(at) = verdict.iterations, *residual.at<T>(at) = verdict.residual;
     *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;

@@ -15,6 +15,7 @@ namespace factorqp {
 template <class T>
 struct Typical {
   static constexpr Index kLeastBatch = 128;
+  static constexpr int32_t kPatience = 40;
 
   std::vector<T> prices, duals;  // empty if there is no such start
   Index free = 0, scenario = 0;
@@ -35,10 +36,15 @@ struct Typical {
     return {};
   }
 
-  void offer(Control<T>& control) const {
-    if (!work) return;
-    control.values = nullptr, control.prices = prices.data(), control.duals = duals.data();
-    control.free = free;
+  // A scenario that does not soon succeed from this start is solved as if it were alone.
+  template <class Attempt>
+  Verdict<T> solve(const Control<T>& own, Attempt attempt) const {
+    if (!work) return attempt(own);
+    Control<T> shared = own;
+    shared.values = nullptr, shared.prices = prices.data(), shared.duals = duals.data();
+    shared.free = free, shared.max_iter = std::min(own.max_iter, kPatience);
+    const Verdict<T> verdict = attempt(shared);
+    return verdict.cause && verdict.iterations ? attempt(own) : verdict;
   }
 };
 

@@ -16,3 +16,14 @@ def test_shocks_share_a_start_whatever_one_of_them_is(odd):
     assert reference.optimality_error(loadings, v, d, found.weights)[good].max() < 1e-10
     assert found.iterations.mean() < alone.iterations.mean() / 2
     assert found.iterations[odd] <= alone.iterations[odd] + 2
+
+
+def test_a_scenario_that_the_start_misleads_is_solved_as_if_alone():
+    arrays = families.hard(0, (127,), 200, 3)
+    alike = families.shocked(0, 1000, families.market(0, (), 200, 3))
+    alike = np.broadcast_to(alike[0], (1000, 200, 3)), *alike[1:]
+    both = [np.concatenate(pair) for pair in zip(arrays, alike, strict=True)]
+    options = fq.Options(max_iter=7)
+    alone, among = (fq.min_variance(families.as_model(a), options=options) for a in (arrays, both))
+    assert alone.solved.any()
+    assert np.all(among.solved[:127] >= alone.solved)
