@@ -10,7 +10,7 @@ from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.conversion import warn
 
 
-class Relaxation(NamedTuple):
+class Remedy(NamedTuple):
     """What ``relax`` returns.
 
     Attributes:
@@ -27,7 +27,7 @@ class Relaxation(NamedTuple):
 
 def relax(
     model: FactorModel, *, constraints: Constraints | None = None, trading: Trading | None = None
-) -> Relaxation:
+) -> Remedy:
     """Says which rows and caps of one mandate conflict, and the least changes that mend it.
 
     The total adds each change in its limit's own units. Each figure has been confirmed by a solve.
@@ -58,4 +58,4 @@ def relax(
         [conflicts.names[c.limit] for c in changes], object, name="limit", tupleize_cols=False
     )
     table = pd.DataFrame([c[2:] for c in changes], names, ["given", "alone", "together"], float)
-    return Relaxation(table, *conflicts.applied(changes, constraints, trading))
+    return Remedy(table, *conflicts.applied(changes, constraints, trading))

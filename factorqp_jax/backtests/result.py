@@ -58,7 +58,6 @@ class Backtest(Result):
         )
         final, excess = own.wealth[..., -1], own.returns - own.cash
         growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
-        failed = ~is_usable(own.status) & (own.status != Status.RUINED)
 
         def spread(values: Any) -> Any:
             return root(jnp.var(values, axis=-1, ddof=1) * per_year)
@@ -69,7 +68,7 @@ class Backtest(Result):
             "sharpe_ratio": divide(jnp.mean(excess, axis=-1) * per_year, spread(excess)),
             "max_drawdown": jnp.max(drawdown(own.wealth), axis=-1),
             "turnover": jnp.mean(own.turnover, axis=-1) * per_year,
-            "failed_solves": jnp.sum(failed, axis=-1),
+            "failed_solves": jnp.sum(has_failed(own.status), axis=-1),
             "missing_returns": jnp.sum(own.missing, axis=-1),
             "ruined": own.status[..., -1] == Status.RUINED,
         }
@@ -98,6 +97,10 @@ class Backtest(Result):
         counts: dict[str, Any] = {s.name: np.count_nonzero(status == s) for s in Status if s}
         counts["missing returns of held assets"] = int(np.sum(np.asarray(own.missing)))
         return f"Backtest({text}{''.join(f', {n} {name}' for name, n in counts.items() if n)})"
+
+
+def has_failed(status: Any) -> Any:
+    return ~is_usable(status) & (status != Status.RUINED)
 
 
 def drawdown(wealth: Any) -> Any:

@@ -13,12 +13,12 @@ from jax import Array
 
 from factorqp_jax import timeline
 from factorqp_jax.backtests.features import Rows
-from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.backtests.result import Backtest, has_failed
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
 from factorqp_jax.constraints import OMITTED, Trading
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.placement import placed
-from factorqp_jax.status import Status, is_usable
+from factorqp_jax.status import Status
 from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, common_dtype, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
@@ -222,7 +222,7 @@ def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> N
 
 
 def _name_the_failures(status: np.ndarray, dates: Labels | None, window: int) -> None:
-    if len(failed := np.argwhere(~is_usable(status) & (status != Status.RUINED))):
+    if len(failed := np.argwhere(has_failed(status))):
         first = tuple(failed[0])
         warn(
             f"The solve or its input failed on {len(failed):,} of the dates, so nothing was "

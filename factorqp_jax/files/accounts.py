@@ -9,7 +9,6 @@ from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.layouts import names_of
 from factorqp_jax.files.listings import Wanted
-from factorqp_jax.files.notes import note
 from factorqp_jax.files.sources import PathLike
 from factorqp_jax.support.labels import listing
 
@@ -41,12 +40,12 @@ def read_account(
 
     grid, key = listings.find_list(path, encoding, wanted)
     numeric, cash = listings.numeric_columns(grid, key), listings.cash_lines(grid, key, wanted)
-    if wanted.column is None and not listings.best_columns(grid.header, grid.columns(), _QUANTITY):
+    named = listings.best_columns(grid.header, grid.columns(), _QUANTITY)
+    if wanted.column is None and not named:
         raise ValueError(
             f"{grid.source} has no column of quantities, which orders need. Choose among "
             f"{listing(grid.header, 20)} with {wanted.advice}"
         )
-    named = listings.best_columns(grid.header, grid.columns(), _QUANTITY)
     shares = _numbers(
         grid, listings.choose_column(grid, named, _QUANTITY, wanted, "quantities"), decimal
     )
@@ -56,10 +55,7 @@ def read_account(
     for i in np.flatnonzero(np.isnan(amounts) & ~(cash & (len(valued) == 1))):
         raise ValueError(f"{grid.source}, line {grid.rows[i].line}: expected a quantity")
     table = pd.DataFrame({"shares": shares, "values": values}, grid.column(key))[~cash]
-    if table.index.has_duplicates:
-        again = table.index[table.index.duplicated()].unique()
-        note(f"{grid.source}: the lines for {listing(again)} were added up")
-        table = table.groupby(level=0, sort=False).sum(min_count=1)
+    table = listings.added_up(grid.source, table)
     names_of(grid.source, "asset", list(table.index))
     return Account(
         table["shares"], table["values"], float(np.nansum(amounts[cash])) if cash.any() else None

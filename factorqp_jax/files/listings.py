@@ -177,6 +177,15 @@ def cash_lines(grid: Grid, key: int, wanted: Wanted) -> np.ndarray:
     )
 
 
+def added_up(source: str, table: Any) -> Any:
+    """With one line for each asset."""
+    if not table.index.has_duplicates:
+        return table
+    again = table.index[table.index.duplicated()].unique()
+    note(f"{source}: the lines for {listing(again)} were added up")
+    return table.groupby(level=0, sort=False).sum(min_count=1)
+
+
 def read_vector(
     path: PathLike,
     *,
@@ -224,10 +233,8 @@ def read_vector(
             "count as cash"
         )
     vector = vector[~cash]
-    if positions and len(numeric) > 1 and vector.index.has_duplicates:
-        again = vector.index[vector.index.duplicated()].unique()
-        note(f"{grid.source}: the lines for {listing(again)} were added up")
-        vector = vector.groupby(level=0, sort=False).sum()
+    if positions and len(numeric) > 1:
+        vector = added_up(grid.source, vector)
     if positions and grid.header[1:] == ["trade", "previous", "weight"]:
         note(f"{grid.source} is a list of trades, so it lacks any holding that was not traded")
     names_of(grid.source, "asset", list(vector.index))

@@ -10,7 +10,7 @@ from factorqp_jax.constraints import DISCRETE, PENALTIES, Constraints, Trading, 
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import parity
 from factorqp_jax.objectives.arguments import for_each_scenario
-from factorqp_jax.objectives.choices import Task, solve
+from factorqp_jax.objectives.choices import Task, least_variance, solve
 from factorqp_jax.objectives.conflicts import advice
 from factorqp_jax.objectives.frontier import Frontier
 from factorqp_jax.objectives.mandate import Goal, Mandate
@@ -49,7 +49,7 @@ def min_variance(
     [0.75, 0.25, 0.0]
     """
     return _each(
-        _min_variance,
+        least_variance,
         model,
         constraints=constraints,
         trading=trading,
@@ -57,10 +57,6 @@ def min_variance(
         init=init,
         options=options,
     )
-
-
-def _min_variance(mandate: Mandate) -> Solution:
-    return solve(mandate, Task(Goal(2.0)))
 
 
 def solve_qp(

@@ -85,6 +85,10 @@ def solve(
     return _judged(mandate, limits, found, solution, sum(1 << DISCRETE.index(n) for n in given))
 
 
+def least_variance(mandate: Mandate) -> Solution:
+    return solve(mandate, Task(Goal(2.0)))
+
+
 def limits_in(mandate: Mandate, costly: Array | bool = True) -> Limits:
     lower, upper = (jnp.broadcast_to(b, mandate.model.specific_var.shape) for b in mandate.bounds)
     return limits_of(lower, upper, mandate.constraints, mandate.trading, costly)

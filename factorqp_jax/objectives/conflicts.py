@@ -48,10 +48,6 @@ def _least_total(mandate: Mandate) -> Solution:
     return choices.solve(mandate, choices.Task(Goal(0.0)))
 
 
-def _least_risk(mandate: Mandate) -> Solution:
-    return choices.solve(mandate, choices.Task(Goal(2.0)))
-
-
 class Conflicts:
     """Of the scenario at ``index``, to which the arguments' batches broadcast."""
 
@@ -151,7 +147,7 @@ class Conflicts:
         return relabelled(found, self.order)
 
     def _solves(self, limits: np.ndarray) -> bool:
-        return bool(is_usable(self._solve(_least_risk, limits, np.inf).status))
+        return bool(is_usable(self._solve(choices.least_variance, limits, np.inf).status))
 
     def _least(self, prices: Any) -> tuple[np.ndarray, np.ndarray] | None:
         """The side of each limit that the least total rests on (-1, 0 or 1), and the breaches."""

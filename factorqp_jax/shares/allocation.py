@@ -142,13 +142,14 @@ def _one(model: Any, arrays: dict[str, Any], assets: Labels | None = None) -> Al
         raise ValueError(f"wealth is {wealth}, but expected a positive number")
     used = weights != 0
     cov = np.diag(model.factor_var) if model.factor_cov is None else model.factor_cov
+    pulls = B @ cov
     checks = {
         "weights is NaN or infinite": np.isfinite(weights),
         "held is NaN or infinite": np.isfinite(held),
         "prices has no positive number": ~used | (np.isfinite(prices) & (prices > 0)),
         "lot is not a positive number": np.isfinite(lot) & (lot > 0),
         "the model has a missing number or a negative variance": ~used
-        | (np.isfinite(np.sum(B @ cov, axis=1) + d) & (d >= 0) & np.all(np.diag(cov) >= 0)),
+        | (np.isfinite(np.sum(pulls, axis=1) + d) & (d >= 0) & np.all(np.diag(cov) >= 0)),
     }
     for fault, good in checks.items():
         if not good.all():
@@ -163,7 +164,7 @@ def _one(model: Any, arrays: dict[str, Any], assets: Labels | None = None) -> Al
     # A portfolio that is worth just the wealth must not be a rounding error too dear.
     cash = wealth - math.fsum(held * price) + 4 * np.finfo(float).eps * wealth
     problem = lots.Lots(
-        target, lot * price, least, most, resting, cash, B[used], B[used] @ cov, d[used]
+        target, lot * price, least, most, resting, cash, B[used], pulls[used], d[used]
     )
     found = lots.nearest(problem)
     shares, values = np.zeros((2, len(d)))
