@@ -20,9 +20,9 @@ namespace factorqp {
 template <class T>
 class Layout {
  public:
-  explicit Layout(int k) : place(k) {}
+  explicit Layout(int k) : place(padded<T>(k)) {}
 
-  std::vector<int> place;       // the stored column for each column of M
+  std::vector<int32_t> place;   // the stored column for each column of M
   std::vector<int> own;         // the rows that repeat no column of B
   int dense = 0;                // the number of B's dense columns
   int width = 0;                // those and the rows of their own
@@ -54,7 +54,8 @@ class Layout {
   }
 
  private:
-  static constexpr int kGlance = 16;  // the rows that decide whether B is worth a closer look
+  static constexpr int kGlance = 16;   // the rows that decide whether B is worth a closer look
+  static constexpr int kSurvey = 256;  // and about those that decide which columns are sparse
 
   static bool repeats(const Problem<T>& p, const T* row, int column) {
     for (Index i = 0; i < p.n; ++i) {
@@ -72,36 +73,30 @@ class Layout {
   // of them.
   void split(const Problem<T>& p) {
     const int q = p.q;
-    std::vector<int32_t> filled(q), is_sparse(q);
-    for (const T* row = p.loadings; row < p.loadings + p.n * q; row += q) {
-      for (int j = 0; j < q; ++j) filled[j] += row[j] != 0;
+    std::vector<int32_t> filled(q);
+    const Index step = p.n / kSurvey | 1;
+    for (Index i = 0; i < p.n; i += step) {
+      for (int j = 0; j < q; ++j) filled[j] += p.loadings[i * q + j] != 0;
     }
     std::vector<int> kept, moved;
-    for (int j = 0; j < q; ++j) {
-      is_sparse[j] = j > 0 && filled[j] <= p.n / 4;
-      (is_sparse[j] ? moved : kept).push_back(j);
-    }
-    int depth = 0;
-    for (const T* row = p.loadings; row < p.loadings + p.n * q; row += q) {
-      int used = 0;
-      for (int j = 0; j < q; ++j) used += is_sparse[j] & (row[j] != 0);
-      depth = std::max(depth, used);
-    }
-    if (depth == 0 || 6 * depth > int(moved.size())) return;
-
-    dense = kept.size();
-    for (int j = 0; j < dense; ++j) place[kept[j]] = j;
-    for (size_t j = 0; j < moved.size(); ++j) place[moved[j]] = stored - moved.size() + j;
-    narrow_.resize(p.n * dense), loadings = narrow_.data();
-    slots.reset(p.n, depth, stored - 1);
+    for (int j = 0; j < q; ++j) (j > 0 && filled[j] <= p.n / step / 4 ? moved : kept).push_back(j);
+    std::vector<int32_t> to(q), found(q);
+    for (size_t j = 0; j < kept.size(); ++j) to[kept[j]] = j;
+    for (size_t j = 0; j < moved.size(); ++j) to[moved[j]] = stored - moved.size() + j;
+    narrow_.resize(p.n * kept.size() + kLanes<T>);
+    slots.reset(p.n, stored - 1);
+    T* out = narrow_.data();
     for (Index i = 0; i < p.n; ++i) {
       const T* row = p.loadings + i * q;
-      for (int j = 0; j < dense; ++j) narrow_[i * dense + j] = row[kept[j]];
+      for (int j : kept) *out++ = row[j];
       int used = 0;
-      for (int j : moved) {
-        if (row[j] != 0) slots.set(i, used++, place[j], row[j]);
-      }
+      for (int j : moved) found[used] = j, used += row[j] != 0;
+      if (6 * used > int(moved.size())) return slots.reset(p.n, 0);
+      for (int e = 0; e < used; ++e) slots.set(i, e, to[found[e]], row[found[e]]);
     }
+    if (!slots.depth) return;
+    std::copy(to.begin(), to.end(), place.begin());
+    dense = kept.size(), loadings = narrow_.data();
   }
 
   const T* given_loadings_ = nullptr;

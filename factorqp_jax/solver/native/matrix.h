@@ -5,6 +5,7 @@
 #include "checks.h"
 #include "layout.h"
 #include "linalg.h"
+#include "root.h"
 
 namespace factorqp {
 
@@ -15,7 +16,7 @@ class Matrix {
  public:
   // `stride` is that of the Hessian, which also has the caps.
   SELDOM Matrix(Index n, int q, int m, bool dense, Index stride)
-      : root(q, dense),
+      : root(q, dense, stride),
         layout(q + m),
         q_(q),
         m_(m),
@@ -26,7 +27,6 @@ class Matrix {
         weights_(n),
         change_(n),
         gram_(k_ * stride_),
-        expanded_(k_ * stride_, 0),
         peak_(k_),
         prices_(stride_, 0),
         stored_(stride_, 0),
@@ -40,7 +40,7 @@ class Matrix {
   // ends there.
   void gather(const Problem<T>& p, const Checks<T>& checks, const int32_t* source, Index first,
               Index last) {
-    count_ = last, panels_.width = layout.width;
+    source_ = source, count_ = last, panels_.width = layout.width;
     if (first == 0) clear_gram();
     std::fill(weights_.at(first), weights_.at(padded<T>(last)), 0);
     first &= -W;
@@ -111,7 +111,8 @@ class Matrix {
       clear_gram();
       add_gram(weights, list_nonzero(count_, index_, weights));
     }
-    root.whiten(layout.natural && !root.dense() ? gram_.at() : expand(), k_, stride_, out);
+    if (!layout.natural || root.dense()) mirror();
+    root.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
   }
 
  private:
@@ -151,7 +152,9 @@ class Matrix {
   // includes 1/variance.
   bool add_gram(const T* weights, Index used) {
     panels_.add_gram(count_, weights, index_, used, gram_, stride_);
-    slots_.add_gram(panels_, weights, index_, used, gram_, stride_);
+    if (slots_.depth)
+      slots_.add_gram(panels_, {layout.loadings, layout.dense, source_}, weights, index_, used,
+                      gram_, stride_);
     const T* vols = root.vols();
     bool accurate = true;
     for (int j = 0; j < k_; ++j) {
@@ -162,35 +165,26 @@ class Matrix {
     return accurate;
   }
 
-  // Both triangles of the Gram matrix, in the order of M's columns. The panels
-  // keep the upper triangle of theirs, and the slots keep whole rows.
-  const T* expand() {
+  // Fills both triangles of the Gram matrix. The panels keep the upper triangle of theirs, and the
+  // slots keep whole rows.
+  void mirror() {
     T* gram = gram_;
-    for (int i = 1; i < layout.stored; ++i) {
-      for (int j = 0; j < std::min(i, layout.width); ++j) {
-        T &above = gram[j * stride_ + i], &below = gram[i * stride_ + j];
-        i < layout.width ? below = above : above = below;
-      }
+    const Index stride = stride_, width = layout.width, stored = layout.stored;
+    for (Index j = 0; j < width; ++j) {
+      for (Index i = j + 1; i < width; ++i) gram[i * stride + j] = gram[j * stride + i];
+      for (Index i = width; i < stored; ++i) gram[j * stride + i] = gram[i * stride + j];
     }
-    if (layout.natural) return gram;
-    const int* place = layout.place.data();
-    for (int i = 0; i < k_; ++i) {
-      const T* from = gram + place[i] * stride_;
-      T* to = expanded_.at(i * stride_);
-#pragma GCC unroll 4
-      for (int j = 0; j < k_; ++j) to[j] = from[place[j]];
-    }
-    return expanded_;
   }
 
   const int q_, m_, k_;
   const Index stride_;
   Index count_ = 0;
+  const int32_t* source_ = nullptr;
   Panels<T> panels_;
   Slots<T> slots_;
   Buffer<int32_t> index_;
   Buffer<T> weights_;  // those that gram_ holds
-  Buffer<T> change_, gram_, expanded_, peak_, prices_, stored_;
+  Buffer<T> change_, gram_, peak_, prices_, stored_;
   Buffer<T> spare_;  // copies of the last rows of B, and a row of zeros
 };
 

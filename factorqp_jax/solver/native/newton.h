@@ -257,7 +257,7 @@ class Newton {
         const Slope<T> added = attempt(alpha, candidate);
         return Slope<T>{initial + alpha * stiffness + added.slope, stiffness + added.curvature};
       };
-      const T alpha = initial < 0 ? step_length(along, initial) : 1;
+      const T alpha = initial < 0 ? step_length(along, initial, close ? 1 : longest()) : 1;
       if (alpha != tried) attempt(alpha);
       add_multiple<T>(alpha, dz_, 0, set_.k, z);
       for (int j = 0; set_.problem->penalties && j < set_.m; ++j)
@@ -267,12 +267,23 @@ class Newton {
       residual = certificate.feasibility(values, z);
       idle = residual < Limits::progress * best ? 0 : idle + 1;
       if (!idle) best = residual;
-      damping = clip(alpha == 1 ? damping / Limits::damping_fall : damping * Limits::damping_rise,
+      damping = clip(alpha >= 1 ? damping / Limits::damping_fall : damping * Limits::damping_rise,
                      Limits::eps * Limits::eps, Limits::most_damping);
       // Steps that soon halve the residual are no rays, so the proof is not worth its cost then.
       infeasible_ = idle > 1 && residual > goal && certificate.proves_infeasible(dz_.at(q));
     }
     return residual;
+  }
+
+  // Of many variables, many leave the free set in an early step. So going beyond it pays, unless a
+  // multiplier with a range moves.
+  T longest() const {
+    const Problem<T>& p = *set_.problem;
+    if (set_.count < 8 * set_.k) return 1;
+    for (int j = 0; j < p.m; ++j) {
+      if (dz_[p.q + j] != 0 && !(p.row_lower[j] == p.row_upper[j] && p.is_hard(j))) return 1;
+    }
+    return 4;
   }
 
   void direction(T damping) {

@@ -59,6 +59,15 @@ struct Problems {
     for (const auto& c : curves) p.curves.push_back({c.kind, {field(c.first), field(c.second)}});
   }
 
+  // The largest array of the scenario at `position` that is not p's too.
+  template <class T>
+  Field<T> news(const Position& position, const Problem<T>& p) const {
+    if (const T* data = loadings.at<const T>(position); data != p.loadings)
+      return {data, p.n * p.q};
+    const T* data = specific_var.at<const T>(position);
+    return {data, data != p.specific_var ? p.n : 0};
+  }
+
   struct KinkOperands {
     Operand at, above, below;
     bool capped;
@@ -90,7 +99,7 @@ struct Points {
   Operand values, exposures, prices, duals;
 };
 
-// Calls job.solve(position, problem, the next one's loadings, engine, more...) for each scenario,
+// Calls job.solve(position, problem, the next one's data, engine, more...) for each scenario,
 // where each thread has its own make(problem). `effort` is the job's cost in solves.
 template <class T, class Job, class Make, class... More>
 bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& result, Make make,
@@ -105,7 +114,7 @@ bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& resu
       for (Index scenario = first; scenario < last; ++scenario) {
         job.problems.read(batch.locate(scenario, at), p);
         batch.locate(std::min(scenario + 1, last - 1), next);
-        job.solve(at, p, job.problems.loadings.template at<const T>(next), *engine, more...);
+        job.solve(at, p, job.problems.news(next, p), *engine, more...);
       }
     };
   });
@@ -151,17 +160,9 @@ struct Solves {
       problems.read(batch.locate(scenario, at), p);
       if (is_warm(at, p)) return {};
       if (!solver) solver = Solving<T>::make(p);
-      const Verdict<T> verdict = solve<T>(at, p, nullptr, *solver, from);
+      const Verdict<T> verdict = solve<T>(at, p, {}, *solver, from);
       if (verdict.cause) return {};
-      const Point<T> found = result.at<T>(at);
-      Index free = 0;
-      for (Index i = 0; i < p.n; ++i)
-        free += found.values[i] > p.lower[i] && found.values[i] < p.upper[i];
-      return {{found.prices, found.prices + p.q},
-              {found.duals, found.duals + p.m},
-              free,
-              scenario,
-              verdict.work};
+      return Typical<T>::of(scenario, verdict.work, p, result.at<T>(at));
     };
     return Typical<T>::among(batch.count, one);
   } catch (const std::bad_alloc&) {
@@ -169,7 +170,7 @@ struct Solves {
   }
 
   template <class T>
-  Verdict<T> solve(const Position& at, const Problem<T>& p, const T* next, Solving<T>& solver,
+  Verdict<T> solve(const Position& at, const Problem<T>& p, Field<T> next, Solving<T>& solver,
                    const Typical<T>& typical) const {
     const Point<const T> from = start.at<const T>(at);
     const Control<T> control{*tol.at<T>(at),
@@ -212,7 +213,7 @@ struct Tangents {
   }
 
   template <class T>
-  void solve(const Position& at, const Problem<T>& p, const T*, Differentiating<T>& tangent) const {
+  void solve(const Position& at, const Problem<T>& p, Field<T>, Differentiating<T>& tangent) const {
     const System<T> system{*solved.at<bool>(at),
                            free.at<bool>(at),
                            active.at<bool>(at),
@@ -247,7 +248,7 @@ struct Relaxations {
   }
 
   template <class T>
-  void solve(const Position& at, const Problem<T>& p, const T*, Relaxing<T>& engine) const {
+  void solve(const Position& at, const Problem<T>& p, Field<T>, Relaxing<T>& engine) const {
     auto get = [&](const Operand& operand) { return operand.at<T>(at); };
     engine.solve(p,
                  {int(low.core[0]), int(points.core[0]), get(low), get(high), get(points),

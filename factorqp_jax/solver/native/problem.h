@@ -24,7 +24,7 @@ inline bool has_no_answer(int32_t cause) {
 template <class T>
 constexpr T kInf = std::numeric_limits<T>::infinity();
 
-// A field of a term: one number for each variable, one for all, or none.
+// An array. As a field of a term, it has one number for each variable, one for all, or none.
 template <class T>
 struct Field {
   const T* data = nullptr;
@@ -68,13 +68,21 @@ struct Problem {
   bool has_terms() const { return !kinks.empty() || !curves.empty(); }
 };
 
+// How a like scenario's solution divides the variables.
+template <class T>
+struct Pattern {
+  const T* loadings = nullptr;  // that scenario's
+  std::vector<int32_t> free;
+  std::vector<T> held;  // the values, with zeros for the free ones; empty if all are zero
+};
+
 template <class T>
 struct Control {
   T tol;
   int32_t max_iter, fault;
   const T *values, *prices, *duals;  // the warm start, or null
   T variance;                        // to move the aversion toward, or 0
-  Index free = 0;  // for a start without values: about how many variables it should leave free
+  const Pattern<T>* like = nullptr;  // for a start without values
 };
 
 template <class T>

@@ -7,7 +7,7 @@
 
 namespace factorqp {
 
-// Fetches the next scenario's loadings a few cache lines at a time, while this
+// Fetches the next scenario's data a few cache lines at a time, while this
 // one computes.
 struct Prefetch {
   const char *next = nullptr, *end = nullptr;
@@ -37,9 +37,8 @@ inline void add_multiple(T multiple, const T* row, int left, int right, T* out) 
     store(out + j, load(out + j) + multiple * load(row + j));
 }
 
-// out = start + Σ weight × row, on the whole vectors that cover columns [left,
-// right). term(i) gives the weight and the row for each i in [first, last). A
-// null start is zero.
+// out = start + Σ weight × row, on the whole vectors that cover columns [left, right). term(i)
+// gives the weight and the row for each i in [first, last). A null start is zero.
 template <class T, class Term>
 inline void combine(const T* start, int first, int last, Term term, int left, int right, T* out) {
   constexpr int W = kLanes<T>, kMost = kSpecialised ? 6 : 2;
@@ -58,6 +57,55 @@ inline void combine(const T* start, int first, int last, Term term, int left, in
 #pragma GCC unroll 6
       for (int j = 0; j < vectors; ++j) store(out + left + j * W, sums[j]);
     });
+  }
+}
+
+// A matrix whose lines, rows or columns, are read in some order.
+template <class T>
+struct Lines {
+  const T* data;
+  Index stride;  // between rows
+  const int32_t* order;
+};
+
+constexpr int kBand = 4;
+
+// The product of kBand rows of a, by columns, and b, by rows, over their lines [first, last). It
+// writes the whole vectors that cover columns [left, right).
+template <class T>
+__attribute__((noinline)) void multiply_band(Lines<T> a, Lines<T> b, int first, int last, int left,
+                                             int right, T* out, Index stride) {
+  constexpr int W = kLanes<T>, kMost = kSpecialised ? 3 : 1;
+  for (left &= -W; left < right; left += kMost * W) {
+    with_constant<kMost>((right - left + W - 1) / W, [&](auto known) {
+      constexpr int vectors = known;
+      Vec<T> sums[kBand * vectors] = {};
+      for (int c = first; c < last; ++c) {
+        const T *weights = a.data + a.order[c], *row = b.data + b.order[c] * b.stride + left;
+#pragma GCC unroll 12
+        for (int j = 0; j < kBand * vectors; ++j)
+          sums[j] += weights[j / vectors * a.stride] * load(row + j % vectors * W);
+      }
+#pragma GCC unroll 12
+      for (int j = 0; j < kBand * vectors; ++j)
+        store(out + j / vectors * stride + left + j % vectors * W, sums[j]);
+    });
+  }
+}
+
+// Of a square matrix whose side is a whole number of vectors.
+template <class T>
+void transpose(const T* from, Index side, T* to) {
+  constexpr int W = kLanes<T>;
+  for (Index i = 0; i < side; i += W) {
+    for (Index j = 0; j < side; j += W) {
+      Vec<T> block[W];
+#pragma GCC unroll 16
+      for (int r = 0; r < W; ++r) block[r] = load(from + (i + r) * side + j);
+      transpose<T>(block);
+#pragma GCC unroll 16
+      for (int r = 0; r < W; ++r) store(to + (j + r) * side + i, block[r]);
+    }
   }
 }
 

@@ -13,13 +13,15 @@ class Slots {
  public:
   int depth = 0;
 
-  // Makes room. Every slot then holds a zero in the column `unused`.
-  void reset(Index rows, int new_depth, int unused) {
-    depth = new_depth, rows_ = padded<T>(rows);
-    columns_.assign(rows_ * depth, unused), values_.assign(rows_ * depth, 0);
+  // Removes every slot. One that is added holds zeros in the column `unused`.
+  void reset(Index rows, int unused) {
+    depth = 0, rows_ = padded<T>(rows), unused_ = unused;
+    columns_.clear(), values_.clear();
   }
 
+  // `slot` is at most the depth.
   void set(Index i, int slot, int column, T value) {
+    if (slot == depth) columns_.resize(++depth * rows_, unused_), values_.resize(depth * rows_);
     columns_[slot * rows_ + i] = column, values_[slot * rows_ + i] = value;
   }
 
@@ -67,25 +69,37 @@ class Slots {
     std::copy(sums_.begin() + left, sums_.end(), out + left);
   }
 
-  // Adds these columns' rows of Σ weights[i] Mᵢ Mᵢᵀ, for i in index, where M =
-  // (dense, these).
-  void add_gram(const Panels<T>& dense, const T* weights, const int32_t* index, Index used, T* gram,
-                Index stride) const {
-    const int width = dense.width;
-    for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
-      for (const int32_t* i = index; i < index + used; ++i) {
-        const T weight = weights[*i] * values_[slot + *i], *entries = dense.row(*i);
-        T* row = gram + columns_[slot + *i] * stride;
-#pragma GCC unroll 4
-        for (int j = 0; j < width; ++j) row[j] += weight * entries[j * W];
-        for (Index other = *i; other < rows_ * depth; other += rows_)
-          row[columns_[other]] += weight * values_[other];
+  // Adds these columns' rows of Σ weights[i] Mᵢ Mᵢᵀ, for i in index, where M = (dense, these). The
+  // first columns of `dense` are also in `lead`, by rows, with room to read past the last.
+  __attribute__((noinline)) void add_gram(const Panels<T>& dense, Lines<T> lead, const T* weights,
+                                          const int32_t* index, Index used, T* gram,
+                                          Index stride) const {
+    const Index rows = rows_, end = rows * depth, width = dense.width,
+                last = (lead.stride - 1) & -W;
+    const Mask<T> tail = lanes<T>() < T(lead.stride - last);
+    for (Index slot = 0; slot < end; slot += rows) {
+      auto each = [=, values = &values_[slot], columns = &columns_[slot]](auto visit) {
+        for (const int32_t* i = index; i < index + used; ++i)
+          visit(*i, weights[*i] * values[*i], gram + columns[*i] * stride);
+      };
+      each([=](Index i, T weight, T* row) {
+        const T* from = lead.data + lead.order[i] * lead.stride;
+        for (Index j = 0; j < last; j += W) store(row + j, load(row + j) + weight * load(from + j));
+        store(row + last, load(row + last) + (tail ? weight * load(from + last) : Vec<T>{}));
+      });
+      for (Index j = lead.stride; j < width; ++j)
+        each([&](Index i, T weight, T* row) { row[j] += weight * dense.row(i)[j * W]; });
+      for (Index other = 0; other < end; other += rows) {
+        each([values = &values_[other], columns = &columns_[other]](Index i, T weight, T* row) {
+          row[columns[i]] += weight * values[i];
+        });
       }
     }
   }
 
  private:
   Index rows_ = 0;
+  int unused_ = 0;
   std::vector<int32_t> columns_;
   std::vector<T> values_;
   std::vector<double> sums_;

@@ -27,13 +27,11 @@ class Solver final : public Solving<T> {
         prices_(set_.stride, 0) {}
 
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
-                   T* const* parts, const T* next) override {
+                   T* const* parts, Field<T> next) override {
     const bool valid_cov = set_.open(p);
-    set_.matrix.ahead() = {};
-    if (next && next != p.loadings && p.n * p.q * sizeof(T) <= (1 << 18)) {
-      set_.matrix.ahead() = {reinterpret_cast<const char*>(next),
-                             reinterpret_cast<const char*>(next + p.n * p.q)};
-    }
+    const char* ahead = reinterpret_cast<const char*>(next.data);
+    const Index bytes = next.size * sizeof(T);
+    set_.matrix.ahead() = {ahead, ahead + (bytes <= (1 << 18) ? bytes : 0)};
     const bool whole = p.has_terms() || p.n < 2 * sample_size(p);
     if (whole && !control.fault) {
       std::iota(set_.source.at(), set_.source.at(p.n), 0);
@@ -88,8 +86,10 @@ class Solver final : public Solving<T> {
     if (whole) {
       if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
       set_.sum_outside(nullptr);
-      for (Index i = 0; i < set_.filled(); ++i)
-        scores_[i] = control.values && i < p.n ? or_zero(control.values[i]) : 0;
+      // Apart, or this compiles to masked loads from a null pointer, which are very slow.
+      std::fill_n(scores_.at(), set_.filled(), 0);
+      if (control.values)
+        std::transform(control.values, control.values + p.n, scores_.at(), or_zero<T>);
       set_.each_part([&](Index i, Index at) {
         store(newton_.values.at(at),
               clip(load(scores_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
@@ -102,14 +102,18 @@ class Solver final : public Solving<T> {
     for (;; cold = true) {  // at most twice
       if (cold) std::fill_n(z, k, 0), estimate(p, sample_size(p), control.max_iter / 2);
       set_.count = 0;
+      if (!cold && control.like && control.like->loadings == p.loadings) follow(*control.like);
       if (!price<true>(p, values)) return kBadLoadings;
       eager = count_within(p.n, 0);
-      const auto [fewer, more] = std::minmax(eager, control.free);
-      if (cold || control.values || more <= 2 * fewer + k) break;
+      if (cold || !control.like) break;
+      const Index expected = control.like->free.size(), found = set_.count + eager;
+      const Index slack = set_.count ? 2 * sample_size(p) : k;
+      if (larger(found, expected) <= 2 * smaller(found, expected) + slack) break;
     }
-    Index wanted = eager * 3 / 2 + 4 * k;
+    // After `follow`, more variables want to move than will in the end.
+    Index wanted = set_.count ? eager : eager * 3 / 2 + 4 * k;
     for (Index before = -1;; before = set_.count) {
-      admit(p, wanted, eager, values, control.values);
+      admit(p, wanted, eager, before < 0, values, control.values);
       if (set_.count == before) return kStalled;  // so there are at most n passes
       std::copy_n(z, k, saved_.at());
       const Cause cause = newton_.solve(control);
@@ -141,10 +145,21 @@ class Solver final : public Solving<T> {
   void estimate(const Problem<T>& p, Index sample, int max_iter) {
     const double multiple = double(p.n) / sample;
     for (Index i = 0; i < sample; ++i) set_.source[i] = i * multiple;
+    on_a_sample(sample, multiple, nullptr, p.m == 1 ? 0.2 : 0.1, std::min(max_iter, 6 + p.m / 3));
+  }
+
+  // The z of a like scenario ranks the variables badly. Two steps on those that it leaves free
+  // rank them well, and they stay in the set.
+  void follow(const Pattern<T>& like) {
+    std::copy(like.free.begin(), like.free.end(), set_.source.at());
+    on_a_sample(like.free.size(), 1, like.held.empty() ? nullptr : like.held.data(), 1e-3, 2);
+  }
+
+  void on_a_sample(Index sample, T multiple, const T* outside, T goal, int max_iter) {
     set_.gather(0, sample, multiple);
-    set_.sum_outside(nullptr);
+    set_.sum_outside(outside);
     for (Index i = 0; i < sample; ++i) newton_.values[i] = clip(T(0), set_.lower[i], set_.upper[i]);
-    newton_.estimate(p.m == 1 ? 0.2 : 0.1, std::min(max_iter, 6 + p.m / 3));
+    newton_.estimate(goal, max_iter);
     if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
   }
 
@@ -205,7 +220,8 @@ class Solver final : public Solving<T> {
       });
     }
     firmest_ = greatest(largest), newton_.work += p.n;
-    for (Index i = 0; i < set_.count; ++i) margin[set_.source[i]] = kInf<T>;
+    for (Index i = 0; i < set_.count; ++i)
+      margin[set_.source[i]] = kInf<T>, values[set_.source[i]] = 0;
     std::fill_n(margin + p.n, W, kInf<T>);
     return total(check) == 0;
   }
@@ -237,7 +253,8 @@ class Solver final : public Solving<T> {
   }
 
   // Adds about `wanted` variables to the set, those that are held least firmly.
-  void admit(const Problem<T>& p, Index wanted, Index eager, T* values, const T* given) {
+  void admit(const Problem<T>& p, Index wanted, Index eager, bool opening, T* values,
+             const T* given) {
     const T limit = threshold(p.n, wanted, eager);
     const Index first = set_.count;
     const T* margin = margin_;
@@ -251,7 +268,7 @@ class Solver final : public Solving<T> {
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
       // A free variable starts from zero, since its bound may be far away.
-      const T guess = given ? given[from] : first == 0 && margin[from] <= 0 ? 0 : values[from];
+      const T guess = given ? given[from] : opening && margin[from] <= 0 ? 0 : values[from];
       newton_.values[i] = clip(or_zero(guess), set_.lower[i], set_.upper[i]);
       values[from] = 0;
     }
