@@ -84,11 +84,14 @@ def _backward(lower: Array, b: Array) -> Array:
 def solve_definite(matrix: Array, vector: Array) -> Array:
     """Solves by Cholesky's method. The result is NaN unless the matrix is positive definite."""
 
-    def solve() -> Array:
+    def solve(matrix: Array, vector: Array) -> Array:
         lower = _cholesky(matrix)
         return _backward(lower, _forward(lower, vector[:, None]))[:, 0]
 
-    return lax.cond(jnp.any(vector != 0), solve, lambda: vector)  # a CPU's loop skips zeros
+    def unless_zero(matrix: Array, vector: Array) -> Array:
+        return lax.cond(jnp.any(vector != 0), solve, lambda _, zero: zero, matrix, vector)
+
+    return lax.platform_dependent(matrix, vector, cpu=unless_zero, default=solve)
 
 
 @one_at_a_time

@@ -43,6 +43,8 @@ def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[
     numbers = n * (2 * (height - tabled) + _VECTORS * (len(problem.kinks) + 1)) + 6 * height**2
     # A chunk has enough scenarios to pay for making and reading the table.
     size = max(platform.chunk_bytes() // (itemsize * numbers), min(4 * tabled, 128), 1)
+    if platform.host:  # loops over other sizes compile to several copies, and are no faster
+        size = 2 ** (size - 1).bit_length()
     flat = [part.reshape(part.shape[-2:]) for part in shared]
     layout = Layout(
         platform, count, len(shared), tabulate(jnp.concatenate(flat)) if tabled else None

@@ -61,7 +61,8 @@ def feasibility(
         gross += (jnp.sum(cap) + jnp.sum(jnp.abs(x))) * place
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
     rows = Rows.of(totals, low, high, z, penalties_of(problem, len(z)))
-    gradient = jnp.where(is_factor, z - matrix.whiten(totals), rows.gap)
+    mismatch = z - matrix.whiten(totals)
+    gradient = jnp.where(is_factor, mismatch, rows.gap)
 
     def norm(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
@@ -70,7 +71,7 @@ def feasibility(
     risk = jnp.sum(jnp.abs(x) * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
     size = jnp.where(is_factor, 0, gross + least * on_rows(matrix, scales.row_size))
     breach = jnp.max(divide(jnp.abs(rows.gap), size))
-    return Feasibility(totals, rows, gradient, jnp.maximum(norm(gradient) / risk, breach))
+    return Feasibility(totals, rows, gradient, jnp.maximum(norm(mismatch) / risk, breach))
 
 
 def certify(

@@ -16,24 +16,22 @@ class Rows(NamedTuple):
     """What the rows ask of the next step. These are vectors like z, in which θ is a row 0 = 0."""
 
     gap: Array  # the dual's gradient
-    least: Array  # each multiplier's range
-    most: Array
-    moves: Array
+    side: Array  # the sign that each multiplier keeps: 0 if it stays, and NaN if it may have either
 
     @staticmethod
     def of(values: Array, low: Array, high: Array, z: Array, penalties: Array | None) -> "Rows":
-        breach = (values > high).astype(z.dtype) - (values < low).astype(z.dtype)
-        side = jnp.where(z != 0, jnp.sign(z), breach)
-        gap, equality = (
-            jnp.where(side > 0, high, jnp.where(side < 0, low, values)) - values,
-            low == high,
-        )
-        moves, reach = equality | (side != 0), jnp.full_like(z, jnp.inf)
+        above, below = (z > 0) | ((z == 0) & (values > high)), (z < 0) | ((z == 0) & (values < low))
+        gap = jnp.where(above, high, jnp.where(below, low, values)) - values
+        side = jnp.where(low == high, jnp.nan, above.astype(z.dtype) - below.astype(z.dtype))
         if penalties is not None:
-            paid = (jnp.abs(z) >= penalties) & (side * gap < 0)  # it is passed, and pays for that
-            gap, moves, reach = jnp.where(paid, 0, gap), moves & ~paid, penalties
-        least, most = (jnp.where(equality | (s * side >= 0), s * reach, 0) for s in (-1, 1))
-        return Rows(gap, least, most, moves)
+            paid = (jnp.abs(z) >= penalties) & jnp.where(above, gap < 0, gap > 0)
+            gap, side = (jnp.where(paid, 0, a) for a in (gap, side))  # it is passed, and pays
+        return Rows(gap, side)
+
+    def ranges(self, penalties: Array | None) -> tuple[Array, Array]:
+        """The least and greatest value of each multiplier that moves."""
+        reach = jnp.full_like(self.side, jnp.inf) if penalties is None else penalties
+        return jnp.where(self.side > 0, 0, -reach), jnp.where(self.side < 0, 0, reach)
 
 
 def within(z: Array, penalties: Array | None) -> Array:
@@ -53,13 +51,18 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 
 def bent(
-    hessian: Array, gradient: Array, z: Array, rows: Rows, single: bool, platform: Platform
+    hessian: Array,
+    gradient: Array,
+    z: Array,
+    stays: Array,
+    ranges: tuple[Array, Array],
+    single: bool,
+    platform: Platform,
 ) -> Array:
     """A descent step that keeps each unknown in its range. ``single`` says that one is a row."""
-    stays = ~rows.moves
-    newton = solve(hessian, -gradient, stays, platform)
-    edge = jnp.clip(z + newton, rows.least, rows.most)
-    crossing, room = (z + newton < rows.least) | (z + newton > rows.most), edge - z
+    newton, (least, most) = solve(hessian, -gradient, stays, platform), ranges
+    crossing = (z + newton < least) | (z + newton > most)
+    room = jnp.where(newton < 0, least, most) - z
     # This is always downhill. A multiplier that is at its edge and would cross goes against its own
     # gradient, so it is left out. The step then stops where the first of the others crosses.
     shares = jnp.where(crossing & (room != 0), room / newton, 1)
@@ -73,7 +76,7 @@ def bent(
     stops = first | (crossing & (newton * gradient < 0))
     forced = jnp.where(stops, room, 0)
     step = forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
-    step = jnp.clip(step, rows.least - z, rows.most - z)
+    step = jnp.clip(step, least - z, most - z)
 
     def gain(step: Array) -> Array:
         """How far the quadratic model can fall along a step."""

@@ -17,12 +17,13 @@ from factorqp_jax.solver.xla.certificate import Feasibility, on_rows
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.line_search import Bracket
 from factorqp_jax.solver.xla.matrix import Matrix
-from factorqp_jax.support.arrays import add, choose, finite, only_if
+from factorqp_jax.support.arrays import add, choose, finite, matmul, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
 _ROUGH_STEPS = 14  # after which the line search is exact
 _MANY = 32  # fewer scenarios are solved in a moment, so they keep to the paper's own iterates
+_SHORT_OF_EDGE = 0.99  # so that rounding takes no multiplier past it
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
 
@@ -187,8 +188,8 @@ def _length(
 
     def slope(alpha: Array) -> Array:
         moved = dual.respond(dual.moved(at.positions, scores, alpha))[0]
-        change = add((v - w) * s for s, v, w in zip(scores, parts, moved, strict=True))
-        return step.slope + alpha * step.stiffness + jnp.sum(change)
+        change = add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
+        return step.slope + alpha * step.stiffness + change
 
     alpha, will_do, bracket = line_search.search(slope, step.slope, at.bracket, exact)
     return jnp.minimum(alpha, step.longest), will_do | (alpha >= step.longest), bracket
@@ -206,19 +207,20 @@ def _newton_step(
     hessian += jnp.where(
         np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
     )
-    rows = found.rows._replace(moves=matrix.is_factor | (found.rows.moves & (reach != 0)))
-    single = len(problem.row_lower) == 1
-    dz = finite(direction.bent(hessian, found.gradient, z, rows, single, matrix.layout.platform))
-
-    # Many weights leave the free set in an early step, so going beyond it pays, unless a
-    # multiplier with a range moves. Near the end, slopes beyond it are rounding error.
-    most = line_search.LONGEST if matrix.layout.scenarios >= _MANY else 1
-    extends = jnp.all((dz == 0) | (jnp.isinf(rows.least) & jnp.isinf(rows.most)))
-    extends &= found.residual > thresholds(z.dtype).eps ** 0.5
-    stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
-    return _Step(
-        dz,
-        jnp.sum(found.gradient * dz),
-        stiffness,
-        jnp.where(extends, most, jnp.ones_like(stiffness)),
+    stays = ~matrix.is_factor & ((found.rows.side == 0) | (reach == 0))
+    ranges, single = (
+        found.rows.ranges(certificate.penalties_of(problem, len(z))),
+        len(problem.row_lower) == 1,
     )
+    dz = finite(
+        direction.bent(hessian, found.gradient, z, stays, ranges, single, matrix.layout.platform)
+    )
+
+    # Many weights leave the free set in an early step, so going beyond it pays, as far as the
+    # multipliers have room. Near the end, slopes beyond it are rounding error.
+    room = jnp.where(dz != 0, (jnp.where(dz > 0, ranges[1], ranges[0]) - z) / dz, jnp.inf)
+    extends = found.residual > thresholds(z.dtype).eps ** 0.5
+    most = line_search.LONGEST if matrix.layout.scenarios >= _MANY else 1
+    longest = jnp.where(extends, jnp.clip(_SHORT_OF_EDGE * jnp.min(room), 1, most), 1)
+    stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
+    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, longest)

@@ -72,8 +72,13 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
             damping / tau * reach[None], limits.least_pivot * limits.eps * soft.hessian
         )
         hessian = soft.hessian + jnp.where(np.eye(len(z), dtype=bool), floor, 0)
-        rows = soft.rows._replace(moves=matrix.is_factor | (soft.rows.moves & (reach > 0)))
-        dz = finite(direction.bent(hessian, soft.gradient, z, rows, False, layout.platform))
+        stays, ranges = (
+            ~matrix.is_factor & ((soft.rows.side == 0) | ~(reach > 0)),
+            soft.rows.ranges(penalties),
+        )
+        dz = finite(
+            direction.bent(hessian, soft.gradient, z, stays, ranges, False, layout.platform)
+        )
         slope = -jnp.sum(soft.gradient * dz)
 
         size = jnp.maximum(given.size, jnp.abs(soft.bound))

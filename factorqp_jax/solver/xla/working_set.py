@@ -59,7 +59,8 @@ def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Arra
     )
     if layout.shared:  # a set for each scenario would copy B, so they share one
         margin = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
-    index = smallest(margin, int(n * layout.platform.working_share), sort=not layout.platform.host)
+    size = int(n * layout.platform.working_share)
+    index = smallest(margin, size, sort=layout.shared > 0 or not layout.platform.host)
 
     def pick(tree: Any) -> Any:
         return jax.tree.map(lambda array: take(array, index), tree)
