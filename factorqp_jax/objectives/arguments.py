@@ -1,19 +1,19 @@
 """From a public call to its scenarios: check, align, cast, broadcast and compile once."""
 
-import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
 from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.objectives.mandate import Mandate, start_of
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.placement import placed
+from factorqp_jax.solver.placement import default_platform, is_eager, placed
 from factorqp_jax.support.arrays import cast, common_dtype
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
@@ -30,6 +30,7 @@ from factorqp_jax.support.records import (
     replaced,
 )
 
+_LEVEL = "xla_backend_optimization_level"
 _DEFAULTS = Options()
 _RECORDS = {"constraints": Constraints, "trading": Trading, "init": Solution, "options": Options}
 # Every array that a call may take beside its records.
@@ -75,7 +76,7 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         return math.prod(broadcast_batches(_batches(mandate, arrays)))
 
     with placed((mandate, arrays), scenarios, mandate.options.backend):
-        result = _compiled(function, mandate, arrays)
+        result = (_lightly if _is_light(mandate, arrays) else _fully)(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
 
@@ -153,8 +154,18 @@ def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, .
     return batches
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, Any]) -> Any:
+def _is_light(mandate: Mandate, arrays: dict[str, Any]) -> bool:
+    """Whether to spare LLVM's higher levels, which only the outermost `jit` may ask for.
+
+    A search over discrete limits is 200 small loops. Those levels take a second, and gain nothing.
+    """
+    searches = present(DISCRETE, mandate.constraints, mandate.trading)
+    if not searches or _LEVEL in os.environ.get("XLA_FLAGS", ""):
+        return False
+    return default_platform() == "cpu" and is_eager((mandate, arrays))
+
+
+def _mapped(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, Any]) -> Any:
     """Shapes are checked here, so only when they are new."""
     # Made here, the default's numbers are constants, which an eager call need not transfer.
     mandate = mandate._replace(constraints=mandate.constraints or Constraints())
@@ -174,3 +185,7 @@ def _compiled(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, 
     return broadcast_map(
         lambda mandate, arrays: function(mandate, **arrays), ranks, *cast((mandate, arrays), dtype)
     )
+
+
+_fully = jax.jit(_mapped, static_argnums=0)
+_lightly = jax.jit(_mapped, static_argnums=0, compiler_options={_LEVEL: 1})

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native
@@ -31,11 +30,16 @@ def may_use_host(backend: Backend) -> bool:
     )
 
 
+def is_eager(inputs: Any) -> bool:
+    """Whether a call is outside every transformation. `jit` traces constants too."""
+    return not is_traced(inputs) and not is_traced(jax.device_put(0))
+
+
 def placed(
     inputs: Any, scenarios: Callable[[], int], backend: Backend
 ) -> contextlib.AbstractContextManager[Any]:
     """The context in which to call a job's compiled function."""
-    if not may_use_host(backend) or is_traced((inputs, jnp.zeros(()) + 0)):  # jit traces constants
+    if not may_use_host(backend) or not is_eager(inputs):
         return contextlib.nullcontext()
     committed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs))
     if committed or (backend == "auto" and scenarios() > HOST_SCENARIOS):

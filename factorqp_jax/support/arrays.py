@@ -55,11 +55,12 @@ def first_true(checks: Mapping[Any, Array], otherwise: Array | int = 0) -> Array
 def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """A `cond` that costs nothing under `vmap` unless some member of the batch wants it."""
     otherwise = varying_like(otherwise, (wanted, otherwise))
-    return lax.cond(
-        batch_any(wanted),
-        lambda: varying_like(choose(wanted, compute(), otherwise), otherwise),
-        lambda: otherwise,
-    )
+
+    @jax.jit  # or `vmap` would go through it twice
+    def chosen() -> Any:
+        return varying_like(choose(wanted, compute(), otherwise), otherwise)
+
+    return lax.cond(batch_any(wanted), chosen, lambda: otherwise)
 
 
 def varying_like(tree: Any, sources: Any) -> Any:

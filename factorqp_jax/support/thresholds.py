@@ -33,6 +33,8 @@ class Thresholds(NamedTuple):
 
     reached: float = 4  # in eps: a multiplier this close to its penalty is put on it
     window: float = 0.1  # a shortened step ends where the slope has shrunk to this share
+    longest_step: float = 4  # in Newton steps; one beyond the first ends
+    short_of_edge: float = 0.99  # within this share of the multipliers' room, against rounding
 
     # The damping of rows that too few weights are free to move
     damping_fall: float = 10  # after a full step

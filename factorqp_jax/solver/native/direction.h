@@ -44,7 +44,7 @@ class Direction {
         columns_(m * stride_),
         pinned_(m) {}
 
-  Buffer<Row<T>> rows;  // a step uses up their ranges
+  Buffer<Row<T>> rows;
 
   // `factor` holds the Hessian, and the floors of the rows that move.
   void find(Factor<T>& factor, const T* gradient, const T* z, T* dz) {
@@ -63,6 +63,7 @@ class Direction {
       for (int j = q; j < k; ++j) {
         const Row<T>& row = rows[j - q];
         if (!(z[j] + dz[j] < row.least || z[j] + dz[j] > row.most)) continue;
+        if (std::count(pinned_.at(), pinned_.at(pins), j)) continue;
         const T end = clip(z[j] + dz[j], row.least, row.most);
         const T at = (z[j] + here_[j] - end) / (here_[j] - dz[j]);
         if (first < 0 || at < share) first = j, share = at, edge = end;
@@ -81,7 +82,6 @@ class Direction {
       column[first] = 1;
       add_multiple<T>(-excess, column, 0, k, dz);
       dz[first] = edge - z[first], pinned_[pins] = first;
-      rows[first - q].least = -kInf<T>, rows[first - q].most = kInf<T>;
     }
   }
 

@@ -275,15 +275,16 @@ class Newton {
     return residual;
   }
 
-  // Of many variables, many leave the free set in an early step. So going beyond it pays, unless a
-  // multiplier with a range moves.
+  // Of many variables, many leave the free set in an early step. So going beyond it pays, as far as
+  // the multipliers have room.
   T longest() const {
-    const Problem<T>& p = *set_.problem;
-    if (set_.count < 8 * set_.k) return 1;
-    for (int j = 0; j < p.m; ++j) {
-      if (dz_[p.q + j] != 0 && !(p.row_lower[j] == p.row_upper[j] && p.is_hard(j))) return 1;
+    T most = set_.count < 8 * set_.k ? 1 : Limits::longest_step;
+    for (int j = set_.q; j < set_.k; ++j) {
+      const Row<T>& row = certificate.direction.rows[j - set_.q];
+      const T room = ((dz_[j] > 0 ? row.most : row.least) - z[j]) / dz_[j];
+      if (dz_[j] != 0) most = smaller(most, Limits::short_of_edge * room);
     }
-    return 4;
+    return most;
   }
 
   void direction(T damping) {

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.support.thresholds import thresholds
+from factorqp_jax.support.thresholds import FLOAT64, thresholds
 
-LONGEST = 4
 _MAX_PASSES = 16
 # Where the lengths lie, as shares of the way from `low` to `guess`, and from there to `high`.
 _FROM_ZERO, _EVEN = (0, 1 / 64, 1 / 8, 1 / 2, 1, 1, 1), (0, 1 / 4, 1 / 2, 3 / 4, 1, 1, 1)
@@ -27,7 +26,7 @@ class Bracket(NamedTuple):
 
     low: Array | float = 0.0
     guess: Array | float = 1.0
-    high: Array | float = float(LONGEST)
+    high: Array | float = float(FLOAT64.longest_step)
     passes: Array | float = 0.0
 
 

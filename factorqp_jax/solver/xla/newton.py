@@ -23,7 +23,6 @@ from factorqp_jax.support.thresholds import thresholds
 
 _ROUGH_STEPS = 14  # after which the line search is exact
 _MANY = 32  # fewer scenarios are solved in a moment, so they keep to the paper's own iterates
-_SHORT_OF_EDGE = 0.99  # so that rounding takes no multiplier past it
 PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
 
 
@@ -219,8 +218,9 @@ def _newton_step(
     # Many weights leave the free set in an early step, so going beyond it pays, as far as the
     # multipliers have room. Near the end, slopes beyond it are rounding error.
     room = jnp.where(dz != 0, (jnp.where(dz > 0, ranges[1], ranges[0]) - z) / dz, jnp.inf)
-    extends = found.residual > thresholds(z.dtype).eps ** 0.5
-    most = line_search.LONGEST if matrix.layout.scenarios >= _MANY else 1
-    longest = jnp.where(extends, jnp.clip(_SHORT_OF_EDGE * jnp.min(room), 1, most), 1)
+    limits = thresholds(z.dtype)
+    extends = found.residual > limits.eps**0.5
+    most = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
+    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, most), 1)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(dz, jnp.sum(found.gradient * dz), stiffness, longest)
