@@ -1,7 +1,6 @@
 """From a public call to its scenarios: check, align, cast, broadcast and compile once."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from factorqp_jax.solution import Solution
 from factorqp_jax.solver.placement import default_platform, is_eager, placed
 from factorqp_jax.support.arrays import cast, common_dtype
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
+from factorqp_jax.support.compiling import light_jit
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
 from factorqp_jax.support.labels import Aligner
 from factorqp_jax.support.machine import require_room
@@ -30,7 +30,6 @@ from factorqp_jax.support.records import (
     replaced,
 )
 
-_LEVEL = "xla_backend_optimization_level"
 _DEFAULTS = Options()
 _RECORDS = {"constraints": Constraints, "trading": Trading, "init": Solution, "options": Options}
 # Every array that a call may take beside its records.
@@ -76,7 +75,7 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         return math.prod(broadcast_batches(_batches(mandate, arrays)))
 
     with placed((mandate, arrays), scenarios, mandate.options.backend):
-        result = (_lightly if _is_light(mandate, arrays) else _fully)(function, mandate, arrays)
+        result = _compiled(mandate, arrays)(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
 
@@ -154,15 +153,12 @@ def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, .
     return batches
 
 
-def _is_light(mandate: Mandate, arrays: dict[str, Any]) -> bool:
-    """Whether to spare LLVM's higher levels, which only the outermost `jit` may ask for.
-
-    A search over discrete limits is 200 small loops. Those levels take a second, and gain nothing.
-    """
+def _compiled(mandate: Mandate, arrays: dict[str, Any]) -> Callable[..., Any]:
+    """A search over discrete limits is some 200 small loops, which are slow to compile in full."""
     searches = present(DISCRETE, mandate.constraints, mandate.trading)
-    if not searches or _LEVEL in os.environ.get("XLA_FLAGS", ""):
-        return False
-    return default_platform() == "cpu" and is_eager((mandate, arrays))
+    if searches and default_platform() == "cpu" and is_eager((mandate, arrays)):
+        return light_jit(_mapped, 0)
+    return _jitted
 
 
 def _mapped(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, Any]) -> Any:
@@ -187,5 +183,4 @@ def _mapped(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, An
     )
 
 
-_fully = jax.jit(_mapped, static_argnums=0)
-_lightly = jax.jit(_mapped, static_argnums=0, compiler_options={_LEVEL: 1})
+_jitted = jax.jit(_mapped, static_argnums=0)

@@ -173,8 +173,13 @@ def _judged(
         Cause.GAP_OPEN: (cause == Cause.NONE) & ~exact & ~(gap <= mandate.options.gap),
     }
     verdict = first_true(verdicts)
-    details = {Cause.NONE: own["detail"], Cause.GAP_OPEN: gap, Cause.TOO_FEW_HOLDINGS: needed}
-    detail = jnp.select([verdict == c for c in details], list(details.values()), which)
+    detail: Any = which
+    for key, value in {
+        Cause.NONE: own["detail"],
+        Cause.GAP_OPEN: gap,
+        Cause.TOO_FEW_HOLDINGS: needed,
+    }.items():
+        detail = jnp.where(verdict == key, value, detail)
     solution = overruled(solution, jnp.where(verdict == Cause.NONE, cause, verdict))
     bound = jnp.where(exact, objective, found.bound)
     return replaced(
