@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.constraints import Trading, costs_of
-from factorqp_jax.objectives.statement import is_bad, trading_terms
+from factorqp_jax.objectives.statement import is_bad, trading_cost
 from factorqp_jax.status import Status, is_usable
-from factorqp_jax.support.arrays import add, choose, finite, first_true, varying_like
+from factorqp_jax.support.arrays import choose, finite, first_true, varying_like
 from factorqp_jax.support.records import fields, order_of, relabelled, replaced
 
 
@@ -66,11 +66,7 @@ def simulate(
 
     def day(book: Book, held: Array, status: Array, row: Any) -> tuple[Book, Backtest]:
         earned, rate = finite(row[0]), finite(row[1])
-        kinks, curves = trading_terms(replaced(market.trading, previous=book.weights, **row[2]))
-        terms: list[Any] = [*kinks.values(), *curves]
-        costs = jnp.sum(add(term.cost(held) for term in terms))
-        if (fixed := row[2].get("fixed_cost", market.trading.fixed_cost)) is not None:
-            costs += jnp.sum(jnp.where(held != book.weights, finite(fixed), 0))
+        costs = trading_cost(replaced(market.trading, previous=book.weights, **row[2]), held)
         gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
         broken = jnp.any(jnp.isinf(row[0]) & (held != 0)) | is_bad(row[1])
         for name, cost in row[2].items():  # an asset that is not listed yet may have none

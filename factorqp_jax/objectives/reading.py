@@ -1,15 +1,12 @@
 """Reads the solver's outcome back in the user's terms, and makes it differentiable."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.constraints import Trading
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.objectives.statement import penalties_of, row_layout, state, trading_terms
+from factorqp_jax.objectives.statement import penalties_of, row_layout, state, trading_cost
 from factorqp_jax.solution import LIMITS, SOFT_CAPS, Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
 from factorqp_jax.solver.problem import Outcome, Problem, row_values
@@ -89,7 +86,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     terms = (
         finite(goal.aversion) / 2 * variance,
         -earned,
-        fines + jnp.where(goal.costly, _costs(trading, x), zero),
+        fines + jnp.where(goal.costly, trading_cost(trading, x), zero),
     )
     return Solution(
         weights=point.values,
@@ -129,17 +126,6 @@ def overruled(solution: Solution, cause: Array) -> Solution:
     own, status = fields(solution), status_of(cause)
     kept = {name: getattr(own, name) for name in ("detail", "proof", "aversion", "rate", "unit")}
     return replaced(jax.tree.map(report, solution), cause=cause, status=status, **kept)
-
-
-def _costs(trading: Trading | None, x: Array) -> Array | int:
-    if trading is None:
-        return 0
-    (kinks, curves), trade = trading_terms(trading), x - finite(trading.previous)
-    terms: list[Any] = [*kinks.values(), *curves]
-    costs = [term.cost(x) for term in terms] + [finite(trading.quadratic_cost) / 2 * trade**2]
-    if trading.fixed_cost is not None:
-        costs.append(jnp.where(trade != 0, finite(trading.fixed_cost), 0))
-    return jnp.sum(add(costs))
 
 
 def _breaches(
