@@ -86,7 +86,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     terms = (
         finite(goal.aversion) / 2 * variance,
         -earned,
-        fines + jnp.where(goal.costly, trading_cost(trading, x), zero),
+        fines + jnp.where(goal.costly, trading_cost(trading, x) if trading else 0, zero),
     )
     return Solution(
         weights=point.values,

@@ -38,10 +38,8 @@ def trading_terms(
     return kinks, [] if trading.impact is None else [Impact(rate(trading.impact), previous)]
 
 
-def trading_cost(trading: Trading | None, x: Array) -> Array | int:
+def trading_cost(trading: Trading, x: Array) -> Array:
     """All that it costs to trade to ``x`` and hold it, in an objective and in a backtest."""
-    if trading is None:
-        return 0
     (kinks, curves), trade = trading_terms(trading), x - finite(trading.previous)
     terms: list[Any] = [*kinks.values(), *curves]
     costs = [term.cost(x) for term in terms] + [finite(trading.quadratic_cost) / 2 * trade**2]

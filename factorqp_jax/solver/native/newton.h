@@ -275,10 +275,10 @@ class Newton {
     return residual;
   }
 
-  // Of many variables, many leave the free set in an early step. So going beyond it pays, as far as
-  // the multipliers have room.
+  // Many variables leave the free set in an early step, so going beyond it pays, as far as the
+  // multipliers have room. Without a working set, the iterates stay the paper's own.
   T longest() const {
-    T most = set_.count < 8 * set_.k ? 1 : Limits::longest_step;
+    T most = set_.count < set_.problem->n ? Limits::longest_step : 1;
     for (int j = set_.q; j < set_.k; ++j) {
       const Row<T>& row = certificate.direction.rows[j - set_.q];
       const T room = ((dz_[j] > 0 ? row.most : row.least) - z[j]) / dz_[j];
