@@ -53,7 +53,9 @@ def is_complete(
 def _moments(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
     """Each asset's mean and mean squared deviation."""
     returns, shares = inputs
-    mean = matmul(shares, returns)
+    # A matrix product would transpose a whole batch of tables. And without the barrier, the shares
+    # would be broadcast to that size for both sums.
+    mean = jnp.sum(returns * lax.optimization_barrier(shares)[:, None], axis=0)
     return mean, jnp.sum(returns * returns * shares[:, None], axis=0) - mean**2
 
 

@@ -52,7 +52,7 @@ class Centred(NamedTuple):
         """rows Xᵀ."""
         part = rows * self.mean[None]
         part = jnp.sum(part, 1, keepdims=True) if self.seen is None else matmul(part, self.seen.T)
-        return matmul(rows, self.values.T) - part
+        return jnp.inner(rows, self.values, precision="highest") - part  # no transposed gradient
 
 
 class Sample(NamedTuple):
