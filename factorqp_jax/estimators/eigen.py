@@ -22,6 +22,8 @@ from factorqp_jax.support.implicit import Change, attach
 from factorqp_jax.support.linalg import eigh
 from factorqp_jax.support.thresholds import LEAST_GAP
 
+Product = Callable[[Any, Array], Array]
+
 
 class Deviations(NamedTuple):
     """X = scale·(table[index] - centre), with zeros for NaN."""
@@ -73,34 +75,44 @@ def leading(selection: Selection, count: int, backend: Backend = "auto") -> Pair
 def differentiable(
     pairs: Pairs,
     matrix: Array,
-    times: Callable[[Any, Array], Array],
+    there: Product,
+    back: Product,
     inputs: Any,
     backend: Backend = "auto",
-) -> Pairs:
-    """The pairs of a matrix A as a function of ``inputs``, where ``times(inputs, x)`` is x A."""
+) -> tuple[Pairs, Array]:
+    """The pairs of A = F Fᵀ, and their vectors times F, as functions of ``inputs``.
+
+    ``there(inputs, x)`` is x F, and ``back(inputs, y)`` is y Fᵀ.
+    """
+    results = pairs, there(inputs, pairs.vectors)
     if not len(pairs.values):
-        return pairs
-    return attach(functools.partial(_tangent, times, backend), (inputs, matrix), pairs)
+        return results
+    return attach(functools.partial(_tangent, there, back, backend), (inputs, matrix), results)
 
 
-def _tangent(times: Any, backend: Backend, given: Any, pairs: Pairs, change: Change) -> Pairs:
+def _tangent(
+    there: Product, back: Product, backend: Backend, given: Any, results: Any, change: Change
+) -> tuple[Pairs, Array]:
     # A vector turns by (λ - A)⁺ dA v. Along the other leading vectors that is a division. Across
     # them it is a definite system, so repeated eigenvalues further down do no harm.
-    (inputs, matrix), (values, vectors) = given, pairs
-    moved = change.push(lambda given: times(given[0], vectors))
+    (inputs, matrix), (pairs, images) = given, results
+    values, vectors = pairs
+    # In a gradient, each push fills an array of F's size. So the first serves twice.
+    shift = change.push(lambda given: there(given[0], vectors))
+    moved = back(inputs, shift) + change.push(lambda given: back(given[0], images))
     along = matmul(moved, vectors.T)
 
     def shifted(x: Array) -> Array:
         lifted = matmul(matmul(x, vectors.T) * values[None], vectors)
-        return values[:, None] * x - times(inputs, x) + lifted
+        return values[:, None] * x - back(inputs, there(inputs, x)) + lifted
 
     def solve(_: Any, rhs: Array) -> Array:
-        system = _Shifted(*lax.stop_gradient((matrix, *pairs)), rhs)
+        system = _Shifted(*lax.stop_gradient((matrix, values, vectors)), rhs)
         return primitive.call(_SHIFTED, system, backend=backend)
 
     across = lax.custom_linear_solve(shifted, moved - matmul(along, vectors), solve, symmetric=True)
-    turn = divide(along, _gaps(values, values))
-    return Pairs(jnp.sum(moved * vectors, axis=1), across + matmul(turn, vectors))
+    turn = across + matmul(divide(along, _gaps(values, values)), vectors)
+    return Pairs(jnp.sum(moved * vectors, axis=1), turn), shift + there(inputs, turn)
 
 
 def _gaps(values: Array, others: Array) -> Array:

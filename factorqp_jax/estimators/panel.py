@@ -159,15 +159,18 @@ def general_pca(
     return _filled(found, _average(fitted.loadings, usable))
 
 
-def _times_gram(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
+def _to_assets(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
     centred, scale, usable = inputs
+    return _kept(centred.mix_dates(rows * scale[None]), usable)
 
-    def kept(rows: Array) -> Array:
-        return rows if usable is None else jnp.where(usable[None], rows, 0)
 
-    if len(scale) < len(centred.mean):
-        return centred.mix_columns(kept(centred.mix_dates(rows * scale[None]))) * scale[None]
-    return kept(centred.mix_dates(centred.mix_columns(kept(rows)) * scale[None] ** 2))
+def _to_dates(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
+    centred, scale, usable = inputs
+    return centred.mix_columns(_kept(rows, usable)) * scale[None]
+
+
+def _kept(rows: Array, usable: Array | None) -> Array:
+    return rows if usable is None else jnp.where(usable[None], rows, 0)
 
 
 def pca(
@@ -189,9 +192,10 @@ def pca(
     pairs = eigen.leading(eigen.Selection(gram), count)
 
     def components(centred: Centred, usable: Array | None) -> tuple[Array, Array]:
-        values, vectors = eigen.differentiable(pairs, gram, _times_gram, (centred, scale, usable))
         wide = len(returns) < len(centre)
-        return values, centred.mix_dates(vectors * scale[None]) if wide else vectors
+        halves = (_to_assets, _to_dates) if wide else (_to_dates, _to_assets)
+        found, images = eigen.differentiable(pairs, gram, *halves, (centred, scale, usable))
+        return found.values, images if wide else found.vectors
 
     def quickly() -> Estimate:
         mean, spread = attach(lambda _, __, change: change.push(_moments), (returns, shares), known)

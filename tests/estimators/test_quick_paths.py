@@ -56,12 +56,13 @@ def test_the_derivative_of_eigenpairs_against_a_full_decomposition(backend):
     def ours(x):
         matrix = jax.lax.stop_gradient(x @ x.T)  # which has ten zero eigenvalues
         pairs = eigen.leading(eigen.Selection(matrix), 3, backend)
-        values, vectors = eigen.differentiable(pairs, matrix, lambda x, v: v @ x @ x.T, x, backend)
-        return values[:, None] * vectors**2
+        halves = lambda x, v: v @ x, lambda x, w: w @ x.T
+        (values, vectors), images = eigen.differentiable(pairs, matrix, *halves, x, backend)
+        return jax.numpy.hstack([values[:, None] * vectors**2, images**2])
 
     def by_svd(x):
-        vectors, values, _ = jax.numpy.linalg.svd(x, full_matrices=False)
-        return (values[None, :3] * vectors[:, :3]).T ** 2
+        left, values, right = jax.numpy.linalg.svd(x, full_matrices=False)
+        return (values[:3, None] * jax.numpy.hstack([left.T, right])[:3]) ** 2
 
     found, wanted = (jax.jit(lambda x, f=f: jax.jvp(f, [x], [move])[1])(x) for f in (ours, by_svd))
     assert_allclose(found, wanted, atol=1e-13)
