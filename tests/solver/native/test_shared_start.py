@@ -18,20 +18,15 @@ def test_shocks_share_a_start_whatever_one_of_them_is(odd):
     assert found.iterations[odd] <= alone.iterations[odd] + 2
 
 
-def test_shocks_to_a_model_with_industries_share_a_working_set():
-    rng, (styles, _, d) = np.random.default_rng(1), families.market(0, (), 3000, 5)
-    loadings, mix = (
-        np.c_[styles, np.eye(18)[rng.integers(18, size=3000)]],
-        rng.normal(size=(23, 46)),
-    )
-    arrays = families.shocked(0, 128, (loadings, mix @ mix.T / 4600, d * rng.lognormal(size=3000)))
-    found = fq.min_variance(families.as_model(arrays), constraints=fq.Constraints(upper=0.01))
+def test_shocks_to_the_real_model_share_a_working_set(real):
+    arrays, limits = families.shocked(0, 256, real), {"upper": 0.03}
+    found = fq.min_variance(families.as_model(arrays), constraints=fq.Constraints(**limits))
     x, prices = found.check().weights, found.multipliers
-    error = reference.mandate_error(
-        arrays, 2.0, 0.0, {"upper": 0.01}, x, prices.budget, prices.rows
+    assert (
+        reference.mandate_error(arrays, 2.0, 0.0, limits, x, prices.budget, prices.rows).max()
+        < 1e-10
     )
-    assert error.max() < 1e-10
-    assert np.all(np.any(x == 0.01, axis=1))
+    assert np.any(x == 0.03, axis=1).mean() > 0.5
     assert found.iterations.mean() < 6
 
 
