@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-# On such a program these save half of the compiler's time, and cost a few percent of the run's.
+# On such a program these save half of the compiler's time, and add a sixth to the run's.
 _OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
