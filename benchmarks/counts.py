@@ -32,6 +32,7 @@ from jax.experimental import topologies
 import factorqp_jax as fq
 from benchmarks import baselines, families
 from benchmarks.timing import table
+from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 
 COUNT, JAX = 4096, fq.Options(backend="jax")
@@ -148,6 +149,19 @@ def _naming_loops(events: list[Any] | None = None) -> Iterator[None]:
         yield
 
 
+def _summing_in_turn() -> Any:
+    """A CPU stores all the terms of a fused sum, so it takes one scenario's at a time."""
+    usual = FusedMatrix._reduce
+
+    def in_turn(matrix: FusedMatrix, *vectors: Any) -> Any:
+        def one(columns: Any, others: Any, *vectors: Any) -> Any:
+            return usual(matrix._replace(columns=columns, others=others), *vectors)
+
+        return jax.custom_batching.sequential_vmap(one)(matrix.columns, matrix.others, *vectors)
+
+    return mock.patch.object(FusedMatrix, "_reduce", in_turn)
+
+
 def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
     arrays, events = [np.asarray(a, np.float32) for a in arrays], []
     where = jax.sharding.SingleDeviceSharding(_device(device))
@@ -156,8 +170,8 @@ def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
         shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=where) for a in arrays)
         compiled = jax.jit(function).lower(*shapes).compile()
         seconds = time.process_time() - start
-    platform = PLATFORMS["tpu" if device == "v5e" else "accelerator"]
-    with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=platform):
+    platform = PLATFORMS["tpu" if device == "v5e" else "cuda"]
+    with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=platform), _summing_in_turn():
         quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
         jax.block_until_ready(jax.jit(function, compiler_options=quick)(*arrays))
         jax.effects_barrier()

@@ -26,7 +26,7 @@ class Routine(NamedTuple):
 
     results: Callable[..., Any]  # the shapes and types for one scenario
     in_kernel: Callable[..., list[Array]] | None  # also takes the results' shapes
-    in_jax: Callable[..., Any]  # also takes "cpu", "tpu" or "accelerator"
+    in_jax: Callable[..., Any]  # also takes "cpu", "cuda", "tpu" or "accelerator"
 
 
 _call = Primitive("factorqp")
@@ -98,9 +98,10 @@ def _lower(
 
 
 def _lowering(device: str, context: Any, *operands: Any, backend: Backend, **params: Any) -> Any:
-    # An exported program must run where the kernel is not installed.
-    if backend == "auto" and context.module_context.lowering_parameters.for_export:
-        backend = "jax"
+    # An exported program must run where the kernel is not installed, and under another compiler.
+    if context.module_context.lowering_parameters.for_export:
+        backend = "jax" if backend == "auto" else backend
+        device = "accelerator" if device == "cuda" else device
     # A routine sees one device's data, so it is spared the types that shard_map gives that data.
     plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
     rule = mlir.lower_fun(functools.partial(_lower, device))
@@ -108,6 +109,6 @@ def _lowering(device: str, context: Any, *operands: Any, backend: Backend, **par
 
 
 batching.primitive_batchers[_call] = _batch
-for _name in ("cpu", "tpu"):
+for _name in ("cpu", "cuda", "tpu"):
     mlir.register_lowering(_call, functools.partial(_lowering, _name), platform=_name)
 mlir.register_lowering(_call, functools.partial(_lowering, "accelerator"))

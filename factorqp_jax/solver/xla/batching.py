@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.xla.matrix import Layout, blocks, tabulate
+from factorqp_jax.solver.xla.fused import FusedMatrix
+from factorqp_jax.solver.xla.matrix import Layout, Matrix, blocks, tabulate
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.chunks import batch_shape, chunked_map
 
@@ -46,7 +47,7 @@ def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[
     if platform.host:  # loops over other sizes compile to several copies, and are no faster
         size = 2 ** (size - 1).bit_length()
     flat = [part.reshape(part.shape[-2:]) for part in shared]
-    layout = Layout(
-        platform, count, len(shared), tabulate(jnp.concatenate(flat)) if tabled else None
-    )
-    return layout, size
+    table = tabulate(jnp.concatenate(flat)) if tabled else None
+    if not tabled and height <= platform.fused_gram:
+        return Layout(platform, count, FusedMatrix, 1, len(shared), None), size
+    return Layout(platform, count, Matrix, len(shared) or len(parts), len(shared), table), size

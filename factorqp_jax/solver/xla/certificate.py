@@ -12,7 +12,7 @@ from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
 from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.direction import Rows
-from factorqp_jax.solver.xla.matrix import Matrix
+from factorqp_jax.solver.xla.matrix import Matrix, Sums
 from factorqp_jax.support.arrays import add, divide, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
@@ -48,14 +48,14 @@ def _absolute(problem: Problem) -> tuple[Array, ...]:
 
 
 def feasibility(
-    problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], z: Array
+    problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], sums: Sums, z: Array
 ) -> Feasibility:
     """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
     x, is_factor = terms.join(problem.stretches, parts), matrix.is_factor
     caps, m = terms.usage(problem.kinks, problem.stretches, parts), len(problem.row_lower)
     places = np.eye(len(z), dtype=z.dtype)[len(z) - len(caps) :]
-    totals = jnp.pad(matrix.totals(x), (0, len(caps))) - jnp.pad(problem.offset, (0, m))
-    gross = jnp.pad(matrix.gross(x), (len(z) - m, len(caps)))
+    totals = jnp.pad(sums.totals, (0, len(caps))) - jnp.pad(problem.offset, (0, m))
+    gross = jnp.pad(sums.gross, (0, len(caps)))
     for cap, place in zip(caps, places, strict=True):
         totals += jnp.sum(cap) * place
         gross += (jnp.sum(cap) + jnp.sum(jnp.abs(x))) * place
@@ -68,7 +68,7 @@ def feasibility(
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
 
     least = thresholds(z.dtype).least_share * scales.size
-    risk = jnp.sum(jnp.abs(x) * scales.factor_vol) + norm(z) + least * jnp.sqrt(scales.least_var)
+    risk = sums.risk + norm(z) + least * jnp.sqrt(scales.least_var)
     size = jnp.where(is_factor, 0, gross + least * on_rows(matrix, scales.row_size))
     breach = jnp.max(divide(jnp.abs(rows.gap), size))
     return Feasibility(totals, rows, gradient, jnp.maximum(norm(mismatch) / risk, breach))
@@ -88,7 +88,8 @@ def certify(
         (score - (problem.gain - stretch.cost)) + problem.diagonal * v
         for score, stretch, v in zip(scores, problem.stretches, parts, strict=True)
     ]
-    found = feasibility(problem, matrix, scales, parts, z)
+    sums = matrix.sums(problem, scales, terms.join(problem.stretches, parts), None)
+    found = feasibility(problem, matrix, scales, parts, sums, z)
     error = _stationarity(problem, scales, parts, z, slopes, near)
     return parts, found.totals[: len(problem.offset)], jnp.maximum(found.residual, error)
 

@@ -16,22 +16,23 @@ class Rows(NamedTuple):
     """What the rows ask of the next step. These are vectors like z, in which θ is a row 0 = 0."""
 
     gap: Array  # the dual's gradient
-    side: Array  # the sign that each multiplier keeps: 0 if it stays, and NaN if it may have either
+    idle: Array  # whether a multiplier has no reason to move
+    least: Array  # the range of one that has
+    most: Array
 
     @staticmethod
     def of(values: Array, low: Array, high: Array, z: Array, penalties: Array | None) -> "Rows":
         above, below = (z > 0) | ((z == 0) & (values > high)), (z < 0) | ((z == 0) & (values < low))
         gap = jnp.where(above, high, jnp.where(below, low, values)) - values
-        side = jnp.where(low == high, jnp.nan, above.astype(z.dtype) - below.astype(z.dtype))
+        signed = low != high
+        idle = signed & ~above & ~below
         if penalties is not None:
             paid = (jnp.abs(z) >= penalties) & jnp.where(above, gap < 0, gap > 0)
-            gap, side = (jnp.where(paid, 0, a) for a in (gap, side))  # it is passed, and pays
-        return Rows(gap, side)
-
-    def ranges(self, penalties: Array | None) -> tuple[Array, Array]:
-        """The least and greatest value of each multiplier that moves."""
-        reach = jnp.full_like(self.side, jnp.inf) if penalties is None else penalties
-        return jnp.where(self.side > 0, 0, -reach), jnp.where(self.side < 0, 0, reach)
+            gap, idle = jnp.where(paid, 0, gap), idle | paid  # it is passed, and pays
+        reach = jnp.full_like(z, jnp.inf) if penalties is None else penalties
+        return Rows(
+            gap, idle, jnp.where(signed & above, 0, -reach), jnp.where(signed & below, 0, reach)
+        )
 
 
 def within(z: Array, penalties: Array | None) -> Array:
@@ -47,20 +48,15 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
     """The solution in which each unknown that ``stays`` is zero."""
     matrix = jnp.where(stays[:, None] | stays[None], np.eye(len(rhs), dtype=rhs.dtype), hessian)
     method = eliminate if len(rhs) <= platform.eliminate else solve_definite
-    return method(matrix, jnp.where(stays, 0, rhs))
+    return method(matrix.T, jnp.where(stays, 0, rhs))
 
 
 def bent(
-    hessian: Array,
-    gradient: Array,
-    z: Array,
-    stays: Array,
-    ranges: tuple[Array, Array],
-    single: bool,
-    platform: Platform,
+    hessian: Array, gradient: Array, z: Array, rows: Rows, single: bool, platform: Platform
 ) -> Array:
     """A descent step that keeps each unknown in its range. ``single`` says that one is a row."""
-    newton, (least, most) = solve(hessian, -gradient, stays, platform), ranges
+    _, stays, least, most = rows
+    newton = solve(hessian, -gradient, stays, platform)
     crossing = (z + newton < least) | (z + newton > most)
     room = jnp.where(newton < 0, least, most) - z
     # This is always downhill. A multiplier that is at its edge and would cross goes against its own

@@ -5,6 +5,7 @@ differences of values are lost to rounding near the minimum. It takes them at se
 once, and so has no loop of its own: if none will do, the Newton loop's next pass tries finer ones.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.support.arrays import add, choose
 from factorqp_jax.support.thresholds import FLOAT64, thresholds
 
 _MAX_PASSES = 16
 # Where the lengths lie, as shares of the way from `low` to `guess`, and from there to `high`.
 _FROM_ZERO, _EVEN = (0, 1 / 64, 1 / 8, 1 / 2, 1, 1, 1), (0, 1 / 4, 1 / 2, 3 / 4, 1, 1, 1)
-_BEYOND = 0, 0, 0, 0, 0, 1 / 3, 1
+_BEYOND = 0, 0, 0, 0, 0, 1 / (FLOAT64.longest_step - 1), 1
 
 
 class Bracket(NamedTuple):
-    """Where the slope changes sign. The default tries 1/64, 1/8, 1/2, 1, 2 and 4."""
+    """Where the slope changes sign. The default tries 1/64, 1/8, 1/2, 1, 2 and the longest."""
 
     low: Array | float = 0.0
     guess: Array | float = 1.0
@@ -31,32 +33,36 @@ class Bracket(NamedTuple):
 
 
 def search(
-    slope: Callable[[Array], Array], initial: Array, at: Bracket, exact: Array
+    initial: Array, stiffness: Array, change: Callable[[Array], Array], at: Bracket, exact: Array
 ) -> tuple[Array, Array, Bracket]:
     """A length at which the dual is sure to be lower, whether it will do, and a finer bracket.
 
-    ``initial`` is the slope at zero. If ``exact``, only a length near the minimum will do.
+    The slope at α is ``initial + α·stiffness + change(α)``. If ``exact``, only a length near the
+    minimum will do.
     """
     dtype = initial.dtype
     before = jnp.where(at.low > 0, np.array(_EVEN, dtype), np.array(_FROM_ZERO, dtype))
     ends = at.low + (at.guess - at.low) * before + (at.high - at.guess) * np.array(_BEYOND, dtype)
-    slopes = jax.vmap(slope)(ends)
+    lengths = jnp.unstack(ends)
+    changes = jnp.unstack(jax.vmap(change)(ends))
+    slopes = [initial + a * stiffness + c for a, c in zip(lengths, changes, strict=True)]
 
-    # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
-    a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
+    # The first interval, from a to b, in which the slope turns. The one after it ends at c.
+    points = [*zip(lengths, slopes, strict=True), (lengths[-1], slopes[-1])]
+    found = points[-3:]
+    for i in reversed(range(len(slopes) - 2)):
+        found = choose(slopes[i + 1] < 0, found, points[i : i + 3])
+    (a, left), (b, right), (c, beyond) = found
     # On the way there, the dual falls by at least each width times the slope at its right end.
-    fallen = -a[0] * left[0] - jnp.sum((b - a) * jnp.minimum(right, 0))
+    falls = ((v - u) * jnp.minimum(s, 0) for (u, _), (v, s) in itertools.pairwise(points[:-1]))
+    fallen = -lengths[0] * slopes[0] - add(falls)
     # Go to the secant's zero, but not so far that the slope at b could undo that fall.
     secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right
     whole = (right <= 0) | ((right <= -0.02 * initial) & (safe >= b))
-    length = jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a))
+    length = jnp.where(left < 0, jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a)), 0)
     near = whole | (left >= thresholds(dtype).window * initial)
     # Beyond a steep rise the slope is about linear, and that line's zero is where the rise begins.
-    line = b - right * jnp.pad((b - a)[1:] / (right - left)[1:], (0, 1))
+    line = b - right * (c - b) / (beyond - right)
     guess = jnp.where((line > a) & (line < b), line, (a + b) / 2)
-
-    chosen = (left < 0) & (~(right < 0) | (np.arange(len(a)) == len(a) - 1))
-    answers = jnp.stack([length, near.astype(dtype), a, guess, b])
-    length, near, low, guess, high = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
-    will_do = (near > 0) | (~exact & (length > 0)) | ~(slopes[0] < 0) | (at.passes >= _MAX_PASSES)
-    return length, will_do, Bracket(low, guess, high, at.passes + 1)
+    will_do = near | (~exact & (length > 0)) | ~(slopes[0] < 0) | (at.passes >= _MAX_PASSES)
+    return length, will_do, Bracket(a, guess, b, at.passes + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
+from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import add, matmul
 
@@ -17,8 +18,19 @@ class Layout(NamedTuple):
 
     platform: Platform
     scenarios: int
-    shared: int  # how many of the leading `blocks` they all have in common
+    kind: "type[Matrix]"
+    stacked: int  # how many of the leading `blocks` are stored as one
+    shared: int  # how many of them all the scenarios have in common
     table: Array | None  # the products MᵢMᵢᵀ of those: the batch's Hessians are one product with it
+
+
+class Sums(NamedTuple):
+    """Sums over the assets, at some weights x."""
+
+    totals: Array  # (Bᵀx, C x)
+    gross: Array  # like that: zeros, and |C| |x|
+    risk: Array  # a bound on |Lᵀ Bᵀx|, by the sizes of its terms
+    gram: Array | None = None  # if it came with them
 
 
 def blocks(problem: Problem) -> tuple[Array, ...]:
@@ -44,7 +56,7 @@ def take(array: Array, index: Array, axis: int = -1) -> Array:
 class Matrix(NamedTuple):
     """M = [Lᵀ Bᵀ; C], where L Lᵀ = γ V. B L is never formed.
 
-    Bᵀ and C are stacked in one block. If the batch shares B but not all rows, those stay apart.
+    Bᵀ and C are stacked in one block, but for the rows that the layout keeps apart.
     """
 
     lead: Array
@@ -54,14 +66,14 @@ class Matrix(NamedTuple):
     is_factor: np.ndarray  # which entries of z are θ
     layout: Layout
 
-    @staticmethod
-    def of(problem: Problem, root: Array, layout: Layout) -> "Matrix":
+    @classmethod
+    def of(cls, problem: Problem, root: Array, layout: Layout) -> "Matrix":
         parts, rows = blocks(problem), len(problem.row_lower)
-        cut, is_factor = layout.shared or len(parts), np.arange(len(root) + rows) < len(root)
+        cut, is_factor = layout.stacked, np.arange(len(root) + rows) < len(root)
         columns = jnp.concatenate([part.T for part in parts[:cut]], axis=1)
         identity = ~is_factor if root.ndim == 1 else np.diag(~is_factor)
         factor = jnp.pad(root, (0, rows)) + identity.astype(root.dtype)
-        return Matrix(_transposed(columns, layout), columns, parts[cut:], factor, is_factor, layout)
+        return cls(_transposed(columns, layout), columns, parts[cut:], factor, is_factor, layout)
 
     def on(self, index: Array) -> "Matrix":
         """The matrix of some assets."""
@@ -86,10 +98,11 @@ class Matrix(NamedTuple):
         products = [jnp.inner(x, block, precision="highest") for block in (self.lead, *self.others)]
         return jnp.concatenate(products, axis=-1)
 
-    def gross(self, x: Array) -> Array:
-        """|C| |x|: the sizes of the terms of C x."""
-        blocks = self.lead[np.sum(self.is_factor) :], *self.others
-        return row_values(tuple(jnp.abs(block) for block in blocks if len(block)), jnp.abs(x))
+    def sums(self, problem: Problem, scales: Scales, x: Array, weights: Array | None) -> Sums:
+        """``weights`` are those of a `gram` matrix that may be wanted next."""
+        gross = row_values(tuple(map(jnp.abs, problem.rows)), jnp.abs(x))
+        gross = jnp.pad(gross, (len(problem.offset), 0))
+        return Sums(self.totals(x), gross, jnp.sum(jnp.abs(x) * scales.factor_vol))
 
     def spread(self, prices: Array) -> Array:
         """(B, Cᵀ) prices. Those of caps are ignored."""
@@ -102,8 +115,6 @@ class Matrix(NamedTuple):
             i, j = np.sort(np.indices((size, size)), axis=0)
             entry = np.where(j - i <= size // 2, (j - i) * size + i, (size + i - j) * size + j)
             gram = matmul(weights, self.layout.table)[entry]
-        elif size <= self.layout.platform.fused_gram:
-            gram = jnp.sum(lead[:, None] * lead[None] * weights[None, None], axis=-1)
         else:
             gram = matmul(lead * weights[None], self.columns)
         if not self.others:
@@ -115,13 +126,13 @@ class Matrix(NamedTuple):
         self,
         weights: Sequence[Array],
         signs: Sequence[Sequence[Array]] = ((),),
-        scale: Array | int = 1,
+        gram: Array | None = None,
     ) -> Array:
         """diag(I, 0) + scale·Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
         There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.
         """
-        gram, caps = self.gram(add(weights)) * scale, range(len(signs[0]))
+        gram, caps = self.gram(add(weights)) if gram is None else gram, range(len(signs[0]))
         if caps:
 
             def signed(*chosen: int) -> Array:

@@ -44,7 +44,7 @@ class Dual(NamedTuple):
         return [stretch.scores(common, caps) for stretch in problem.stretches]
 
     def moved(self, positions: list[Array], scores: list[Array], alpha: Array) -> list[Array]:
-        return [p - alpha * (s * self.inverse) for p, s in zip(positions, scores, strict=True)]
+        return [p - alpha * s * self.inverse for p, s in zip(positions, scores, strict=True)]
 
     def respond(self, positions: list[Array]) -> tuple[list[Array], list[Array]]:
         """The parts, and their weights in the Hessian."""
@@ -129,7 +129,9 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         z, positions = at.z + alpha * at.step.dz, dual.moved(at.positions, scores, alpha)
         z = direction.within(z, certificate.penalties_of(problem, len(z)))
         parts, weights = dual.respond(positions)
-        found = certificate.feasibility(problem, dual.matrix, dual.scales, parts, z)
+        x = terms.join(problem.stretches, parts)
+        sums = dual.matrix.sums(problem, dual.scales, x, add(weights))
+        found = certificate.feasibility(problem, dual.matrix, dual.scales, parts, sums, z)
         caution = choose(stepping, at.caution.after(alpha, at.step.slope < 0), at.caution)
 
         residual, steps = found.residual, at.steps + stepping.astype(jnp.int32)
@@ -145,7 +147,8 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         going = at.going & (residual > goal) & (idle < patience) & (steps < allowed)
 
         def psi() -> _Step:
-            return _newton_step(dual, z, weights, found, caution)
+            hessian = dual.matrix.hessian(weights, [s.signs for s in problem.stretches], sums.gram)
+            return _newton_step(dual, z, hessian, found, caution)
 
         # A CPU skips the last Hessian. An accelerator would wait for the branch in every pass.
         host = dual.matrix.layout.platform.host
@@ -185,20 +188,20 @@ def _length(
 ) -> tuple[Array, Array, Bracket]:
     parts, step = dual.respond(at.positions)[0], at.step
 
-    def slope(alpha: Array) -> Array:
+    def change(alpha: Array) -> Array:
         moved = dual.respond(dual.moved(at.positions, scores, alpha))[0]
-        change = add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
-        return step.slope + alpha * step.stiffness + change
+        return add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
 
-    alpha, will_do, bracket = line_search.search(slope, step.slope, at.bracket, exact)
+    alpha, will_do, bracket = line_search.search(
+        step.slope, step.stiffness, change, at.bracket, exact
+    )
     return jnp.minimum(alpha, step.longest), will_do | (alpha >= step.longest), bracket
 
 
 def _newton_step(
-    dual: Dual, z: Array, weights: list[Array], found: Feasibility, caution: Caution
+    dual: Dual, z: Array, hessian: Array, found: Feasibility, caution: Caution
 ) -> _Step:
     problem, matrix, scales, _ = dual
-    hessian = matrix.hessian(weights, [stretch.signs for stretch in problem.stretches])
     # Where too few weights are free to move a row, a ridge bounds the step. It fades with the
     # residual, so the last step is ψ itself.
     reach = on_rows(matrix, scales.row_size**2 * scales.size / scales.gradient)
@@ -206,18 +209,13 @@ def _newton_step(
     hessian += jnp.where(
         np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
     )
-    stays = ~matrix.is_factor & ((found.rows.side == 0) | (reach == 0))
-    ranges, single = (
-        found.rows.ranges(certificate.penalties_of(problem, len(z))),
-        len(problem.row_lower) == 1,
-    )
-    dz = finite(
-        direction.bent(hessian, found.gradient, z, stays, ranges, single, matrix.layout.platform)
-    )
+    rows = found.rows._replace(idle=found.rows.idle | (~matrix.is_factor & (reach == 0)))
+    single, platform = len(problem.row_lower) == 1, matrix.layout.platform
+    dz = finite(direction.bent(hessian, found.gradient, z, rows, single, platform))
 
     # Many weights leave the free set in an early step, so going beyond it pays, as far as the
     # multipliers have room. Near the end, slopes beyond it are rounding error.
-    room = jnp.where(dz != 0, (jnp.where(dz > 0, ranges[1], ranges[0]) - z) / dz, jnp.inf)
+    room = jnp.where(dz != 0, (jnp.where(dz > 0, rows.most, rows.least) - z) / dz, jnp.inf)
     limits = thresholds(z.dtype)
     extends = found.residual > limits.eps**0.5
     most = limits.longest_step if matrix.layout.scenarios >= _MANY else 1

@@ -50,7 +50,7 @@ class _State(NamedTuple):
 def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
     limits, q = thresholds(given.size.dtype), len(given.prices)
     root, theta, _ = quick_square_root(problem.factor_cov, given.prices)
-    matrix = Matrix.of(problem, root * jnp.sqrt(problem.aversion), layout)
+    matrix = layout.kind.of(problem, root * jnp.sqrt(problem.aversion), layout)
     start = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), given.duals]))
     penalties, reach = penalties_of(problem, len(start)), on_rows(matrix, given.jumps**2)
     least = jnp.where(
@@ -72,13 +72,8 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
             damping / tau * reach[None], limits.least_pivot * limits.eps * soft.hessian
         )
         hessian = soft.hessian + jnp.where(np.eye(len(z), dtype=bool), floor, 0)
-        stays, ranges = (
-            ~matrix.is_factor & ((soft.rows.side == 0) | ~(reach > 0)),
-            soft.rows.ranges(penalties),
-        )
-        dz = finite(
-            direction.bent(hessian, soft.gradient, z, stays, ranges, False, layout.platform)
-        )
+        rows = soft.rows._replace(idle=soft.rows.idle | ~(matrix.is_factor | (reach > 0)))
+        dz = finite(direction.bent(hessian, soft.gradient, z, rows, False, layout.platform))
         slope = -jnp.sum(soft.gradient * dz)
 
         size = jnp.maximum(given.size, jnp.abs(soft.bound))

@@ -39,7 +39,7 @@ class _Round(NamedTuple):
 
 def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
     root, parts, z, valid_cov = _start(problem, control.start)
-    matrix, scales = Matrix.of(problem, root, layout), checks.measure(problem)
+    matrix, scales = layout.kind.of(problem, root, layout), checks.measure(problem)
     cause, detail, proof = checks.check(problem, scales, valid_cov, control.tol)
     known = control.fault != Cause.NONE
     fault = jnp.where(known, control.fault, cause)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from factorqp_jax.solver.problem import Point, Problem, System
 from factorqp_jax.solver.xla.checks import measure
-from factorqp_jax.solver.xla.matrix import Layout, Matrix
+from factorqp_jax.solver.xla.matrix import Layout
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import bordered_inverse, quick_square_root
 from factorqp_jax.support.thresholds import thresholds
@@ -19,7 +19,7 @@ def solve(problem: Problem, system: System, layout: Layout) -> Point:
     solved, free, active, softness, rhs = system
     q, limits = len(problem.offset), thresholds(rhs.values.dtype)
     root = quick_square_root(problem.factor_cov, jnp.zeros_like(problem.offset))[0]
-    matrix = Matrix.of(problem, root * jnp.sqrt(problem.aversion), layout)
+    matrix = layout.kind.of(problem, root * jnp.sqrt(problem.aversion), layout)
     scales = measure(problem)
     level = jnp.where(problem.diagonal > 0, limits.negligible, limits.eps**0.5)
     raised = jnp.maximum(

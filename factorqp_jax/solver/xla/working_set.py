@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from factorqp_jax.solver.problem import Control, Problem
 from factorqp_jax.solver.xla import direction, newton
-from factorqp_jax.solver.xla.matrix import Layout, take
+from factorqp_jax.solver.xla.matrix import Layout, Matrix, take
 from factorqp_jax.solver.xla.newton import Dual, Result
 from factorqp_jax.support.arrays import batch_sum, count, finite
 from factorqp_jax.support.selection import smallest
@@ -29,7 +29,8 @@ def pays(problem: Problem, layout: Layout) -> bool:
     plain = len(problem.row_lower) == 1 and not problem.kinks and not problem.curves
     plain &= problem.penalties is None
     large = n >= 36 * (q + 1) and n * layout.scenarios >= _WEIGHTS
-    return plain and large and layout.platform.working_share > 0
+    # A fused step reads so little that a set would save less than it costs to choose and compile.
+    return plain and large and layout.platform.working_share > 0 and layout.kind is Matrix
 
 
 def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
@@ -107,5 +108,5 @@ def _without_bounds(dual: Dual) -> Array:
     if len(problem.gain) > 1:
         wanted -= matrix.totals(problem.gain * weights) * scale
     stays = ~matrix.is_factor & (problem.row_lower < problem.row_upper)  # no multiplier yet
-    hessian = matrix.hessian([weights], scale=scale)
+    hessian = matrix.whitened(matrix.gram(weights) * scale)
     return finite(direction.solve(hessian, -matrix.whiten(wanted), stays, matrix.layout.platform))

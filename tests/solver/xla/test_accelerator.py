@@ -16,7 +16,7 @@ JAX = fq.Options(backend="jax")
 
 @pytest.fixture(autouse=True, scope="module")
 def as_on_an_accelerator():
-    usual, PLATFORMS["cpu"] = PLATFORMS["cpu"], PLATFORMS["accelerator"]
+    usual, PLATFORMS["cpu"] = PLATFORMS["cpu"], PLATFORMS["cuda"]
     jax.clear_caches()
     yield
     PLATFORMS["cpu"] = usual
