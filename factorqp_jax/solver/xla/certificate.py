@@ -21,8 +21,7 @@ from factorqp_jax.support.thresholds import thresholds
 class Feasibility(NamedTuple):
     """How well z = (θ, λ) agrees with the weights that it produces."""
 
-    totals: Array  # y, and the rows' values
-    rows: Rows
+    rows: Rows  # whose first values are y
     gradient: Array  # of the dual
     residual: Array
 
@@ -60,9 +59,8 @@ def feasibility(
         totals += jnp.sum(cap) * place
         gross += (jnp.sum(cap) + jnp.sum(jnp.abs(x))) * place
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
-    rows = Rows.of(totals, low, high, z, penalties_of(problem, len(z)))
-    mismatch = z - matrix.whiten(totals)
-    gradient = jnp.where(is_factor, mismatch, rows.gap)
+    rows = Rows(totals, low, high, z, penalties_of(problem, len(z)))
+    gradient = jnp.where(is_factor, z - matrix.whiten(totals), rows.gap)
 
     def norm(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
@@ -70,8 +68,8 @@ def feasibility(
     least = thresholds(z.dtype).least_share * scales.size
     risk = sums.risk + norm(z) + least * jnp.sqrt(scales.least_var)
     size = jnp.where(is_factor, 0, gross + least * on_rows(matrix, scales.row_size))
-    breach = jnp.max(divide(jnp.abs(rows.gap), size))
-    return Feasibility(totals, rows, gradient, jnp.maximum(norm(mismatch) / risk, breach))
+    breach = jnp.max(divide(jnp.abs(gradient), size))
+    return Feasibility(rows, gradient, jnp.maximum(norm(gradient) / risk, breach))
 
 
 def certify(
@@ -91,7 +89,7 @@ def certify(
     sums = matrix.sums(problem, scales, terms.join(problem.stretches, parts), None)
     found = feasibility(problem, matrix, scales, parts, sums, z)
     error = _stationarity(problem, scales, parts, z, slopes, near)
-    return parts, found.totals[: len(problem.offset)], jnp.maximum(found.residual, error)
+    return parts, found.rows.values[: len(problem.offset)], jnp.maximum(found.residual, error)
 
 
 def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list[Array], Array]:
@@ -168,12 +166,12 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     ray, limit = jnp.where(keep, ray, 0), jnp.where(keep, limit, 0)
     combined = row_scores(problem.rows, ray)
     gross = row_scores(_absolute(problem), jnp.abs(ray)) + jnp.sum(jnp.abs(ray[linear:]))
-    corners, endless = [], jnp.bool_(False)
+    corners, endless = [], []
     for s in stretches:
         score = s.scores(combined, ray[linear:])
         wanted = jnp.where(score > 0, s.low, s.high)
         corners.append(jnp.where(jnp.isfinite(wanted), wanted, jnp.clip(0, s.low, s.high)))
-        endless |= jnp.any(jnp.isinf(wanted) & (jnp.abs(score) > slack * gross))
+        endless.append(jnp.isinf(wanted) & (jnp.abs(score) > slack * gross))
     caps = terms.usage(problem.kinks, stretches, corners)
     least = add(
         [
@@ -181,12 +179,11 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
             *(ray[linear + c] * cap for c, cap in enumerate(caps)),
         ]
     )
-    noise = jnp.sum(gross * add(map(jnp.abs, corners))) + jnp.sum(jnp.abs(ray * limit))
-    noise += jnp.max(gross) * scales.size
-    return ~endless & (
-        jnp.sum(least) - jnp.sum(ray * limit)
-        > thresholds(ray.dtype).infeasible_margin * slack * noise
-    ), ray
+    margin = thresholds(ray.dtype).infeasible_margin * slack
+    least -= margin * gross * add(map(jnp.abs, corners))
+    least = jnp.sum(jnp.where(functools.reduce(jnp.logical_or, endless), -jnp.inf, least))
+    most = jnp.sum(ray * limit + margin * jnp.abs(ray * limit))
+    return least > most + margin * jnp.max(gross) * scales.size, ray
 
 
 def infeasibility(

@@ -15,24 +15,43 @@ from factorqp_jax.support.thresholds import thresholds
 class Rows(NamedTuple):
     """What the rows ask of the next step. These are vectors like z, in which θ is a row 0 = 0."""
 
-    gap: Array  # the dual's gradient
-    idle: Array  # whether a multiplier has no reason to move
-    least: Array  # the range of one that has
-    most: Array
+    values: Array
+    low: Array
+    high: Array
+    z: Array
+    penalties: Array | None
 
-    @staticmethod
-    def of(values: Array, low: Array, high: Array, z: Array, penalties: Array | None) -> "Rows":
-        above, below = (z > 0) | ((z == 0) & (values > high)), (z < 0) | ((z == 0) & (values < low))
-        gap = jnp.where(above, high, jnp.where(below, low, values)) - values
-        signed = low != high
-        idle = signed & ~above & ~below
-        if penalties is not None:
-            paid = (jnp.abs(z) >= penalties) & jnp.where(above, gap < 0, gap > 0)
-            gap, idle = jnp.where(paid, 0, gap), idle | paid  # it is passed, and pays
-        reach = jnp.full_like(z, jnp.inf) if penalties is None else penalties
-        return Rows(
-            gap, idle, jnp.where(signed & above, 0, -reach), jnp.where(signed & below, 0, reach)
-        )
+    def _sides(self) -> tuple[Array, Array]:
+        """Whether each multiplier acts, or is about to, on the upper bound and on the lower."""
+        values, low, high, z, _ = self
+        return (z > 0) | ((z == 0) & (values > high)), (z < 0) | ((z == 0) & (values < low))
+
+    def _passed(self) -> Array | np.bool_:
+        """Whether a row is beyond its bound, and pays the whole penalty."""
+        if self.penalties is None:
+            return np.False_
+        beyond = jnp.where(self._sides()[0], self.values > self.high, self.values < self.low)
+        return beyond & (jnp.abs(self.z) >= self.penalties)
+
+    @property
+    def gap(self) -> Array:
+        """The dual's gradient."""
+        above, below = self._sides()
+        gap = jnp.where(above, self.high, jnp.where(below, self.low, self.values)) - self.values
+        return gap if self.penalties is None else jnp.where(self._passed(), 0, gap)
+
+    @property
+    def idle(self) -> Array:
+        """Whether a multiplier has no reason to move."""
+        above, below = self._sides()
+        return ((self.low != self.high) & ~above & ~below) | self._passed()
+
+    @property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and greatest value of each multiplier that moves."""
+        (above, below), signed = self._sides(), self.low != self.high
+        reach = jnp.full_like(self.z, jnp.inf) if self.penalties is None else self.penalties
+        return jnp.where(signed & above, 0, -reach), jnp.where(signed & below, 0, reach)
 
 
 def within(z: Array, penalties: Array | None) -> Array:
@@ -52,10 +71,13 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 
 def bent(
-    hessian: Array, gradient: Array, z: Array, rows: Rows, single: bool, platform: Platform
+    hessian: Array, gradient: Array, rows: Rows, empty: Array, single: bool, platform: Platform
 ) -> Array:
-    """A descent step that keeps each unknown in its range. ``single`` says that one is a row."""
-    _, stays, least, most = rows
+    """A descent step that keeps each unknown in its range.
+
+    ``empty`` marks the rows that no weight can move, and ``single`` says that there is one row.
+    """
+    z, stays, (least, most) = rows.z, rows.idle | empty, rows.ranges
     newton = solve(hessian, -gradient, stays, platform)
     crossing = (z + newton < least) | (z + newton > most)
     room = jnp.where(newton < 0, least, most) - z

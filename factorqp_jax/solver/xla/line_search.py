@@ -5,7 +5,6 @@ differences of values are lost to rounding near the minimum. It takes them at se
 once, and so has no loop of its own: if none will do, the Newton loop's next pass tries finer ones.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.support.arrays import add, choose
 from factorqp_jax.support.thresholds import FLOAT64, thresholds
 
 _MAX_PASSES = 16
@@ -33,36 +31,40 @@ class Bracket(NamedTuple):
 
 
 def search(
-    initial: Array, stiffness: Array, change: Callable[[Array], Array], at: Bracket, exact: Array
+    slope: Callable[[Array], Array],
+    initial: Array,
+    at: Bracket,
+    exact: Array,
+    limits: tuple[Array, Array],
 ) -> tuple[Array, Array, Bracket]:
-    """A length at which the dual is sure to be lower, whether it will do, and a finer bracket.
+    """A length within ``limits`` that lowers the dual, whether it will do, and a finer bracket.
 
-    The slope at α is ``initial + α·stiffness + change(α)``. If ``exact``, only a length near the
-    minimum will do.
+    ``initial`` is the slope at zero. If ``exact``, only a length near the minimum will do. If none
+    will, the length is the least.
     """
     dtype = initial.dtype
     before = jnp.where(at.low > 0, np.array(_EVEN, dtype), np.array(_FROM_ZERO, dtype))
     ends = at.low + (at.guess - at.low) * before + (at.high - at.guess) * np.array(_BEYOND, dtype)
-    lengths = jnp.unstack(ends)
-    changes = jnp.unstack(jax.vmap(change)(ends))
-    slopes = [initial + a * stiffness + c for a, c in zip(lengths, changes, strict=True)]
+    slopes = jax.vmap(slope)(ends)
 
-    # The first interval, from a to b, in which the slope turns. The one after it ends at c.
-    points = [*zip(lengths, slopes, strict=True), (lengths[-1], slopes[-1])]
-    found = points[-3:]
-    for i in reversed(range(len(slopes) - 2)):
-        found = choose(slopes[i + 1] < 0, found, points[i : i + 3])
-    (a, left), (b, right), (c, beyond) = found
+    # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
+    a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
     # On the way there, the dual falls by at least each width times the slope at its right end.
-    falls = ((v - u) * jnp.minimum(s, 0) for (u, _), (v, s) in itertools.pairwise(points[:-1]))
-    fallen = -lengths[0] * slopes[0] - add(falls)
+    fallen = -a[0] * left[0] - jnp.sum((b - a) * jnp.minimum(right, 0))
     # Go to the secant's zero, but not so far that the slope at b could undo that fall.
     secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right
     whole = (right <= 0) | ((right <= -0.02 * initial) & (safe >= b))
-    length = jnp.where(left < 0, jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a)), 0)
-    near = whole | (left >= thresholds(dtype).window * initial)
+    length = jnp.where(whole, b, jnp.fmax(jnp.fmin(secant, safe), a))
+    near = whole | (left >= thresholds(dtype).window * initial) | ~(left < 0)
+    length = jnp.minimum(jnp.where(left < 0, length, 0), limits[1])
+    will_do = near | (~exact & (length > 0)) | (length >= limits[1]) | (at.passes >= _MAX_PASSES)
+    length = jnp.maximum(jnp.where(will_do, length, 0), limits[0])
     # Beyond a steep rise the slope is about linear, and that line's zero is where the rise begins.
-    line = b - right * (c - b) / (beyond - right)
+    line = b - right * jnp.pad((b - a)[1:] / (right - left)[1:], (0, 1))
     guess = jnp.where((line > a) & (line < b), line, (a + b) / 2)
-    will_do = near | (~exact & (length > 0)) | ~(slopes[0] < 0) | (at.passes >= _MAX_PASSES)
-    return length, will_do, Bracket(a, guess, b, at.passes + 1)
+
+    first, last = np.eye(len(a), dtype=bool)[[0, -1]]
+    chosen = ((left < 0) | first) & (~(right < 0) | last)
+    answers = jnp.stack([length, will_do.astype(dtype), a, guess, b])
+    length, will_do, low, guess, high = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
+    return length, will_do > 0, Bracket(low, guess, high, at.passes + 1)

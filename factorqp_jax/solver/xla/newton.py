@@ -4,7 +4,7 @@ Given z = (θ, λ), each weight has a closed form: for the paper's problem, clip
 The dual is convex in z, and ψ is the full Newton step on it. docs/method.md has the argument.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -125,7 +125,6 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         alpha, will_do, bracket = _length(dual, at, scores, exact)
         stepping = at.going & ~opening & will_do
         searching = at.going & ~opening & ~will_do
-        alpha = jnp.where(stepping, alpha, (at.going & opening).astype(alpha.dtype))
         z, positions = at.z + alpha * at.step.dz, dual.moved(at.positions, scores, alpha)
         z = direction.within(z, certificate.penalties_of(problem, len(z)))
         parts, weights = dual.respond(positions)
@@ -164,7 +163,7 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
     first = _State(
         z=jnp.zeros_like(start.z),
         positions=positions,
-        step=_Step(start.z, zero, zero, zero),
+        step=_Step(start.z, zero, zero, zero + 1),
         bracket=Bracket(*(zero + x for x in Bracket())),
         caution=start.caution,
         residual=unknown,
@@ -188,14 +187,14 @@ def _length(
 ) -> tuple[Array, Array, Bracket]:
     parts, step = dual.respond(at.positions)[0], at.step
 
-    def change(alpha: Array) -> Array:
+    def slope(alpha: Array) -> Array:
         moved = dual.respond(dual.moved(at.positions, scores, alpha))[0]
-        return add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
+        change = add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
+        return step.slope + alpha * step.stiffness + change
 
-    alpha, will_do, bracket = line_search.search(
-        step.slope, step.stiffness, change, at.bracket, exact
-    )
-    return jnp.minimum(alpha, step.longest), will_do | (alpha >= step.longest), bracket
+    longest = jnp.where(at.going, step.longest, 0)
+    limits = jnp.where(at.idle < 0, longest, 0), longest  # the first pass goes the whole way
+    return line_search.search(slope, step.slope, at.bracket, exact, limits)
 
 
 def _newton_step(
@@ -209,16 +208,16 @@ def _newton_step(
     hessian += jnp.where(
         np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
     )
-    rows = found.rows._replace(idle=found.rows.idle | (~matrix.is_factor & (reach == 0)))
-    single, platform = len(problem.row_lower) == 1, matrix.layout.platform
-    dz = finite(direction.bent(hessian, found.gradient, z, rows, single, platform))
+    empty, single = ~matrix.is_factor & (reach == 0), len(problem.row_lower) == 1
+    platform, (least, most) = matrix.layout.platform, found.rows.ranges
+    dz = finite(direction.bent(hessian, found.gradient, found.rows, empty, single, platform))
 
     # Many weights leave the free set in an early step, so going beyond it pays, as far as the
     # multipliers have room. Near the end, slopes beyond it are rounding error.
-    room = jnp.where(dz != 0, (jnp.where(dz > 0, rows.most, rows.least) - z) / dz, jnp.inf)
+    room = jnp.where(dz != 0, (jnp.where(dz > 0, most, least) - z) / dz, jnp.inf)
     limits = thresholds(z.dtype)
     extends = found.residual > limits.eps**0.5
-    most = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
-    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, most), 1)
+    longest: Any = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
+    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, longest), 1)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(dz, jnp.sum(found.gradient * dz), stiffness, longest)

@@ -72,8 +72,10 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
             damping / tau * reach[None], limits.least_pivot * limits.eps * soft.hessian
         )
         hessian = soft.hessian + jnp.where(np.eye(len(z), dtype=bool), floor, 0)
-        rows = soft.rows._replace(idle=soft.rows.idle | ~(matrix.is_factor | (reach > 0)))
-        dz = finite(direction.bent(hessian, soft.gradient, z, rows, False, layout.platform))
+        empty = ~(matrix.is_factor | (reach > 0))
+        dz = finite(
+            direction.bent(hessian, soft.gradient, soft.rows, empty, False, layout.platform)
+        )
         slope = -jnp.sum(soft.gradient * dz)
 
         size = jnp.maximum(given.size, jnp.abs(soft.bound))
@@ -143,7 +145,7 @@ def _soft(problem: Problem, given: Relaxation, matrix: Matrix, z: Array, tau: Ar
     totals = jnp.concatenate([matrix.totals(means[0]), jnp.sum(means[1:], axis=1)])
     totals -= jnp.pad(problem.offset, (0, len(z) - q))
     low, high = on_rows(matrix, problem.row_lower), on_rows(matrix, problem.row_upper)
-    rows = direction.Rows.of(totals, low, high, z, penalties_of(problem, len(z)))
+    rows = direction.Rows(totals, low, high, z, penalties_of(problem, len(z)))
     gradient = jnp.where(matrix.is_factor, z - matrix.whiten(totals), rows.gap)
 
     def products(a: Array, weights: Array) -> Array:
