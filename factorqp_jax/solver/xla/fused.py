@@ -20,6 +20,9 @@ class FusedMatrix(Matrix):
     def size(self) -> int:
         return len(self.lead) + sum(map(len, self.others))
 
+    def totals(self, x: Array) -> Array:
+        return jnp.vectorize(lambda x: self._reduce(x, None)[:, 0], signature="(n)->(k)")(x)
+
     def spread(self, prices: Array) -> Array:
         entries = self._entries((len(self.columns), self.size), 1)
         return jnp.sum(entries * prices[None, : self.size], axis=1)

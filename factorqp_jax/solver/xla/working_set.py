@@ -59,7 +59,9 @@ def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Arra
         max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations)
     )
     if layout.shared:  # a set for each scenario would copy B, so they share one
-        margin = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
+        # Assets that are free in some scenario come first, and then those that nearly are.
+        usual = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
+        margin = usual - 10 * batch_sum((margin < 0).astype(z.dtype))
     size = int(n * layout.platform.working_share)
     index = smallest(margin, size, sort=layout.shared > 0 or not layout.platform.host)
 
