@@ -11,6 +11,7 @@
 // sparse ones.
 #pragma once
 
+#include <memory>
 #include <numeric>
 
 #include "slots.h"
@@ -36,7 +37,7 @@ class Layout {
   void arrange(const Problem<T>& p) {
     if (p.loadings == given_loadings_ && p.rows == given_rows_) return;
     given_loadings_ = loadings = p.loadings, given_rows_ = p.rows;
-    own.clear();
+    own.clear(), panels_.reset();
     int* repeated = &place[p.q];
     for (int j = 0; j < p.linear; ++j) {
       repeated[j] = 0;
@@ -51,6 +52,17 @@ class Layout {
       repeated[j] = repeated[j] < p.q ? place[repeated[j]] : repeated[j] - p.q + dense;
     leftmost = *std::min_element(repeated, repeated + p.linear);
     natural = width == p.q + p.linear;
+  }
+
+  // B's dense columns again, in the form that is quicker to multiply. It pays if B is shared.
+  Panels<T>& panels(Index n) {
+    if (panels_) return *panels_;
+    panels_ = std::make_unique<Panels<T>>(n, dense), panels_->width = dense;
+    for (Index i = 0; i < padded<T>(n); ++i) {
+      T* row = panels_->at(i & -kLanes<T>, 0) + i % kLanes<T>;
+      for (int j = 0; j < dense; ++j) row[j * kLanes<T>] = i < n ? loadings[i * dense + j] : 0;
+    }
+    return *panels_;
   }
 
  private:
@@ -102,6 +114,7 @@ class Layout {
   const T* given_loadings_ = nullptr;
   std::vector<const T*> given_rows_;
   std::vector<T> narrow_;
+  std::unique_ptr<Panels<T>> panels_;
 };
 
 }  // namespace factorqp

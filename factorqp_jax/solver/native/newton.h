@@ -278,7 +278,8 @@ class Newton {
   // Many variables leave the free set in an early step, so going beyond it pays, as far as the
   // multipliers have room. Without a working set, the iterates stay the paper's own.
   T longest() const {
-    T most = set_.count < set_.problem->n ? Limits::longest_step : 1;
+    if (set_.count == set_.problem->n) return 1;
+    T most = Limits::longest_step;
     for (int j = set_.q; j < set_.k; ++j) {
       const Row<T>& row = certificate.direction.rows[j - set_.q];
       const T room = ((dz_[j] > 0 ? row.most : row.least) - z[j]) / dz_[j];

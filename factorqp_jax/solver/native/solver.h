@@ -97,12 +97,13 @@ class Solver final : public Solving<T> {
       return newton_.solve(control);
     }
 
+    shared_ = control.like && control.like->loadings == p.loadings;
     bool cold = std::all_of(z, z + k, [](T x) { return x == 0; });
     Index eager;
     for (;; cold = true) {  // at most twice
       if (cold) std::fill_n(z, k, 0), estimate(p, sample_size(p), control.max_iter / 2);
       set_.count = 0;
-      if (!cold && control.like && control.like->loadings == p.loadings) follow(*control.like);
+      if (!cold && shared_) follow(*control.like);
       if (!price<true>(p, values)) return kBadLoadings;
       eager = count_within(p.n, 0);
       if (cold || !control.like) break;
@@ -169,14 +170,16 @@ class Solver final : public Solving<T> {
   template <bool Place>
   bool price(const Problem<T>& p, T* __restrict values) {
     T* __restrict scores = scores_, * __restrict margin = margin_;
-    const Layout<T>& layout = set_.matrix.layout;
+    Layout<T>& layout = set_.matrix.layout;
     const T* coefficients =
         set_.matrix.coefficients(set_.matrix.prices(newton_.z), newton_.z.at(p.q));
     for (int j = 0; j < layout.dense; j += W)
       store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
-    Prefetch none;
-    multiply_rows<T>(layout.loadings, layout.dense, p.n, prices_, scores,
-                     Place ? none : set_.matrix.ahead());
+    Prefetch none, &ahead = Place ? none : set_.matrix.ahead();
+    if (shared_)
+      layout.panels(p.n).template multiply<false>(0, p.n, 0, layout.dense, prices_, scores);
+    else
+      multiply_rows<T>(layout.loadings, layout.dense, p.n, prices_, scores, ahead);
     layout.slots.template add_product<false>(0, p.n, coefficients, scores);
     // The first row of its own, usually the budget, is added in the loop below.
     const std::vector<int>& own = layout.own;
@@ -278,7 +281,8 @@ class Solver final : public Solving<T> {
   WorkingSet<T> set_;
   Newton<T> newton_;
   Buffer<T> scores_, margin_, saved_, prices_;
-  T firmest_ = 0;  // no finite margin is larger
+  bool shared_ = false;  // whether the batch shares B
+  T firmest_ = 0;        // no finite margin is larger
 };
 
 }  // namespace factorqp
