@@ -2,20 +2,21 @@
 
 import functools
 import hashlib
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
-from factorqp_jax.support.arrays import divide, finite
+from factorqp_jax.support.arrays import add, divide, finite
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import calls_out, digest
@@ -26,8 +27,8 @@ from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _FULL = 0.9  # the share of the memory that a chunk is planned to take
 _CPU_CHUNK_BYTES = 2**25  # above this, glibc maps fresh pages for each chunk
-_KEPT = 4
-_recent: dict[Any, Any] = {}  # the last compiled programs
+_KEPT, _SLICES = 8, 8
+_recent: dict[Any, Any] = {}  # the last compiled programs, and the memory that they take
 
 
 def _explicit_mesh() -> Mesh | None:
@@ -50,21 +51,25 @@ def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
     @one.def_vmap
     def _(size: int, batched: list[bool], indices: Array) -> Any:
         jax.eval_shape(jax.vmap(lambda index: probe(draw(index))), indices)
-        drawn = jax.lax.map(draw, indices)
+        drawn = lax.map(draw, indices)
         return jax.tree.map(lambda a, own: a if own else a[0], drawn, varies[0]), varies[0]
 
     return one
+
+
+def _remembered(key: Any, make: Callable[[], Any]) -> Any:
+    _recent[key] = _recent.pop(key, None) or make()
+    for old in list(_recent)[:-_KEPT]:
+        del _recent[old]
+    return _recent[key]
 
 
 def _compile_once(lowered: Any, program: Any, mesh: Mesh) -> Any:
     """The key is the program, not the user's functions, which may read state that has changed."""
     if calls_out(program):
         return lowered.compile()
-    key = hashlib.sha256(lowered.as_text().encode()).digest(), digest(program), mesh
-    _recent[key] = _recent.pop(key, None) or lowered.compile()
-    for old in list(_recent)[:-_KEPT]:
-        del _recent[old]
-    return _recent[key]
+    text = hashlib.sha256(lowered.as_text().encode()).digest()
+    return _remembered((text, digest(program), mesh), lowered.compile)
 
 
 def _held(solution: Solution) -> Array:
@@ -76,11 +81,21 @@ def _moments(solutions: Solution, counted: Array) -> Moments:
     """In one pass: deviations from one of the scenarios cancel few digits."""
     weights, counted = fields(solutions).weights, counted[..., None]
     some = finite(jnp.take_along_axis(weights, jnp.argmax(counted, 0, keepdims=True), 0))
-    apart, solved = (
-        jnp.where(counted, weights - some, 0),
-        jnp.sum(counted, 0, jnp.int32, keepdims=True),
-    )
-    total, squares = (jnp.sum(a, 0, keepdims=True) for a in (apart, apart * apart))
+    solved = jnp.sum(counted, 0, jnp.int32, keepdims=True)
+
+    def total_of(power: int) -> Array:
+        """A CPU stores all the terms of a reduction, so equal slices are added up first."""
+        size = len(weights) // _SLICES
+        cuts = [size * i for i in range(1, _SLICES + 1)] if size else []
+        *even, rest = (
+            lax.integer_pow(jnp.where(use, x - some, 0), power)
+            for use, x in zip(jnp.split(counted, cuts), jnp.split(weights, cuts), strict=True)
+        )
+        # The `where` changes no number. It keeps those additions out of the reduction.
+        parts = [jnp.where(solved > 0, add(even), 0), rest] if even else [rest]
+        return add(jnp.sum(part, 0, keepdims=True) for part in parts)
+
+    total, squares = total_of(1), total_of(2)
     shift = divide(total, solved.astype(total.dtype))
     held = jnp.einsum("n...k,n...p->k...p", counted.astype(jnp.float32), _held(solutions))
     return Moments(
@@ -188,17 +203,21 @@ class Chunks:
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))
             return
         on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB
-        with jax.set_mesh(self._mesh):
-            two, three = (
-                peak_bytes(jax.make_jaxpr(self._on_device)(np.zeros(n, np.int32)), not on_cpu)
-                for n in (2, 3)
-            )
+        each = _remembered((digest(self.program), on_cpu), lambda: self._bytes_each(not on_cpu))
         room = min(memory, _CPU_CHUNK_BYTES) if on_cpu else memory
-        size = min(max(int(_FULL * room) // max(three - two, 1), 1), share)
+        size = min(max(int(_FULL * room) // each, 1), share)
         usage = self._compile(math.ceil(share / math.ceil(share / size))).memory_analysis()
         needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
         if needed > memory and size > 1:  # seldom, since the estimate errs high
             self._compile(max(int(_FULL * size * memory / needed), 1))
+
+    def _bytes_each(self, with_workspace: bool) -> int:
+        with jax.set_mesh(self._mesh):
+            two, three = (
+                peak_bytes(jax.make_jaxpr(self._on_device)(np.zeros(n, np.int32)), with_workspace)
+                for n in (2, 3)
+            )
+        return max(three - two, 1)
 
     def _compile(self, each: int) -> Any:
         mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)
@@ -206,9 +225,7 @@ class Chunks:
 
         def chunk(start: Array) -> Any:
             return self._on_device(
-                start
-                + jax.lax.axis_index(mesh.axis_names) * each
-                + jnp.arange(each, dtype=jnp.int32)
+                start + lax.axis_index(mesh.axis_names) * each + jnp.arange(each, dtype=jnp.int32)
             )
 
         def unsplit(start: Array) -> Any:
@@ -232,8 +249,23 @@ class Chunks:
         return self._compiled
 
     def run(self, start: int) -> Part:
+        return self._read(start, self._launch(start))
+
+    def run_from(self, first: int) -> Iterator[Part]:
+        """The remaining chunks. The devices work on the next one while the caller has the last."""
+        starts = range(first, self.count, self.size)
+        if calls_out(self.program) or jax.process_count() > 1:  # whose order of events matters
+            yield from map(self.run, starts)
+            return
+        launched = itertools.pairwise(itertools.chain(map(self._launch, starts), [None]))
+        for start, (results, _) in zip(starts, launched, strict=True):
+            yield self._read(start, results)
+
+    def _launch(self, start: int) -> Any:
         with jax.set_mesh(self._mesh):
-            results = self._compiled(self._place(start))
+            return self._compiled(self._place(start))
+
+    def _read(self, start: int, results: Any) -> Part:
         figures, moments = jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), results)
         total = functools.reduce(
             Moments.merge, map(Moments._make, zip(*moments, strict=True)), NOTHING

@@ -115,8 +115,7 @@ def _finish(result: Sweep, chunks: Chunks, folder: Path | None, progress: bool) 
         leave=False,
         disable=not (progress and leader),
     ) as bar:
-        while result.completed < count:
-            part = chunks.run(result.completed)
+        for part in chunks.run_from(resumed):
             if folder is not None:
                 hosts.on_leader(functools.partial(store.write_part, folder, part))
             add_part(result, part)
