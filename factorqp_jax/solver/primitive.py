@@ -97,11 +97,23 @@ def _lower(
     return jax.tree.leaves(routine.in_jax(*arguments, rank, device))
 
 
+def _is_split(axes: Any) -> bool:
+    """Whether the compiler will partition the program, as it does outside a whole `shard_map`."""
+    if hasattr(axes, "manual_axes"):
+        return any(
+            size > 1 and name not in axes.manual_axes for name, size in axes.mesh.shape.items()
+        )
+    return getattr(axes, "num_devices", 1) > 1
+
+
 def _lowering(device: str, context: Any, *operands: Any, backend: Backend, **params: Any) -> Any:
-    # An exported program must run where the kernel is not installed, and under another compiler.
-    if context.module_context.lowering_parameters.for_export:
-        backend = "jax" if backend == "auto" else backend
-        device = "accelerator" if device == "cuda" else device
+    # An exported program must run where the kernel is not installed.
+    exported = context.module_context.lowering_parameters.for_export
+    if backend == "auto" and exported:
+        backend = "jax"
+    # CUDA's own program fixes a layout, which JAX can neither export nor split among devices.
+    if device == "cuda" and (exported or _is_split(context.module_context.axis_context)):
+        device = "accelerator"
     # A routine sees one device's data, so it is spared the types that shard_map gives that data.
     plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
     rule = mlir.lower_fun(functools.partial(_lower, device))

@@ -14,14 +14,15 @@ pytestmark = pytest.mark.slow
 JAX = fq.Options(backend="jax")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def as_on_an_accelerator():
-    usual, PLATFORMS["cpu"] = PLATFORMS["cpu"], PLATFORMS["cuda"]
+@pytest.fixture(autouse=True)
+def as_on_an_accelerator(request, monkeypatch):
+    monkeypatch.setitem(PLATFORMS, "cpu", PLATFORMS[getattr(request, "param", "cuda")])
     jax.clear_caches()
     yield
-    PLATFORMS["cpu"] = usual
+    jax.clear_caches()
 
 
+@pytest.mark.parametrize("as_on_an_accelerator", ["cuda", "accelerator"], indirect=True)
 def test_hard_and_failed_scenarios_leave_the_others_alone():
     arrays = market(0, (128,), 400, 4)
     clean = fq.min_variance(as_model(arrays, np.float32), options=JAX).check()

@@ -21,8 +21,15 @@ def fund(loadings, v, d):
     return fq.mean_variance(model, d, 5.0, constraints=limits, trading=trading, options=JAX)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
-@pytest.mark.parametrize(("function", "most"), [(least_risk, 4000), (fund, 5200)])
+@pytest.mark.parametrize(
+    ("function", "platform", "most"),
+    [
+        (least_risk, "cpu", 4000),
+        (least_risk, "cuda", 2700),
+        (fund, "cpu", 5200),
+        (fund, "cuda", 5200),
+    ],
+)
 def test_operations_in_the_lowered_program(function, most, platform):
     shapes = (4096, 1000, 10), (4096, 10), (4096, 1000)
     traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))

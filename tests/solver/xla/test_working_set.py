@@ -96,3 +96,4 @@ def test_shocks_to_the_real_model(real):
     arrays = shocked(0, 65, real)
     found = fq.min_variance(as_model(arrays), options=JAX).check()
     assert optimality_error(*arrays, found.weights).max() < 1e-9
+    assert found.iterations.mean() < 8.5  # the set has the assets that only some scenarios hold
