@@ -27,7 +27,8 @@ from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _FULL = 0.9  # the share of the memory that a chunk is planned to take
 _CPU_CHUNK_BYTES = 2**25  # above this, glibc maps fresh pages for each chunk
-_KEPT, _SLICES = 8, 8
+_SLICES = 8  # of a chunk, in its moments
+_KEPT = 8
 _recent: dict[Any, Any] = {}  # the last compiled programs, and the memory that they take
 
 

@@ -37,7 +37,7 @@ class Layout {
   void arrange(const Problem<T>& p) {
     if (p.loadings == given_loadings_ && p.rows == given_rows_) return;
     given_loadings_ = loadings = p.loadings, given_rows_ = p.rows;
-    own.clear(), panels_.reset();
+    own.clear();
     int* repeated = &place[p.q];
     for (int j = 0; j < p.linear; ++j) {
       repeated[j] = 0;
@@ -56,7 +56,8 @@ class Layout {
 
   // B's dense columns again, in the form that is quicker to multiply. It pays if B is shared.
   Panels<T>& panels(Index n) {
-    if (panels_) return *panels_;
+    if (in_panels_ == given_loadings_) return *panels_;
+    in_panels_ = given_loadings_;
     panels_ = std::make_unique<Panels<T>>(n, dense), panels_->width = dense;
     for (Index i = 0; i < padded<T>(n); ++i) {
       T* row = panels_->at(i & -kLanes<T>, 0) + i % kLanes<T>;
@@ -111,7 +112,7 @@ class Layout {
     dense = kept.size(), loadings = narrow_.data();
   }
 
-  const T* given_loadings_ = nullptr;
+  const T *given_loadings_ = nullptr, *in_panels_ = nullptr;
   std::vector<const T*> given_rows_;
   std::vector<T> narrow_;
   std::unique_ptr<Panels<T>> panels_;

@@ -67,6 +67,7 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
     """The solution in which each unknown that ``stays`` is zero."""
     matrix = jnp.where(stays[:, None] | stays[None], np.eye(len(rhs), dtype=rhs.dtype), hessian)
     method = eliminate if len(rhs) <= platform.eliminate else solve_definite
+    # It is symmetric, and Cholesky's routines read by columns.
     return method(matrix.T, jnp.where(stays, 0, rhs))
 
 

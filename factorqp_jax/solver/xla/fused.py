@@ -32,11 +32,8 @@ class FusedMatrix(Matrix):
 
     def sums(self, problem: Problem, scales: Scales, x: Array, weights: Array | None) -> Sums:
         found = self._reduce(x, weights)
-        is_factor, factor, gross = (
-            self.is_factor[: self.size],
-            self.factor[: self.size],
-            found[:, -1],
-        )
+        is_factor, factor = self.is_factor[: self.size], self.factor[: self.size]
+        gross = found[:, -1]
         vols = factor if factor.ndim == 1 else jnp.linalg.norm(factor, axis=1)
         risk = jnp.sum(jnp.where(is_factor, vols * gross, 0))
         gram = None if weights is None else found[:, :-2]

@@ -128,9 +128,10 @@ class Matrix(NamedTuple):
         signs: Sequence[Sequence[Array]] = ((),),
         gram: Array | None = None,
     ) -> Array:
-        """diag(I, 0) + scale·Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
+        """diag(I, 0) + Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
         There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.
+        ``gram`` is that of their sum, if it is known.
         """
         gram, caps = self.gram(add(weights)) if gram is None else gram, range(len(signs[0]))
         if caps:

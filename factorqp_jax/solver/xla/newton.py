@@ -4,7 +4,7 @@ Given z = (θ, λ), each weight has a closed form: for the paper's problem, clip
 The dual is convex in z, and ψ is the full Newton step on it. docs/method.md has the argument.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -217,7 +217,7 @@ def _newton_step(
     room = jnp.where(dz != 0, (jnp.where(dz > 0, most, least) - z) / dz, jnp.inf)
     limits = thresholds(z.dtype)
     extends = found.residual > limits.eps**0.5
-    longest: Any = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
-    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, longest), 1)
+    beyond = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
+    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, beyond), 1)
     stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
     return _Step(dz, jnp.sum(found.gradient * dz), stiffness, longest)
