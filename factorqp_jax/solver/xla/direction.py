@@ -66,9 +66,10 @@ def within(z: Array, penalties: Array | None) -> Array:
 def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array:
     """The solution in which each unknown that ``stays`` is zero."""
     matrix = jnp.where(stays[:, None] | stays[None], np.eye(len(rhs), dtype=rhs.dtype), hessian)
-    method = eliminate if len(rhs) <= platform.eliminate else solve_definite
-    # It is symmetric, and Cholesky's routines read by columns.
-    return method(matrix.T, jnp.where(stays, 0, rhs))
+    rhs = jnp.where(stays, 0, rhs)
+    if len(rhs) <= platform.eliminate:
+        return eliminate(matrix, rhs)
+    return solve_definite(matrix.T, rhs)  # it is symmetric, and that routine reads by columns
 
 
 def bent(
