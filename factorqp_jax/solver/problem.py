@@ -53,6 +53,11 @@ class Problem(NamedTuple):
         return cut(self.lower, self.upper, self.kinks)
 
     @property
+    def absolute_rows(self) -> tuple[Array, ...]:
+        """|C|."""
+        return tuple(map(jnp.abs, self.rows))
+
+    @property
     def num_linear(self) -> int:
         """The rows of C, which come before the caps."""
         return sum(block.shape[-2] for block in self.rows)

@@ -65,14 +65,6 @@ def _remembered(key: Any, make: Callable[[], Any]) -> Any:
     return _recent[key]
 
 
-def _compile_once(lowered: Any, program: Any, mesh: Mesh) -> Any:
-    """The key is the program, not the user's functions, which may read state that has changed."""
-    if calls_out(program):
-        return lowered.compile()
-    text = hashlib.sha256(lowered.as_text().encode()).digest()
-    return _remembered((text, digest(program), mesh), lowered.compile)
-
-
 def _held(solution: Solution) -> Array:
     """As floats, which XLA adds faster on a CPU."""
     return (fields(solution).weights != 0).astype(jnp.float32)
@@ -204,7 +196,7 @@ class Chunks:
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))
             return
         on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB
-        each = _remembered((digest(self.program), on_cpu), lambda: self._bytes_each(not on_cpu))
+        each = _remembered((self._digest, on_cpu), lambda: self._bytes_each(not on_cpu))
         room = min(memory, _CPU_CHUNK_BYTES) if on_cpu else memory
         size = min(max(int(_FULL * room) // each, 1), share)
         usage = self._compile(math.ceil(share / math.ceil(share / size))).memory_analysis()
@@ -219,6 +211,17 @@ class Chunks:
                 for n in (2, 3)
             )
         return max(three - two, 1)
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return digest(self.program)  # which reads every array that the program holds
+
+    def _compile_once(self, lowered: Any) -> Any:
+        """The key is the program, since the user's functions may read state that has changed."""
+        if calls_out(self.program):
+            return lowered.compile()
+        text = hashlib.sha256(lowered.as_text().encode()).digest()
+        return _remembered((text, self._digest, self._mesh), lowered.compile)
 
     def _compile(self, each: int) -> Any:
         mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)
@@ -243,7 +246,7 @@ class Chunks:
         self.size = each * len(self._devices)
         with jax.set_mesh(mesh):
             whole = jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
-            self._compiled = _compile_once(whole.lower(np.int32(0)), self.program, mesh)
+            self._compiled = self._compile_once(whole.lower(np.int32(0)))
         self._place = lambda start: jax.make_array_from_callback(
             (), everywhere, lambda _: np.int32(start)
         )

@@ -42,10 +42,6 @@ def _least_gradient(scales: Scales) -> Array:
     return thresholds(scales.size.dtype).least_share * scales.size * scales.least_var
 
 
-def _absolute(problem: Problem) -> tuple[Array, ...]:
-    return tuple(map(jnp.abs, problem.rows))
-
-
 def feasibility(
     problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], sums: Sums, z: Array
 ) -> Feasibility:
@@ -148,7 +144,7 @@ def _stationarity(
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
     duals = jnp.abs(z[q:])
-    priced = row_scores(_absolute(problem), duals) + jnp.sum(duals[problem.num_linear :])
+    priced = row_scores(problem.absolute_rows, duals) + jnp.sum(duals[problem.num_linear :])
     common = jnp.minimum(priced, limits.multiplier_cap * average) + floor
     relative = [error / (size + common) for error, size in zip(errors, sizes, strict=True)]
     return jnp.max(functools.reduce(jnp.maximum, relative))
@@ -165,7 +161,7 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     keep = jnp.isfinite(limit) & (weight > slack * jnp.max(weight))
     ray, limit = jnp.where(keep, ray, 0), jnp.where(keep, limit, 0)
     combined = row_scores(problem.rows, ray)
-    gross = row_scores(_absolute(problem), jnp.abs(ray)) + jnp.sum(jnp.abs(ray[linear:]))
+    gross = row_scores(problem.absolute_rows, jnp.abs(ray)) + jnp.sum(jnp.abs(ray[linear:]))
     corners, endless = [], []
     for s in stretches:
         score = s.scores(combined, ray[linear:])
@@ -246,7 +242,7 @@ def _proves_unbounded(
     risk, rows = matrix.whiten(jnp.pad(moved, (0, len(problem.row_lower) - linear)))[:q], moved[q:]
     riskless = jnp.linalg.norm(risk) <= slack * jnp.sum(size * scales.factor_vol)
     change = jnp.concatenate([rows, jnp.full(len(problem.row_lower) - linear, jnp.sum(size))])
-    noise = jnp.pad(slack * row_values(_absolute(problem), size), (0, len(change) - linear))
+    noise = jnp.pad(slack * row_values(problem.absolute_rows, size), (0, len(change) - linear))
     limited = jnp.isfinite(jnp.where(change > 0, problem.row_upper, problem.row_lower))
     prices = jnp.inf if problem.penalties is None else problem.penalties
     fines = jnp.where(limited & (jnp.abs(change) > noise), prices * jnp.abs(change), 0)

@@ -100,7 +100,7 @@ class Matrix(NamedTuple):
 
     def sums(self, problem: Problem, scales: Scales, x: Array, weights: Array | None) -> Sums:
         """``weights`` are those of a `gram` matrix that may be wanted next."""
-        gross = row_values(tuple(map(jnp.abs, problem.rows)), jnp.abs(x))
+        gross = row_values(problem.absolute_rows, jnp.abs(x))
         gross = jnp.pad(gross, (len(problem.offset), 0))
         return Sums(self.totals(x), gross, jnp.sum(jnp.abs(x) * scales.factor_vol))
 

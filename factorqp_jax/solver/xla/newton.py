@@ -147,7 +147,7 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
 
         def psi() -> _Step:
             hessian = dual.matrix.hessian(weights, [s.signs for s in problem.stretches], sums.gram)
-            return _newton_step(dual, z, hessian, found, caution)
+            return _newton_step(dual, hessian, found, caution)
 
         # A CPU skips the last Hessian. An accelerator would wait for the branch in every pass.
         host = dual.matrix.layout.platform.host
@@ -197,10 +197,8 @@ def _length(
     return line_search.search(slope, step.slope, at.bracket, exact, limits)
 
 
-def _newton_step(
-    dual: Dual, z: Array, hessian: Array, found: Feasibility, caution: Caution
-) -> _Step:
-    problem, matrix, scales, _ = dual
+def _newton_step(dual: Dual, hessian: Array, found: Feasibility, caution: Caution) -> _Step:
+    (problem, matrix, scales, _), z = dual, found.rows.z
     # Where too few weights are free to move a row, a ridge bounds the step. It fades with the
     # residual, so the last step is ψ itself.
     reach = on_rows(matrix, scales.row_size**2 * scales.size / scales.gradient)
