@@ -159,7 +159,7 @@ def _failure(
     """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""
     cause, detail, used = outcome.cause, outcome.detail, outcome.proof != 0
     flags = {name: jnp.any(used[layout.get(name, slice(0))]) for name in LIMITS}
-    for name in _PARTICULAR_CAUSES.keys() & layout.keys():
+    for name in filter(layout.__contains__, _PARTICULAR_CAUSES):
         for general, particular in _PARTICULAR_CAUSES[name].items():
             cause = jnp.where(
                 flags[name] & (outcome.cause == general), jnp.int32(particular), cause
