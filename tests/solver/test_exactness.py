@@ -78,6 +78,16 @@ def test_shared_loadings_and_warm_starts(options):
     assert warm.iterations[:20].mean() < 0.7 * alone.iterations.mean()
 
 
+@slow_on_jax
+def test_a_start_of_another_scale_loses_no_solve(options):
+    (loadings, v, d), scale = market(0, (), 200, 5), np.logspace(-14, 14, 24)[:, None]
+    limits = fq.Constraints(0, 0.05, rows=fq.group_rows(np.arange(200) % 10), row_upper=0.11)
+    start = fq.min_variance(as_model((loadings, v, d), np.float32), constraints=limits).check()
+    model = as_model((loadings, v * scale, d * scale), np.float32)
+    found = fq.min_variance(model, constraints=limits, init=start, options=options).check()
+    assert relative_error(found.weights, start.weights[None]).max() < 1e-4
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_edges_in_one_batch(options, dtype):
     loadings, v, d = (np.tile(a, (8,) + (1,) * a.ndim) for a in market(3, (), 30, 4))

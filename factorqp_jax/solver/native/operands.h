@@ -169,6 +169,19 @@ struct Solves {
     return {};
   }
 
+  // A start can be worse than none. If neither succeeds, the result is the start's, so that a
+  // caller can go on from there.
+  template <class T, class Attempt>
+  static Verdict<T> from_own_start(const Control<T>& control, Attempt attempt) {
+    const Verdict<T> warm = attempt(control);
+    const bool lost = warm.cause == kStalled || warm.cause == kOutOfIterations;
+    if (!lost || control.fault || control.max_iter <= Typical<T>::kPatience) return warm;
+    Control<T> none = control;
+    none.values = none.prices = none.duals = nullptr;
+    const Verdict<T> cold = attempt(none);
+    return cold.cause == kStalled || cold.cause == kOutOfIterations ? attempt(control) : cold;
+  }
+
   template <class T>
   Verdict<T> solve(const Position& at, const Problem<T>& p, Field<T> next, Solving<T>& solver,
                    const Typical<T>& typical) const {
@@ -185,7 +198,8 @@ struct Solves {
       return solver.solve(p, how, result.at<T>(at), proof.at<T>(at), each[0] ? each : nullptr,
                           next);
     };
-    const Verdict<T> verdict = is_warm(at, p) ? attempt(control) : typical.solve(control, attempt);
+    const Verdict<T> verdict =
+        is_warm(at, p) ? from_own_start(control, attempt) : typical.solve(control, attempt);
     *cause.at<int32_t>(at) = verdict.cause, *detail.at<T>(at) = verdict.detail;
     *iterations.at<int32_t>(at) = verdict.iterations, *residual.at<T>(at) = verdict.residual;
     *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;

@@ -32,6 +32,7 @@ class _Round(NamedTuple):
     best: Array  # the residual at the last real progress
     idle: Array  # rounds since then; one that only paused counts as a fraction
     unchecked: Array  # whether `found` is a working set's, to be certified without more steps
+    given: Array  # whether it stems from a given start
     cause: Array
     proof: Array
     done: Array
@@ -45,24 +46,14 @@ def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
     fault = jnp.where(known, control.fault, cause)
     control = control._replace(max_iter=jnp.where(fault == Cause.NONE, control.max_iter, -1))
 
-    limits, one = thresholds(z.dtype), jnp.ones_like(control.tol)
-    level = one * (limits.first_proximal if len(proof) == 1 else limits.first_proximal_with_rows)
-    found = newton.Result(parts, z, z, newton.Caution.first(one), one * jnp.inf, jnp.int32(0))
-    if working_set.pays(problem, layout):
-        dual = newton.Dual(problem, matrix, scales, 1 / _proximal_diagonal(problem, scales, level))
-        found = working_set.minimise(dual, found, _aim(control.tol), control)
-    first = _Round(
-        found=found,
-        exposures=problem.offset,
-        level=level,
-        residual=one * jnp.inf,
-        best=one * jnp.inf,
-        idle=jnp.zeros_like(one),
-        unchecked=found.residual <= control.tol,
-        cause=fault,
-        proof=jnp.where(known, 0, proof),
-        done=fault != Cause.NONE,
+    first = _first(problem, parts, z)._replace(
+        cause=fault, proof=jnp.where(known, 0, proof), done=fault != Cause.NONE
     )
+    if working_set.pays(problem, layout):
+        inverse = 1 / _proximal_diagonal(problem, scales, first.level)
+        dual = newton.Dual(problem, matrix, scales, inverse)
+        found = working_set.minimise(dual, first.found, _aim(control.tol), control)
+        first = first._replace(found=found, unchecked=found.residual <= control.tol)
 
     def advance(at: _Round) -> _Round:
         return choose(at.done, at, _round(problem, matrix, scales, control, at))
@@ -93,6 +84,24 @@ def _start(problem: Problem, given: Point | None) -> tuple[Array, list[Array], A
     z = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), duals]))
     parts = terms.split(problem.stretches, finite(start.values))
     return root * jnp.sqrt(problem.aversion), parts, z if given else jnp.zeros_like(z), valid_cov
+
+
+def _first(problem: Problem, parts: list[Array], z: Array, iterations: Array | int = 0) -> _Round:
+    limits, one, rows = thresholds(z.dtype), jnp.ones((), z.dtype), len(problem.row_lower)
+    caution, unknown = newton.Caution.first(one), one * jnp.inf
+    return _Round(
+        found=newton.Result(parts, z, z, caution, unknown, jnp.int32(iterations)),
+        exposures=problem.offset,
+        level=one * (limits.first_proximal if rows == 1 else limits.first_proximal_with_rows),
+        residual=unknown,
+        best=unknown,
+        idle=jnp.zeros_like(one),
+        unchecked=jnp.bool_(False),
+        given=jnp.any(z != 0),
+        cause=jnp.int32(Cause.STALLED),
+        proof=jnp.zeros(rows, z.dtype),
+        done=jnp.bool_(False),
+    )
 
 
 def _aim(tol: Array) -> Array:
@@ -164,7 +173,7 @@ def _round(
     done = spent | jnp.where(cause == Cause.STALLED, hopeless, ~polishing)
     lower = jnp.maximum(last.level * limits.proximal_decay, limits.least_proximal)
     caution = choose(paused, end.caution, newton.Caution.first(jnp.ones_like(tol)))
-    return _Round(
+    ended = _Round(
         end._replace(parts=choose(paused & ~done, start.parts, parts), caution=caution),
         exposures,
         level=jnp.where(paused, last.level, lower),
@@ -172,7 +181,15 @@ def _round(
         best=jnp.where(progress, residual, last.best),
         idle=idle,
         unchecked=jnp.bool_(False),
+        given=last.given,
         cause=cause,
         proof=proof,
         done=done,
     )
+    if control.start is None:
+        return ended
+    # A start can be worse than none. Then the scenario begins again without it.
+    nothing = terms.split(problem.stretches, jnp.zeros_like(problem.specific_var))
+    afresh = _first(problem, nothing, jnp.zeros_like(end.z), end.iterations)
+    lost = hopeless | (paused & (last.best == jnp.inf))
+    return choose(last.given & (cause == Cause.STALLED) & lost, afresh, ended)

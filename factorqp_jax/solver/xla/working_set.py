@@ -9,17 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Control, Problem
 from factorqp_jax.solver.xla import direction, newton
 from factorqp_jax.solver.xla.matrix import Layout, Matrix, take
 from factorqp_jax.solver.xla.newton import Dual, Result
-from factorqp_jax.support.arrays import batch_sum, count, finite
+from factorqp_jax.support.arrays import batch_any, batch_sum, count, finite, only_if
 from factorqp_jax.support.selection import smallest
 
-_STEPS = 12
+_FIRST_STEPS, _STEPS = 3, 12
 _WEIGHTS = 50_000  # in the whole batch: fewer are solved before a second loop has compiled
 
 
@@ -35,17 +34,19 @@ def pays(problem: Problem, layout: Layout) -> bool:
 
 def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
-    start = start._replace(
-        z=jnp.where(cold, _without_bounds(dual), start.z), iterations=cold.astype(jnp.int32)
-    )
+    surely = control.start is None  # then there is no branch for an accelerator to wait at
+    z = _without_bounds(dual) if surely else only_if(cold, lambda: _without_bounds(dual), start.z)
+    start = start._replace(z=jnp.where(cold, z, start.z), iterations=cold.astype(jnp.int32))
 
-    def on_a_set(start: Result, steps: Any) -> tuple[Result, None]:
-        return _on_a_set(dual, start, goal, control.tol, jnp.minimum(steps, control.max_iter)), None
+    def on_a_set(last: Any, start: Result) -> Result:
+        steps = jnp.minimum(jnp.where(last, _STEPS, _FIRST_STEPS), control.max_iter)
+        return _on_a_set(dual, start, goal, control.tol, steps)
 
     if not dual.matrix.layout.shared:
-        return on_a_set(start, _STEPS)[0]
-    # A set that serves a whole batch has less room to spare, so it is chosen again on the way.
-    return lax.scan(on_a_set, start, np.array([3, _STEPS], np.int32))[0]
+        return on_a_set(True, start)
+    # A set that serves a whole batch has less room to spare, so from cold it is chosen twice.
+    first = 0 if surely else 1 - batch_any(cold).astype(jnp.int32)
+    return lax.fori_loop(first, 2, on_a_set, start)
 
 
 def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
