@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
@@ -158,7 +159,7 @@ def _failure(
 ) -> tuple[Array, Array, Array]:
     """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""
     cause, detail, used = outcome.cause, outcome.detail, outcome.proof != 0
-    flags = {name: jnp.any(used[layout.get(name, slice(0))]) for name in LIMITS}
+    flags = {name: jnp.any(used[layout[name]]) if name in layout else np.False_ for name in LIMITS}
     for name in filter(layout.__contains__, _PARTICULAR_CAUSES):
         for general, particular in _PARTICULAR_CAUSES[name].items():
             cause = jnp.where(

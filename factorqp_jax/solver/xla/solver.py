@@ -46,8 +46,11 @@ def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
     fault = jnp.where(known, control.fault, cause)
     control = control._replace(max_iter=jnp.where(fault == Cause.NONE, control.max_iter, -1))
 
-    first = _first(problem, parts, z)._replace(
-        cause=fault, proof=jnp.where(known, 0, proof), done=fault != Cause.NONE
+    first = _first(problem, parts, z, jnp.int32(0))._replace(
+        given=jnp.any(z != 0),
+        cause=fault,
+        proof=jnp.where(known, 0, proof),
+        done=fault != Cause.NONE,
     )
     if working_set.pays(problem, layout):
         inverse = 1 / _proximal_diagonal(problem, scales, first.level)
@@ -86,18 +89,19 @@ def _start(problem: Problem, given: Point | None) -> tuple[Array, list[Array], A
     return root * jnp.sqrt(problem.aversion), parts, z if given else jnp.zeros_like(z), valid_cov
 
 
-def _first(problem: Problem, parts: list[Array], z: Array, iterations: Array | int = 0) -> _Round:
-    limits, one, rows = thresholds(z.dtype), jnp.ones((), z.dtype), len(problem.row_lower)
-    caution, unknown = newton.Caution.first(one), one * jnp.inf
+def _first(problem: Problem, parts: list[Array], z: Array, iterations: Array) -> _Round:
+    limits, rows = thresholds(z.dtype), len(problem.row_lower)
+    level = limits.first_proximal if rows == 1 else limits.first_proximal_with_rows
+    caution, unknown = newton.Caution.first(jnp.ones((), z.dtype)), jnp.array(jnp.inf, z.dtype)
     return _Round(
-        found=newton.Result(parts, z, z, caution, unknown, jnp.int32(iterations)),
+        found=newton.Result(parts, z, z, caution, unknown, iterations),
         exposures=problem.offset,
-        level=one * (limits.first_proximal if rows == 1 else limits.first_proximal_with_rows),
+        level=jnp.array(level, z.dtype),
         residual=unknown,
         best=unknown,
-        idle=jnp.zeros_like(one),
+        idle=jnp.zeros((), z.dtype),
         unchecked=jnp.bool_(False),
-        given=jnp.any(z != 0),
+        given=jnp.bool_(False),
         cause=jnp.int32(Cause.STALLED),
         proof=jnp.zeros(rows, z.dtype),
         done=jnp.bool_(False),
