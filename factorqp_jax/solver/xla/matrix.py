@@ -39,9 +39,10 @@ def blocks(problem: Problem) -> tuple[Array, ...]:
 
 def tabulate(block: Array) -> Array:
     """For each asset, its entry in row i times that in row i + s, cyclically, for half of all s."""
-    size, twice = len(block), jnp.concatenate([block, block]).T
-    shifted = [twice[:, :size] * twice[:, s : s + size] for s in range(size // 2 + 1)]
-    return jnp.concatenate(shifted, axis=1)
+    (size, n), shifts = block.shape, len(block) // 2 + 1
+    # Cut into pieces of one more than its length, a repeated row begins one later in each.
+    shifted = jnp.tile(block.T, (1, shifts + 1))[:, : shifts * (size + 1)].reshape(n, shifts, -1)
+    return (block.T[:, None] * shifted[..., :size]).reshape(n, -1)
 
 
 def take(array: Array, index: Array, axis: int = -1) -> Array:

@@ -5,21 +5,29 @@ free at the optimum, the result passes the certificate. If not, it is a warm sta
 all the assets. So the set affects the time, never the answer.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from factorqp_jax.solver.problem import Control, Problem
 from factorqp_jax.solver.xla import direction, newton
 from factorqp_jax.solver.xla.matrix import Layout, Matrix, take
 from factorqp_jax.solver.xla.newton import Dual, Result
-from factorqp_jax.support.arrays import batch_any, batch_sum, count, finite, only_if
+from factorqp_jax.support.arrays import batch_sum, count, finite, only_if
+from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.selection import smallest
 
-_FIRST_STEPS, _STEPS = 3, 12
+_FIRST_STEPS, _STEPS, _MOST_SETS = 3, 14, 4
 _WEIGHTS = 50_000  # in the whole batch: fewer are solved before a second loop has compiled
+
+
+class _Shared(NamedTuple):
+    found: Result
+    scores: Array  # at its z
+    sets: Array  # so far
+    going: Array
 
 
 def pays(problem: Problem, layout: Layout) -> bool:
@@ -38,24 +46,44 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
     z = _without_bounds(dual) if surely else only_if(cold, lambda: _without_bounds(dual), start.z)
     start = start._replace(z=jnp.where(cold, z, start.z), iterations=cold.astype(jnp.int32))
 
-    def on_a_set(last: Any, start: Result) -> Result:
-        steps = jnp.minimum(jnp.where(last, _STEPS, _FIRST_STEPS), control.max_iter)
-        return _on_a_set(dual, start, goal, control.tol, steps)
+    def on_a_set(start: Result, slope: Array, steps: Array | int) -> tuple[Result, Array]:
+        return _on_a_set(
+            dual, start, slope, goal, control.tol, jnp.minimum(steps, control.max_iter)
+        )
 
     if not dual.matrix.layout.shared:
-        return on_a_set(True, start)
-    # A set that serves a whole batch has less room to spare, so from cold it is chosen twice.
-    first = 0 if surely else 1 - batch_any(cold).astype(jnp.int32)
-    return lax.fori_loop(first, 2, on_a_set, start)
+        return on_a_set(start, dual.scores(start.z)[0], _STEPS)[0]
+
+    # A set that serves a whole batch has less room to spare. So it is chosen again while it misses
+    # an asset of any scenario, and the first time early if the start is cold.
+    def again(at: _Shared) -> _Shared:
+        early = cold & (at.sets == 0)
+        end, index = on_a_set(at.found, at.scores, jnp.where(early, _FIRST_STEPS, _STEPS))
+        scores = dual.scores(end.z)[0]
+        free = jnp.maximum(*_margins(dual, scores)) < 0
+        missed = count(free, goal.dtype) > count(take(free, index), goal.dtype)
+        going = (missed | (end.residual > control.tol)) & (end.iterations > at.found.iterations)
+        return _Shared(end, scores, at.sets + 1, going & (at.sets + 1 < _MOST_SETS))
+
+    first = _Shared(start, dual.scores(start.z)[0], jnp.int32(0), jnp.bool_(True))
+    return while_any(lambda at: at.going, again, first, dual.scales.size + goal).found
 
 
-def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
+def _margins(dual: Dual, scores: Array) -> tuple[Array, Array]:
+    """The slopes that hold each weight at its lower and upper bound. A free one has none."""
+    problem, slope = dual.problem, scores - dual.problem.gain
+    below, above = slope + problem.lower / dual.inverse, -slope - problem.upper / dual.inverse
+    return jnp.where(problem.lower < problem.upper, below, jnp.inf), above
+
+
+def _on_a_set(
+    dual: Dual, start: Result, scores: Array, goal: Array, tol: Array, max_iter: Array
+) -> tuple[Result, Array]:
+    """Where the steps lead, and the set."""
     problem, matrix, scales, inverse = dual
     (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
-    # The slope with which z holds each weight at its nearer bound. It is negative for a free one.
-    slope = dual.scores(z)[0] - problem.gain
-    below, above = slope + problem.lower / inverse, -slope - problem.upper / inverse
-    margin = jnp.where(problem.lower < problem.upper, jnp.maximum(below, above), jnp.inf)
+    below, above = _margins(dual, scores)
+    margin = jnp.maximum(below, above)
     max_iter = jnp.minimum(
         max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations)
     )
@@ -93,7 +121,7 @@ def _on_a_set(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Arra
         parts=[put(held, end.parts[0])],
         z=jnp.where(end.residual < 0.5, end.z, z),
         caution=start.caution,
-    )
+    ), index
 
 
 def _batch_mean(values: Array) -> Array:
