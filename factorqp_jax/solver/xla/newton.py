@@ -117,7 +117,8 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
     ``max_iter`` is skipped, and its result means nothing.
     """
     problem, limits, allowed = dual.problem, thresholds(tol.dtype), max_iter - start.iterations
-    host = dual.matrix.layout.platform.host
+    platform = dual.matrix.layout.platform
+    factorises = platform.host and len(start.z) > platform.eliminate
 
     def advance(at: _State) -> _State:
         scores, opening = dual.scores(at.step.dz), at.idle < 0
@@ -149,11 +150,14 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         def psi() -> _Step:
             hessian = dual.matrix.hessian(weights, [s.signs for s in problem.stretches], sums.gram)
             # With no gradient, a CPU skips the factorisation for a scenario that has ended.
-            wanted = found._replace(gradient=jnp.where(going, found.gradient, 0))
-            return _newton_step(dual, hessian, wanted if host else found, caution)
+            gradient = jnp.where(going, found.gradient, 0) if factorises else found.gradient
+            return _newton_step(dual, hessian, found._replace(gradient=gradient), caution)
 
         # A CPU skips the last Hessian. An accelerator would wait for the branch in every pass.
-        step = only_if(going & ~searching, psi, at.step) if host else choose(going, psi(), at.step)
+        if platform.host:
+            step = only_if(going & ~searching, psi, at.step)
+        else:
+            step = choose(going, psi(), at.step)
         bracket = choose(searching, bracket, Bracket())
         return _State(z, positions, step, bracket, caution, residual, best, idle, steps, going)
 
