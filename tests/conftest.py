@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,8 +11,11 @@ from benchmarks import families
 # `helpers.optimised`, a part of `.ci/run`, the notebooks and the benchmarks run without them.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Tracing makes many short-lived objects, and records a deep stack for each operation.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
