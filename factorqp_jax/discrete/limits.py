@@ -74,7 +74,7 @@ def unpacked(bits: Array, pieces: int) -> Array:
 
 def is_invalid(constraints: Constraints, trading: Trading | None) -> Array:
     """A fixed cost is checked with the other costs."""
-    given = present(set(DISCRETE) - {"fixed_cost"}, constraints, trading)
+    given = present([name for name in DISCRETE if name != "fixed_cost"], constraints, trading)
     whole = {name: jnp.floor(v) if name.startswith("max") else v for name, v in given.items()}
     return ~jnp.all(
         jnp.array(

@@ -138,7 +138,7 @@ def _estimate(
     sizes = {"date": shape[-2], "asset": shape[-1], "factor": count}
     batches = {name: check_shape(name, arrays[name], _AXES[name], sizes) for name in sorted(arrays)}
     broadcast_batches(batches)
-    for name in given.keys() & {"weights", "factor_returns"}:
+    for name in sorted(given.keys() & {"weights", "factor_returns"}):
         if moved is not None and not (is_pandas(given[name]) or isinstance(given[name], Mapping)):
             arrays[name] = jnp.take(arrays[name], moved, -len(_AXES[name]))  # row for row
     for name in ("weights", "half_life", "periods_per_year"):

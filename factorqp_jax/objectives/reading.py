@@ -160,7 +160,7 @@ def _failure(
     """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""
     cause, detail, used = outcome.cause, outcome.detail, outcome.proof != 0
     flags = {name: jnp.any(used[layout[name]]) if name in layout else np.False_ for name in LIMITS}
-    for name in filter(layout.__contains__, _PARTICULAR_CAUSES):
+    for name in sorted(_PARTICULAR_CAUSES.keys() & layout.keys()):
         for general, particular in _PARTICULAR_CAUSES[name].items():
             cause = jnp.where(
                 flags[name] & (outcome.cause == general), jnp.int32(particular), cause

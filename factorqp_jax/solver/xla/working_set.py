@@ -42,23 +42,20 @@ def pays(problem: Problem, layout: Layout) -> bool:
 
 def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
-    surely = control.start is None  # then there is no branch for an accelerator to wait at
-    z = _without_bounds(dual) if surely else only_if(cold, lambda: _without_bounds(dual), start.z)
+    if control.start is None:  # with no branch for an accelerator to wait at
+        z = _without_bounds(dual)
+    else:
+        z = only_if(cold, lambda: _without_bounds(dual), start.z)
     start = start._replace(z=jnp.where(cold, z, start.z), iterations=cold.astype(jnp.int32))
 
-    def on_a_set(start: Result, slope: Array, steps: Array | int) -> tuple[Result, Array]:
-        return _on_a_set(
-            dual, start, slope, goal, control.tol, jnp.minimum(steps, control.max_iter)
-        )
-
     if not dual.matrix.layout.shared:
-        return on_a_set(start, dual.scores(start.z)[0], _STEPS)[0]
+        return _on_a_set(dual, start, dual.scores(start.z)[0], goal, control, _STEPS)[0]
 
     # A set that serves a whole batch has less room to spare. So it is chosen again while it misses
     # an asset of any scenario, and the first time early if the start is cold.
     def again(at: _Shared) -> _Shared:
-        early = cold & (at.sets == 0)
-        end, index = on_a_set(at.found, at.scores, jnp.where(early, _FIRST_STEPS, _STEPS))
+        steps = jnp.where(cold & (at.sets == 0), _FIRST_STEPS, _STEPS)
+        end, index = _on_a_set(dual, at.found, at.scores, goal, control, steps)
         scores = dual.scores(end.z)[0]
         free = jnp.maximum(*_margins(dual, scores)) < 0
         missed = count(free, goal.dtype) > count(take(free, index), goal.dtype)
@@ -77,16 +74,14 @@ def _margins(dual: Dual, scores: Array) -> tuple[Array, Array]:
 
 
 def _on_a_set(
-    dual: Dual, start: Result, scores: Array, goal: Array, tol: Array, max_iter: Array
+    dual: Dual, start: Result, scores: Array, goal: Array, control: Control, steps: Array | int
 ) -> tuple[Result, Array]:
     """Where the steps lead, and the set."""
     problem, matrix, scales, inverse = dual
     (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
     below, above = _margins(dual, scores)
     margin = jnp.maximum(below, above)
-    max_iter = jnp.minimum(
-        max_iter, jnp.where(count(margin < 0, z.dtype) < 0.8 * n, max_iter, start.iterations)
-    )
+    steps = jnp.where(count(margin < 0, z.dtype) < 0.8 * n, steps, start.iterations)
     if layout.shared:  # a set for each scenario would copy B, so they share one
         # Assets that are free in some scenario come first, and then those that nearly are.
         usual = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
@@ -115,13 +110,11 @@ def _on_a_set(
     small = Dual(
         part, matrix.on(index), scales._replace(factor_vol=pick(scales.factor_vol)), pick(inverse)
     )
-    end = newton.minimise(small, start._replace(parts=pick(start.parts)), goal, tol, max_iter)
+    begin, max_iter = start._replace(parts=pick(start.parts)), jnp.minimum(steps, control.max_iter)
+    end = newton.minimise(small, begin, goal, control.tol, max_iter)
     # A set that cannot meet the budget sends z far away.
-    return end._replace(
-        parts=[put(held, end.parts[0])],
-        z=jnp.where(end.residual < 0.5, end.z, z),
-        caution=start.caution,
-    ), index
+    z = jnp.where(end.residual < 0.5, end.z, z)
+    return end._replace(parts=[put(held, end.parts[0])], z=z, caution=start.caution), index
 
 
 def _batch_mean(values: Array) -> Array:

@@ -7,6 +7,7 @@ import pytest
 
 import factorqp_jax as fq
 from benchmarks.families import as_model
+from tests.helpers import finish, python
 
 JAX = fq.Options(backend="jax")
 
@@ -34,3 +35,19 @@ def test_operations_in_the_lowered_program(function, most, platform):
     shapes = (4096, 1000, 10), (4096, 10), (4096, 1000)
     traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
     assert traced.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.") <= most
+
+
+@pytest.mark.slow
+def test_every_process_lowers_the_same_program():
+    """Or the cache of compiled programs would miss."""
+    code = """
+import jax, factorqp_jax as fq
+from benchmarks.families import as_model, market
+def solve(loadings, v, d):
+    limits = fq.Constraints(-0.1, 0.2, max_leverage=1.6, max_holdings=9, min_holding=0.01)
+    trading = fq.Trading(d, max_turnover=0.3, max_trades=3, min_trade=0.01)
+    return fq.min_variance(as_model((loadings, v, d)), constraints=limits, trading=trading)
+print(jax.jit(solve).lower(*market(0, (), 30, 2)).as_text())
+"""
+    runs = [python(code, wait=False, PYTHONHASHSEED=seed) for seed in "12"]
+    assert len(set(map(finish, runs))) == 1
