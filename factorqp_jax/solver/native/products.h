@@ -11,6 +11,10 @@ namespace factorqp {
 // one computes.
 struct Prefetch {
   const char *next = nullptr, *end = nullptr;
+  template <class T>
+  static Prefetch of(const T* data, Index size) {
+    return {reinterpret_cast<const char*>(data), reinterpret_cast<const char*>(data + size)};
+  }
   void some(int lines) {
     if (next >= end) return;
     for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(next, 0, 2);

@@ -146,8 +146,12 @@ class Root {
     std::iota(pivots_.at(), pivots_.at(q_), 0);
     bool valid = true;
     for (int c = 0; c < q_; ++c) {
-      auto lesser = [=](int a, int b) { return left[a] < left[b]; };
-      std::iter_swap(pivots_.at(c), std::max_element(pivots_.at(c), pivots_.at(q_), lesser));
+      int best = c;
+      T most = left[pivots_[c]];
+      for (int e = c + 1; e < q_; ++e) {
+        if (const T entry = left[pivots_[e]]; entry > most) most = entry, best = e;
+      }
+      std::swap(pivots_[c], pivots_[best]);
       const int j = pivots_[c];
       T* column = columns + c * stride;
       auto term = [=](int e) { return std::pair(-columns[e * stride + j], columns + e * stride); };

@@ -29,9 +29,7 @@ class Solver final : public Solving<T> {
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
                    T* const* parts, Field<T> next) override {
     const bool valid_cov = set_.open(p);
-    const char* ahead = reinterpret_cast<const char*>(next.data);
-    const Index bytes = next.size * sizeof(T);
-    set_.matrix.ahead() = {ahead, ahead + (bytes <= (1 << 18) ? bytes : 0)};
+    set_.matrix.ahead() = Prefetch::of(next.data, next.size * sizeof(T) <= 1 << 18 ? next.size : 0);
     const bool whole = p.has_terms() || p.n < 2 * sample_size(p);
     if (whole && !control.fault) {
       std::iota(set_.source.at(), set_.source.at(p.n), 0);
@@ -176,10 +174,13 @@ class Solver final : public Solving<T> {
     for (int j = 0; j < layout.dense; j += W)
       store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
     Prefetch none, &ahead = Place ? none : set_.matrix.ahead();
-    if (shared_)
-      layout.panels(p.n).template multiply<false>(0, p.n, 0, layout.dense, prices_, scores);
-    else
+    if (shared_) {
+      Panels<T>& panels = layout.panels(p.n);
+      panels.ahead = Prefetch::of(values, Place ? p.n : 0);  // which are written below
+      panels.template multiply<false>(0, p.n, 0, layout.dense, prices_, scores);
+    } else {
       multiply_rows<T>(layout.loadings, layout.dense, p.n, prices_, scores, ahead);
+    }
     layout.slots.template add_product<false>(0, p.n, coefficients, scores);
     // The first row of its own, usually the budget, is added in the loop below.
     const std::vector<int>& own = layout.own;
