@@ -19,7 +19,9 @@ from factorqp_jax.support.arrays import batch_sum, count, finite, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.selection import smallest
 
-_FIRST_STEPS, _STEPS, _MOST_SETS = 3, 14, 4
+_STEPS = 14  # on sets, in all
+_FIRST_STEPS = 3  # on the first shared set, from cold
+_MOST_SETS = 4
 _WEIGHTS = 50_000  # in the whole batch: fewer are solved before a second loop has compiled
 
 
