@@ -174,12 +174,13 @@ struct Solves {
   template <class T, class Attempt>
   static Verdict<T> from_own_start(const Control<T>& control, Attempt attempt) {
     const Verdict<T> warm = attempt(control);
-    const bool lost = warm.cause == kStalled || warm.cause == kOutOfIterations;
-    if (!lost || control.fault || control.max_iter <= Typical<T>::kPatience) return warm;
+    auto lost = [](int32_t cause) { return cause == kStalled || cause == kOutOfIterations; };
+    if (!lost(warm.cause) || control.fault || control.max_iter <= Typical<T>::kPatience)
+      return warm;
     Control<T> none = control;
     none.values = none.prices = none.duals = nullptr;
     const Verdict<T> cold = attempt(none);
-    return cold.cause == kStalled || cold.cause == kOutOfIterations ? attempt(control) : cold;
+    return lost(cold.cause) ? attempt(control) : cold;
   }
 
   template <class T>

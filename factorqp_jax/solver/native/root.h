@@ -146,6 +146,7 @@ class Root {
     std::iota(pivots_.at(), pivots_.at(q_), 0);
     bool valid = true;
     for (int c = 0; c < q_; ++c) {
+      // std::max_element would load the greatest again for each comparison, and wait for it.
       int best = c;
       T most = left[pivots_[c]];
       for (int e = c + 1; e < q_; ++e) {

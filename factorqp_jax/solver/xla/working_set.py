@@ -54,12 +54,13 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
         return _on_a_set(dual, start, dual.scores(start.z)[0], goal, control, _STEPS)[0]
 
     # A set that serves a whole batch has less room to spare. So it is chosen again while it misses
-    # an asset of any scenario, and the first time early if the start is cold.
+    # an asset of any scenario, and the first time early if the start is cold. Those that have
+    # ended go round too, and take no step if the new set still has their assets.
     def again(at: _Shared) -> _Shared:
         steps = jnp.where(cold & (at.sets == 0), _FIRST_STEPS, _STEPS)
         end, index = _on_a_set(dual, at.found, at.scores, goal, control, steps)
         scores = dual.scores(end.z)[0]
-        free = jnp.maximum(*_margins(dual, scores)) < 0
+        free = _margin(dual, scores)[0] < 0
         missed = count(free, goal.dtype) > count(take(free, index), goal.dtype)
         going = (missed | (end.residual > control.tol)) & (end.iterations > at.found.iterations)
         return _Shared(end, scores, at.sets + 1, going & (at.sets + 1 < _MOST_SETS))
@@ -68,11 +69,12 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
     return while_any(lambda at: at.going, again, first, dual.scales.size + goal).found
 
 
-def _margins(dual: Dual, scores: Array) -> tuple[Array, Array]:
-    """The slopes that hold each weight at its lower and upper bound. A free one has none."""
+def _margin(dual: Dual, scores: Array) -> tuple[Array, Array]:
+    """How firmly a bound holds each weight (below zero if free), and whether it is the lower."""
     problem, slope = dual.problem, scores - dual.problem.gain
     below, above = slope + problem.lower / dual.inverse, -slope - problem.upper / dual.inverse
-    return jnp.where(problem.lower < problem.upper, below, jnp.inf), above
+    below = jnp.where(problem.lower < problem.upper, below, jnp.inf)
+    return jnp.maximum(below, above), below >= above
 
 
 def _on_a_set(
@@ -81,8 +83,7 @@ def _on_a_set(
     """Where the steps lead, and the set."""
     problem, matrix, scales, inverse = dual
     (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
-    below, above = _margins(dual, scores)
-    margin = jnp.maximum(below, above)
+    margin, at_lower = _margin(dual, scores)
     steps = jnp.where(count(margin < 0, z.dtype) < 0.8 * n, steps, start.iterations)
     if layout.shared:  # a set for each scenario would copy B, so they share one
         # Assets that are free in some scenario come first, and then those that nearly are.
@@ -99,7 +100,7 @@ def _on_a_set(
             values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
         )
 
-    held = finite(jnp.where(below >= above, problem.lower, problem.upper))
+    held = finite(jnp.where(at_lower, problem.lower, problem.upper))
     held = put(jnp.clip(held, problem.lower, problem.upper), 0)
     rest, names = matrix.totals(held), ("specific_var", "ridge", "gain", "lower", "upper", "rows")
     part = problem._replace(
