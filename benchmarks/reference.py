@@ -54,7 +54,7 @@ def mandate_error(
         slope += prices @ limits["rows"]
     unbalanced = np.where(x == floor, -slope, np.where(x == cap, slope, np.abs(slope)))
     errors += [
-        unbalanced / np.abs(own).max(axis=1, keepdims=True),
+        np.where(floor == cap, 0, unbalanced) / np.abs(own).max(axis=1, keepdims=True),
         np.where((x < floor) | (x > cap), np.inf, 0),
     ]
     return np.max([error.max(axis=1) for error in errors], axis=0)

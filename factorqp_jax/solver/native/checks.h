@@ -9,13 +9,16 @@ namespace factorqp {
 // Whether every entry is finite and at least `least`.
 template <class T>
 bool all_within(const T* x, Index size, T least = -std::numeric_limits<T>::max()) {
-  decltype(Vec<T>{} > 0) good = {};
+  constexpr int W = kLanes<T>;
+  Vec<T> lowest = splat(least), zero = {};  // NaN after an entry that is not finite
   Index i = 0;
-  for (; i + kLanes<T> <= size; i += kLanes<T>)
-    good -= (load(x + i) >= least) & (load(x + i) < kInf<T>);
-  Index count = total(good);
-  for (; i < size; ++i) count += x[i] >= least && x[i] < kInf<T>;
-  return count == size;
+  for (; i + 2 * W <= size; i += 2 * W) {
+    const Vec<T> a = load(x + i), b = load(x + i + W);
+    lowest = smaller(lowest, smaller(a, b)), zero += a * 0 * b;
+  }
+  bool good = total(zero) == 0 && !bits(lowest < least);
+  for (; i < size; ++i) good &= x[i] >= least && x[i] < kInf<T>;
+  return good;
 }
 
 template <class T>

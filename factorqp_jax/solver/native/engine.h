@@ -13,9 +13,8 @@ template <class T>
 struct Solving {
   static std::unique_ptr<Solving> make(const Problem<T>& shape);
   virtual ~Solving() = default;
-  // `next` is data that this thread will soon read for the first time, if any.
   virtual Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out,
-                           T* proof, T* const* parts, Field<T> next) = 0;
+                           T* proof, T* const* parts, const Upcoming<T>& next) = 0;
 };
 
 template <class T>

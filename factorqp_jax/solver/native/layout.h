@@ -11,7 +11,6 @@
 // sparse ones.
 #pragma once
 
-#include <memory>
 #include <numeric>
 
 #include "slots.h"
@@ -33,9 +32,12 @@ class Layout {
   const T* loadings = nullptr;  // B's dense columns, by rows
   Slots<T> slots;               // its sparse ones
 
+  Index version = 0;  // changes with M
+
   // Whatever the batch shares is arranged once.
   void arrange(const Problem<T>& p) {
     if (p.loadings == given_loadings_ && p.rows == given_rows_) return;
+    ++version;
     given_loadings_ = loadings = p.loadings, given_rows_ = p.rows;
     own.clear();
     int* repeated = &place[p.q];
@@ -52,18 +54,6 @@ class Layout {
       repeated[j] = repeated[j] < p.q ? place[repeated[j]] : repeated[j] - p.q + dense;
     leftmost = *std::min_element(repeated, repeated + p.linear);
     natural = width == p.q + p.linear;
-  }
-
-  // B's dense columns again, in the form that is quicker to multiply. It pays if B is shared.
-  Panels<T>& panels(Index n) {
-    if (in_panels_ == given_loadings_) return *panels_;
-    in_panels_ = given_loadings_;
-    panels_ = std::make_unique<Panels<T>>(n, dense), panels_->width = dense;
-    for (Index i = 0; i < padded<T>(n); ++i) {
-      T* row = panels_->at(i & -kLanes<T>, 0) + i % kLanes<T>;
-      for (int j = 0; j < dense; ++j) row[j * kLanes<T>] = i < n ? loadings[i * dense + j] : 0;
-    }
-    return *panels_;
   }
 
  private:
@@ -112,10 +102,9 @@ class Layout {
     dense = kept.size(), loadings = narrow_.data();
   }
 
-  const T *given_loadings_ = nullptr, *in_panels_ = nullptr;
+  const T* given_loadings_ = nullptr;
   std::vector<const T*> given_rows_;
   std::vector<T> narrow_;
-  std::unique_ptr<Panels<T>> panels_;
 };
 
 }  // namespace factorqp

@@ -23,6 +23,7 @@ class Matrix {
         k_(q + m),
         stride_(stride),
         panels_(n, k_),
+        source_(n),
         index_(n),
         weights_(n),
         change_(n),
@@ -40,9 +41,15 @@ class Matrix {
   // ends there.
   void gather(const Problem<T>& p, const Checks<T>& checks, const int32_t* source, Index first,
               Index last) {
-    source_ = source, count_ = last, panels_.width = layout.width;
     if (first == 0) clear_gram();
     std::fill(weights_.at(first), weights_.at(padded<T>(last)), 0);
+    // Scenarios that share M often begin with the same variables, which are still in place.
+    if (std::exchange(version_, layout.version) == layout.version) {
+      const int32_t* end = source + std::max(first, std::min(last, count_));
+      first = std::mismatch(source + first, end, source_.at(first)).first - source;
+    }
+    std::copy(source + first, source + last, source_.at(first));
+    count_ = last, panels_.width = layout.width;
     first &= -W;
     copy_loadings(p.n, source, first, last);
     for (int j : layout.own) {
@@ -178,11 +185,10 @@ class Matrix {
 
   const int q_, m_, k_;
   const Index stride_;
-  Index count_ = 0;
-  const int32_t* source_ = nullptr;
+  Index count_ = 0, version_ = 0;
   Panels<T> panels_;
   Slots<T> slots_;
-  Buffer<int32_t> index_;
+  Buffer<int32_t> source_, index_;
   Buffer<T> weights_;  // those that gram_ holds
   Buffer<T> change_, gram_, peak_, prices_, stored_;
   Buffer<T> spare_;  // copies of the last rows of B, and a row of zeros

@@ -59,13 +59,15 @@ struct Problems {
     for (const auto& c : curves) p.curves.push_back({c.kind, {field(c.first), field(c.second)}});
   }
 
-  // The largest array of the scenario at `position` that is not p's too.
+  // The large arrays of the scenario at `position` that are not p's too, and its `result`.
   template <class T>
-  Field<T> news(const Position& position, const Problem<T>& p) const {
-    if (const T* data = loadings.at<const T>(position); data != p.loadings)
-      return {data, p.n * p.q};
-    const T* data = specific_var.at<const T>(position);
-    return {data, data != p.specific_var ? p.n : 0};
+  Upcoming<T> news(const Position& position, const Problem<T>& p, const Operand& result) const {
+    auto unless = [&](const Operand& operand, const T* known) {
+      const T* data = operand.at<const T>(position);
+      return Field<T>{data, data == known ? 0 : operand.size};
+    };
+    return {unless(specific_var, p.specific_var), unless(gain, p.gain), unless(result, nullptr),
+            unless(loadings, p.loadings)};
   }
 
   struct KinkOperands {
@@ -114,7 +116,7 @@ bool for_each_problem(ffi::ThreadPool& pool, const Job& job, const Operand& resu
       for (Index scenario = first; scenario < last; ++scenario) {
         job.problems.read(batch.locate(scenario, at), p);
         batch.locate(std::min(scenario + 1, last - 1), next);
-        job.solve(at, p, job.problems.news(next, p), *engine, more...);
+        job.solve(at, p, job.problems.news(next, p, result), *engine, more...);
       }
     };
   });
@@ -184,8 +186,8 @@ struct Solves {
   }
 
   template <class T>
-  Verdict<T> solve(const Position& at, const Problem<T>& p, Field<T> next, Solving<T>& solver,
-                   const Typical<T>& typical) const {
+  Verdict<T> solve(const Position& at, const Problem<T>& p, const Upcoming<T>& next,
+                   Solving<T>& solver, const Typical<T>& typical) const {
     const Point<const T> from = start.at<const T>(at);
     const Control<T> control{*tol.at<T>(at),
                              *max_iter.at<int32_t>(at),
@@ -200,7 +202,7 @@ struct Solves {
                           next);
     };
     const Verdict<T> verdict =
-        is_warm(at, p) ? from_own_start(control, attempt) : typical.solve(control, attempt);
+        is_warm(at, p) ? from_own_start(control, attempt) : typical.solve(p, control, attempt);
     *cause.at<int32_t>(at) = verdict.cause, *detail.at<T>(at) = verdict.detail;
     *iterations.at<int32_t>(at) = verdict.iterations, *residual.at<T>(at) = verdict.residual;
     *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;
@@ -228,7 +230,8 @@ struct Tangents {
   }
 
   template <class T>
-  void solve(const Position& at, const Problem<T>& p, Field<T>, Differentiating<T>& tangent) const {
+  void solve(const Position& at, const Problem<T>& p, const Upcoming<T>&,
+             Differentiating<T>& tangent) const {
     const System<T> system{*solved.at<bool>(at),
                            free.at<bool>(at),
                            active.at<bool>(at),
@@ -263,7 +266,8 @@ struct Relaxations {
   }
 
   template <class T>
-  void solve(const Position& at, const Problem<T>& p, Field<T>, Relaxing<T>& engine) const {
+  void solve(const Position& at, const Problem<T>& p, const Upcoming<T>&,
+             Relaxing<T>& engine) const {
     auto get = [&](const Operand& operand) { return operand.at<T>(at); };
     engine.solve(p,
                  {int(low.core[0]), int(points.core[0]), get(low), get(high), get(points),

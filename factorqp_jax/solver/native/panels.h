@@ -143,10 +143,10 @@ class Panels {
   template <class Visit>
   __attribute__((always_inline)) void by_panels(const T* panel, Index first, Index last, int lines,
                                                 Visit visit) {
-    Prefetch fetch = ahead;
+    Prefetch::Run fetch = ahead.take();
     const Index step = width * W;
     for (Index i = first; i < last; i += W, panel += step) visit(i, panel), fetch.some(lines);
-    ahead = fetch;
+    ahead.put_back(fetch);
   }
 
   // Calls visit(j, the totals of sums[j], sums[j + 1], ...) for each vector of

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <limits>
@@ -34,6 +35,10 @@ struct Field {
     if (size) size == 1 ? std::fill_n(to, n, *data) : std::copy_n(data, n, to);
   }
 };
+
+// The arrays of a thread's next scenario that it has not yet touched.
+template <class T>
+using Upcoming = std::array<Field<T>, 4>;
 
 template <class T>
 struct Kink {
@@ -72,8 +77,9 @@ struct Problem {
 template <class T>
 struct Pattern {
   const T* loadings = nullptr;  // that scenario's
-  std::vector<int32_t> free;
-  std::vector<T> held;  // the values, with zeros for the free ones; empty if all are zero
+  Index free = 0;               // how many are between their bounds
+  std::vector<int32_t> set;     // a first working set, for the same loadings
+  std::vector<T> held;          // the values, with zeros for those in it; empty if all are zero
 };
 
 template <class T>

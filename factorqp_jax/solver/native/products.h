@@ -7,18 +7,38 @@
 
 namespace factorqp {
 
-// Fetches the next scenario's data a few cache lines at a time, while this
-// one computes.
-struct Prefetch {
-  const char *next = nullptr, *end = nullptr;
+// Fetches the next scenario's arrays a few cache lines at a time, while this one computes.
+class Prefetch {
+ public:
+  // A loop works on a copy of this, which stays in registers.
+  struct Run {
+    const char *next = nullptr, *end = nullptr;
+    void some(int lines) {
+      if (next >= end) return;
+      for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(next, 0, 2);
+    }
+  };
+
+  Prefetch() = default;
   template <class T>
-  static Prefetch of(const T* data, Index size) {
-    return {reinterpret_cast<const char*>(data), reinterpret_cast<const char*>(data + size)};
+  explicit Prefetch(const Upcoming<T>& arrays) {
+    for (auto array = arrays.rbegin(); array != arrays.rend(); ++array) {
+      const char* first = reinterpret_cast<const char*>(array->data);
+      const size_t bytes = array->size * sizeof(T);
+      if (bytes && bytes <= kMostBytes) runs_[++last_] = {first, first + bytes};
+    }
   }
-  void some(int lines) {
-    if (next >= end) return;
-    for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(next, 0, 2);
+
+  Run take() {
+    last_ -= last_ && runs_[last_].next >= runs_[last_].end;
+    return runs_[last_];
   }
+  void put_back(Run run) { runs_[last_].next = run.next; }
+
+ private:
+  static constexpr size_t kMostBytes = 1 << 18;  // more would push this scenario out of the cache
+  Run runs_[1 + std::tuple_size_v<Upcoming<char>>];  // the first is empty
+  int last_ = 0;
 };
 
 // Reads whole vectors, and ignores the entries past `size`.
@@ -123,7 +143,7 @@ void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, 
   const Index whole = std::max<Index>(count - (W + width - 1) / width, 0) / W * W;
   with_constant<kMost>(padded<T>(width) / W, [=, &ahead](auto known) {
     const Index length = known < kMost ? known * W : width;
-    Prefetch fetch = ahead;
+    Prefetch::Run fetch = ahead.take();
     for (Index i = 0; i < whole; i += W) {
       Vec<T> sums[W] = {};
 #pragma GCC unroll 3
@@ -134,7 +154,7 @@ void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, 
       store(out + i, totals<T>(sums));
       fetch.some(2);
     }
-    ahead = fetch;
+    ahead.put_back(fetch);
   });
   for (Index i = whole; i < count; ++i)
     out[i] = std::inner_product(z, z + width, rows + i * width, T(0));

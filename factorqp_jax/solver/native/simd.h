@@ -69,6 +69,36 @@ inline Vec<T> pick(const T* from, const int32_t* index) {
   return v;
 }
 
+// `pick` from a small table, which is read in whole vectors.
+inline Vec<float> look_up(const float* table, [[maybe_unused]] int size, Vec<int32_t> index) {
+  constexpr int W = kLanes<float>;
+  Vec<float> found = {};
+#if defined(__AVX2__)
+  if (size <= 8 * W) {
+    for (int first = 0; first < size; first += W) {
+      Vec<float> part;
+      asm("vpermps %2, %1, %0" : "=v"(part) : "v"(index), "v"(load(table + first)));
+      found = index >= first ? part : found;
+    }
+    return found;
+  }
+#endif
+  for (int l = 0; l < W; ++l) found[l] = table[index[l]];
+  return found;
+}
+
+// A vector of floats from vectors of T, where part(l) gives the one that begins at lane l.
+template <class T, class Part>
+inline Vec<float> narrowed(Part part) {
+  using Narrow = typename Simd<float, sizeof(float) * kLanes<T>>::type;
+  Narrow parts[sizeof(T) / sizeof(float)];
+#pragma GCC unroll 2
+  for (int l = 0; l < kLanes<float>; l += kLanes<T>)
+    parts[l / kLanes<T>] = __builtin_convertvector(part(l), Narrow);
+  Vec<float> whole;
+  return __builtin_memcpy(&whole, parts, sizeof(whole)), whole;
+}
+
 // 0, 1, 2, ...
 template <class T>
 inline Vec<T> lanes() {

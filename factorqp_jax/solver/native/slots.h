@@ -25,6 +25,10 @@ class Slots {
     columns_[slot * rows_ + i] = column, values_[slot * rows_ + i] = value;
   }
 
+  std::pair<int, T> entry(Index i, int slot) const {
+    return {columns_[slot * rows_ + i], values_[slot * rows_ + i]};
+  }
+
   // Rows [first, last) become the rows of `all` that `source` lists, and the
   // vector ends in zeros.
   void gather(const Slots& all, const int32_t* source, Index first, Index last) {

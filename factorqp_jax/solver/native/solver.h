@@ -10,6 +10,7 @@
 
 #include "engine.h"
 #include "newton.h"
+#include "pricing.h"
 
 namespace factorqp {
 
@@ -19,17 +20,12 @@ class Solver final : public Solving<T> {
 
  public:
   SELDOM explicit Solver(const Problem<T>& p)
-      : set_(p),
-        newton_(set_, p.n),
-        scores_(p.n),
-        margin_(p.n),
-        saved_(set_.k),
-        prices_(set_.stride, 0) {}
+      : set_(p), newton_(set_, p.n), pricing_(set_, p.n), given_(p.n), saved_(set_.k) {}
 
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
-                   T* const* parts, Field<T> next) override {
+                   T* const* parts, const Upcoming<T>& next) override {
     const bool valid_cov = set_.open(p);
-    set_.matrix.ahead() = Prefetch::of(next.data, next.size * sizeof(T) <= 1 << 18 ? next.size : 0);
+    set_.matrix.ahead() = Prefetch(next);
     const bool whole = p.has_terms() || p.n < 2 * sample_size(p);
     if (whole && !control.fault) {
       std::iota(set_.source.at(), set_.source.at(p.n), 0);
@@ -85,50 +81,61 @@ class Solver final : public Solving<T> {
       if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
       set_.sum_outside(nullptr);
       // Apart, or this compiles to masked loads from a null pointer, which are very slow.
-      std::fill_n(scores_.at(), set_.filled(), 0);
+      std::fill_n(given_.at(), set_.filled(), 0);
       if (control.values)
-        std::transform(control.values, control.values + p.n, scores_.at(), or_zero<T>);
+        std::transform(control.values, control.values + p.n, given_.at(), or_zero<T>);
       set_.each_part([&](Index i, Index at) {
         store(newton_.values.at(at),
-              clip(load(scores_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
+              clip(load(given_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
       });
       return newton_.solve(control);
     }
 
-    shared_ = control.like && control.like->loadings == p.loadings;
-    bool cold = std::all_of(z, z + k, [](T x) { return x == 0; });
+    const bool shared = control.like && control.like->loadings == p.loadings;
+    bool cold = std::all_of(z, z + k, [](T x) { return x == 0; }), screened;
     Index eager;
     for (;; cold = true) {  // at most twice
       if (cold) std::fill_n(z, k, 0), estimate(p, sample_size(p), control.max_iter / 2);
       set_.count = 0;
-      if (!cold && shared_) follow(*control.like);
-      if (!price<true>(p, values)) return kBadLoadings;
-      eager = count_within(p.n, 0);
+      if (!cold && shared) follow(*control.like);
+      screened = !cold && shared && control.like->held.empty() && set_.checks.lower.is(0);
+      newton_.work += p.n;
+      if (!screened && !pricing_.template price<true>(z, values)) return kBadLoadings;
+      eager = screened ? pricing_.screen(z) : pricing_.count_within(0);
       if (cold || !control.like) break;
-      const Index expected = control.like->free.size(), found = set_.count + eager;
+      const Index expected = shared ? control.like->set.size() : control.like->free,
+                  found = set_.count + eager;
       const Index slack = set_.count ? 2 * sample_size(p) : k;
       if (larger(found, expected) <= 2 * smaller(found, expected) + slack) break;
     }
+    if (screened) std::fill_n(values, p.n, 0);
+    T* const outside = screened || set_.checks.plain() ? nullptr : values;
     // After `follow`, more variables want to move than will in the end.
-    Index wanted = set_.count ? eager : eager * 3 / 2 + 4 * k;
-    for (Index before = -1;; before = set_.count) {
-      admit(p, wanted, eager, before < 0, values, control.values);
-      if (set_.count == before) return kStalled;  // so there are at most n passes
+    Index listed =
+        screened ? eager : pricing_.list(set_.count ? eager : eager * 3 / 2 + 4 * k, eager);
+    for (bool opening = true; opening || listed; opening = false) {  // at most n passes
+      admit(listed, opening, outside, control.values);
       std::copy_n(z, k, saved_.at());
       const Cause cause = newton_.solve(control);
       if (cause == kFreeLunch || set_.count == p.n) return cause;
+      newton_.work += p.n;
       const bool conflict = cause == kConflict;
       if (conflict) {
         // Variables outside may resolve the conflict. Go back, and take in many
         // more of them.
         std::copy_n(saved_.at(), k, z);
         newton_.proximal = first_level;
+      } else if (screened) {
+        if (!(listed = pricing_.screen(z))) return cause;
+        continue;
       }
-      if (!price<false>(p, values)) return cause == kNone ? kStalled : cause;
-      eager = count_within(p.n, -std::numeric_limits<T>::min());
-      if (!(conflict ? count_within(p.n, std::numeric_limits<T>::max()) : eager)) return cause;
-      wanted = conflict ? 3 * set_.count + k : 3 * eager + k / 2;
+      if (!pricing_.template price<false>(z, values)) return cause == kNone ? kStalled : cause;
+      eager = pricing_.count_within(-std::numeric_limits<T>::min());
+      if (!(conflict ? pricing_.count_within(std::numeric_limits<T>::max()) : eager)) return cause;
+      listed = pricing_.list(conflict ? 3 * set_.count + k : 3 * eager + k / 2, eager);
+      screened = false;
     }
+    return kStalled;
   }
 
   void warm_start(const Problem<T>& p, const Control<T>& control) {
@@ -150,8 +157,8 @@ class Solver final : public Solving<T> {
   // The z of a like scenario ranks the variables badly. Two steps on those that it leaves free
   // rank them well, and they stay in the set.
   void follow(const Pattern<T>& like) {
-    std::copy(like.free.begin(), like.free.end(), set_.source.at());
-    on_a_sample(like.free.size(), 1, like.held.empty() ? nullptr : like.held.data(), 1e-3, 2);
+    std::copy(like.set.begin(), like.set.end(), set_.source.at());
+    on_a_sample(like.set.size(), 1, like.held.empty() ? nullptr : like.held.data(), 1e-3, 2);
   }
 
   void on_a_sample(Index sample, T multiple, const T* outside, T goal, int max_iter) {
@@ -162,128 +169,30 @@ class Solver final : public Solving<T> {
     if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
   }
 
-  // Finds how firmly z holds each variable outside the set at its bound: a
-  // negative margin means that it wants to move. `Place` first chooses that
-  // bound. Returns whether all is finite.
-  template <bool Place>
-  bool price(const Problem<T>& p, T* __restrict values) {
-    T* __restrict scores = scores_, * __restrict margin = margin_;
-    Layout<T>& layout = set_.matrix.layout;
-    const T* coefficients =
-        set_.matrix.coefficients(set_.matrix.prices(newton_.z), newton_.z.at(p.q));
-    for (int j = 0; j < layout.dense; j += W)
-      store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
-    Prefetch none, &ahead = Place ? none : set_.matrix.ahead();
-    if (shared_) {
-      Panels<T>& panels = layout.panels(p.n);
-      panels.ahead = Prefetch::of(values, Place ? p.n : 0);  // which are written below
-      panels.template multiply<false>(0, p.n, 0, layout.dense, prices_, scores);
-    } else {
-      multiply_rows<T>(layout.loadings, layout.dense, p.n, prices_, scores, ahead);
-    }
-    layout.slots.template add_product<false>(0, p.n, coefficients, scores);
-    // The first row of its own, usually the budget, is added in the loop below.
-    const std::vector<int>& own = layout.own;
-    for (size_t j = 1; j < own.size(); ++j) {
-      const T dual = coefficients[layout.dense + j], *__restrict row = p.rows[own[j]];
-      if (dual == 0) continue;
-      for (Index i = 0; i < p.n; ++i) scores[i] += dual * row[i];
-    }
-    const T aversion = set_.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
-    const T *specific = p.specific_var, *ridge = p.ridge;
-    const Checks<T>& checks = set_.checks;
-    const Stream<T> gain = checks.gain, lower = checks.lower, upper = checks.upper,
-                    row = checks.row(own.empty() ? 0 : own[0]);
-    const Vec<T> inf = splat(kInf<T>);
-    Vec<T> check = {}, largest = {};
-    auto each_slope = [&, n = p.n](auto firmness) {
-      auto at = [&](Index i) {
-        const Vec<T> slope = load(scores + i) + dual * row.from(i) - gain.from(i);
-        check += slope * 0, largest = larger(firmness(i, slope), largest);
-      };
-      for (Index i = 0; i + W < n; i += W) at(i);
-      at(n - W);
-    };
-    if (checks.plain()) {
-      if (Place) std::fill_n(values, p.n, 0);
-      each_slope([=](Index i, Vec<T> slope) { return store(margin + i, slope), slope; });
-    } else {
-      each_slope([=](Index i, Vec<T> slope) {
-        const Vec<T> diagonal =
-            aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
-        const Vec<T> low = lower.from(i), high = upper.from(i);
-        // An infinite bound holds nothing. With a zero diagonal it gives NaN,
-        // which `larger` drops.
-        const Vec<T> at_low = larger(slope + diagonal * low, -inf),
-                     at_high = larger(-slope - diagonal * high, -inf);
-        const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
-        if (Place) store(values + i, is_low ? low : high);
-        const Vec<T> firmness = is_low ? at_low : at_high;
-        store(margin + i, low == high ? inf : firmness);
-        return firmness;
-      });
-    }
-    firmest_ = greatest(largest), newton_.work += p.n;
-    for (Index i = 0; i < set_.count; ++i)
-      margin[set_.source[i]] = kInf<T>, values[set_.source[i]] = 0;
-    std::fill_n(margin + p.n, W, kInf<T>);
-    return total(check) == 0;
-  }
-
-  Index count_within(Index n, T limit) const {
-    decltype(Vec<T>{} > 0) count = {};
-    const T* margin = margin_;
-#pragma GCC unroll 8
-    for (Index i = 0; i < n; i += W) count -= load(margin + i) <= limit;
-    return total(count);
-  }
-
-  // A margin, not negative, that about `wanted` variables are within, given how
-  // many are below 0.
-  T threshold(Index n, Index wanted, Index below) const {
-    T low = 0, high = firmest_;
-    Index above = n;
-    if (below >= wanted) return low;
-    for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
-      const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9),
-              middle = low + share * (high - low);
-      const Index count = count_within(n, middle);
-      if (count >= wanted * 0.85)
-        high = middle, above = count;
-      else
-        low = middle, below = count;
-    }
-    return high;
-  }
-
-  // Adds about `wanted` variables to the set, those that are held least firmly.
-  void admit(const Problem<T>& p, Index wanted, Index eager, bool opening, T* values,
-             const T* given) {
-    const T limit = threshold(p.n, wanted, eager);
-    const Index first = set_.count;
-    const T* margin = margin_;
-    const Index last = first + list_where<T>(p.n, set_.source.at(first),
-                                             [=](Index i) { return load(margin + i) <= limit; });
+  // Adds the variables that pricing has listed. `values` is null if all outside are at zero.
+  void admit(Index listed, bool opening, T* values, const T* given) {
+    const Index first = set_.count, last = first + listed;
     set_.gather(first, last);
-    if (set_.checks.plain() && !given) {
+    if (!values && !given) {
       std::fill(newton_.values.at(first), newton_.values.at(last), 0);
       return set_.sum_outside(nullptr);
     }
     for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
       // A free variable starts from zero, since its bound may be far away.
-      const T guess = given ? given[from] : opening && margin[from] <= 0 ? 0 : values[from];
+      const T guess = given                                   ? given[from]
+                      : opening && pricing_.margin(from) <= 0 ? 0
+                                                              : values[from];
       newton_.values[i] = clip(or_zero(guess), set_.lower[i], set_.upper[i]);
-      values[from] = 0;
+      if (values) values[from] = 0;
     }
     set_.sum_outside(values);
   }
 
   WorkingSet<T> set_;
   Newton<T> newton_;
-  Buffer<T> scores_, margin_, saved_, prices_;
-  bool shared_ = false;  // whether the batch shares B
-  T firmest_ = 0;        // no finite margin is larger
+  Pricing<T> pricing_;
+  Buffer<T> given_, saved_;
 };
 
 }  // namespace factorqp

@@ -107,10 +107,14 @@ class WorkingSet {
 
   // Σ d x², given the weights in the set.
   T specific(const T* weights) const {
-    const T* variances = problem->specific_var;
+    using Wide = typename Simd<double, sizeof(double) * W>::type;
+    Wide sums = {};
+    for (Index i = 0; i < count; i += W) {
+      const Vec<T> x = load(weights + i), terms = pick(problem->specific_var, source.at(i)) * x * x;
+      sums += __builtin_convertvector(terms, Wide);
+    }
     double sum = outside.specific;
-#pragma omp simd reduction(+ : sum)
-    for (Index i = 0; i < count; ++i) sum += variances[source[i]] * weights[i] * weights[i];
+    for (int l = 0; l < W; ++l) sum += sums[l];
     return sum;
   }
 
