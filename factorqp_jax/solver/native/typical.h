@@ -89,7 +89,8 @@ struct Typical {
     return both;
   }
 
-  // A scenario that does not soon succeed from this start is solved as if it were alone.
+  // A scenario that does not soon succeed from this start is solved as if it were alone. So is one
+  // that only just meets the tolerance, since long steps from a poor start cancel digits.
   template <class Attempt>
   Verdict<T> solve(const Problem<T>& p, const Control<T>& own, Attempt attempt) const {
     if (!work) return attempt(own);
@@ -97,7 +98,8 @@ struct Typical {
     shared.values = nullptr, shared.prices = z.data(), shared.duals = z.data() + p.q;
     shared.like = &pattern, shared.max_iter = std::min(own.max_iter, kPatience);
     const Verdict<T> verdict = attempt(shared);
-    return verdict.cause && verdict.iterations ? attempt(own) : verdict;
+    const bool poor = verdict.cause || verdict.residual > own.tol / 8;
+    return poor && verdict.iterations ? attempt(own) : verdict;
   }
 };
 
