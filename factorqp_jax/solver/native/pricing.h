@@ -40,8 +40,10 @@ class Pricing {
                     row = checks.row(own.empty() ? 0 : own[0]);
     const Vec<T> inf = splat(kInf<T>);
     Vec<T> check = {}, largest = {};
+    Prefetch::Run fetch = set_.matrix.ahead().take();
     auto each_slope = [&, n = n_](auto firmness) {
       auto at = [&](Index i) {
+        fetch.some(1);
         const Vec<T> slope = load(scores + i) + dual * row.from(i) - gain.from(i);
         check += slope * 0, largest = larger(firmness(i, slope), largest);
       };
@@ -67,6 +69,7 @@ class Pricing {
         return firmness;
       });
     }
+    set_.matrix.ahead().put_back(fetch);
     firmest_ = greatest(largest);
     for (Index i = 0; i < set_.count; ++i)
       margin[set_.source[i]] = kInf<T>, values[set_.source[i]] = 0;
@@ -80,8 +83,13 @@ class Pricing {
   Index count_within(T limit) const {
     decltype(Vec<T>{} > 0) count = {};
     const T* margin = margin_;
+    Prefetch::Run fetch = set_.matrix.ahead().take();
 #pragma GCC unroll 8
-    for (Index i = 0; i < n_; i += W) count -= load(margin + i) <= limit;
+    for (Index i = 0; i < n_; i += W) {
+      count -= load(margin + i) <= limit;
+      if (i % (2 * W) == 0) fetch.some(1);
+    }
+    set_.matrix.ahead().put_back(fetch);
     return total(count);
   }
 
