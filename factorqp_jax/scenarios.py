@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax import timeline
+from factorqp_jax import draws, timeline
 from factorqp_jax.estimators.calls import estimate_pca
 from factorqp_jax.estimators.resampling import pca_of_dates
 from factorqp_jax.model import FactorModel, factor_covariance, require_model, sizes_of
@@ -82,10 +82,10 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     """Normal returns with zero mean and the model's covariance, of shape ``(num_dates, p)``."""
     model = _single(model)
     _require_dates(model, num_dates)
-    draws = jax.random.normal(
+    normals = jax.random.normal(
         key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype
     )
-    factors, specific = jnp.split(draws, [model.num_factors], axis=1)
+    factors, specific = jnp.split(normals, [model.num_factors], axis=1)
     returns = specific * jnp.sqrt(model.specific_var)[None]
     if not model.num_factors:
         return returns
@@ -123,18 +123,14 @@ def shocks(
             raise ValueError(
                 f"{name} is {size}, but expected a size that is finite and not negative"
             )
-    dtype, (p, q) = model.loadings.dtype, model.loadings.shape
-
+    dtype, q = model.loadings.dtype, model.num_factors
     multiples = jnp.asarray(np.exp(2 * specific_vol * _normal_quantiles()), dtype)
 
     def draw(key: Array, _: Any) -> FactorModel:
         first, second, third = jax.random.split(key, 3)
         scale = jnp.exp(factor_vol * jax.random.normal(first, (q,), dtype))
         # Looking up 16 random bits is several times faster than computing exp(size · N).
-        bits = jax.random.bits(third, ((p + 1) // 2,), jnp.uint32)
-        picks = lax.bitcast_convert_type(bits, jnp.uint16).reshape(-1)[:p].astype(jnp.int32)
-        drawn = multiples.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        changes = {"specific_var": model.specific_var * drawn}
+        changes = {"specific_var": draws.multiples(third, multiples, model.specific_var)}
         if model.factor_cov is None:
             changes["factor_var"] = factor_covariance(model) * scale**2
         else:
@@ -253,7 +249,7 @@ def rolling_windows(
 
 @functools.cache
 def _normal_quantiles() -> np.ndarray:
-    return np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(2**16) + 0.5) / 2**16)
+    return np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(draws.SIZE) + 0.5) / draws.SIZE)
 
 
 def _require_dates(model: FactorModel, num_dates: int) -> None:

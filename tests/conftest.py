@@ -6,6 +6,7 @@ import pytest
 
 import factorqp_jax as fq
 from benchmarks import families
+from factorqp_jax.solver import native
 
 # The tests' time is nearly all compilation, which these flags cut to a fraction. Tests that use
 # `helpers.optimised`, a part of `.ci/run`, the notebooks and the benchmarks run without them.
@@ -70,3 +71,10 @@ def free_compiled_programs():
     """Each program holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def either_twin(backend, monkeypatch):
+    """For routines that take no options: the kernel's twin, and then JAX's."""
+    if backend == "jax":
+        monkeypatch.setattr(native, "obstacle", lambda: "turned off by a test")

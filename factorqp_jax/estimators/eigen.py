@@ -8,16 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.estimators import subspace
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import native, primitive
+from factorqp_jax.solver import primitive
+from factorqp_jax.solver.primitive import like, twins
 from factorqp_jax.support.arrays import divide, matmul
-from factorqp_jax.support.broadcasting import broadcast_map
 from factorqp_jax.support.implicit import Change, attach
 from factorqp_jax.support.linalg import eigh
 from factorqp_jax.support.thresholds import LEAST_GAP
@@ -133,25 +131,14 @@ def _shifted(system: _Shifted) -> Array:
     return matmul(divide(matmul(system.rhs, basis), _gaps(system.values, others)), basis.T)
 
 
-def _routine(job: str, function: Callable[[Any], Any], results: Any) -> primitive.Routine:
-    def in_jax(given: Any, rank: int, _: str) -> Any:
-        return broadcast_map(function, [rank] * len(jax.tree.leaves(given)), given)
-
-    return primitive.Routine(results, functools.partial(native.run, job), in_jax)
-
-
-def _like(array: Any, *shape: int) -> Any:
-    return jax.ShapeDtypeStruct(shape, np.dtype(array.dtype))
-
-
 @functools.cache
 def _leading(count: int) -> primitive.Routine:
     def results(given: Selection) -> Pairs:
         order = (given.products if given.index is None else given.index).shape[0]
-        return Pairs(_like(given.products, count), _like(given.products, count, order))
+        return Pairs(like(given.products, count), like(given.products, count, order))
 
-    return _routine("spectrum", lambda given: subspace.leading(given.matrix, count), results)
+    return twins("spectrum", lambda given: subspace.leading(given.matrix, count), results)
 
 
-_GRAM = _routine("gram", _gram, lambda x: _like(x.table, *[min(x.index.size, x.centre.size)] * 2))
-_SHIFTED = _routine("spectrum", _shifted, lambda system: _like(system.rhs, *system.rhs.shape))
+_GRAM = twins("gram", _gram, lambda x: like(x.table, *[min(x.index.size, x.centre.size)] * 2))
+_SHIFTED = twins("spectrum", _shifted, lambda system: like(system.rhs, *system.rhs.shape))

@@ -19,6 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native
 from factorqp_jax.support.arrays import varying_like
+from factorqp_jax.support.broadcasting import broadcast_map
 
 
 class Routine(NamedTuple):
@@ -27,6 +28,20 @@ class Routine(NamedTuple):
     results: Callable[..., Any]  # the shapes and types for one scenario
     in_kernel: Callable[..., list[Array]] | None  # also takes the results' shapes
     in_jax: Callable[..., Any]  # also takes "cpu", "cuda", "tpu" or "accelerator"
+
+
+def twins(job: str, function: Callable[[Any], Any], results: Callable[[Any], Any]) -> Routine:
+    """A job of the kernel and a JAX function for one scenario, which take one named tuple."""
+
+    def in_jax(given: Any, rank: int, _: str) -> Any:
+        return broadcast_map(function, [rank] * len(jax.tree.leaves(given)), given)
+
+    return Routine(results, functools.partial(native.run, job), in_jax)
+
+
+def like(array: Any, *shape: int) -> Any:
+    """A result of that array's type."""
+    return jax.ShapeDtypeStruct(shape, np.dtype(array.dtype))
 
 
 _call = Primitive("factorqp")

@@ -16,18 +16,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
-from factorqp_jax.support.arrays import add, divide, finite
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import calls_out, digest
 from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.footprint import peak_bytes
+from factorqp_jax.sweeps.moments import SLICES, moments
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask
 
 Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
 _FULL = 0.9  # the share of the memory that a chunk is planned to take
-_CPU_CHUNK_BYTES = 2**25  # above this, glibc maps fresh pages for each chunk
-_SLICES = 8  # of a chunk, in its moments
+# On a CPU a large chunk is slow: above 32 MB, glibc maps fresh pages for each. The estimate is up
+# to twice the truth. A chunk may grow to the second size, for enough scenarios to share a start.
+_CPU_CHUNK_BYTES, _CPU_MOST_BYTES, _ENOUGH = 2**26, 2**28, 200
+_MANY = 2**14  # scenarios, among which what a chunk shares is as nothing
 _KEPT = 8
 _recent: dict[Any, Any] = {}  # the last compiled programs, and the memory that they take
 
@@ -63,40 +65,6 @@ def _remembered(key: Any, make: Callable[[], Any]) -> Any:
     for old in list(_recent)[:-_KEPT]:
         del _recent[old]
     return _recent[key]
-
-
-def _held(solution: Solution) -> Array:
-    """As floats, which XLA adds faster on a CPU."""
-    return (fields(solution).weights != 0).astype(jnp.float32)
-
-
-def _moments(solutions: Solution, counted: Array) -> Moments:
-    """In one pass: deviations from one of the scenarios cancel few digits."""
-    weights, counted = fields(solutions).weights, counted[..., None]
-    some = finite(jnp.take_along_axis(weights, jnp.argmax(counted, 0, keepdims=True), 0))
-    solved = jnp.sum(counted, 0, jnp.int32, keepdims=True)
-
-    def total_of(power: int) -> Array:
-        """A CPU stores all the terms of a reduction, so equal slices are added up first."""
-        size = len(weights) // _SLICES
-        cuts = [size * i for i in range(1, _SLICES + 1)] if size else []
-        *even, rest = (
-            lax.integer_pow(jnp.where(use, x - some, 0), power)
-            for use, x in zip(jnp.split(counted, cuts), jnp.split(weights, cuts), strict=True)
-        )
-        # The `where` changes no number. It keeps those additions out of the reduction.
-        parts = [jnp.where(solved > 0, add(even), 0), rest] if even else [rest]
-        return add(jnp.sum(part, 0, keepdims=True) for part in parts)
-
-    total, squares = total_of(1), total_of(2)
-    shift = divide(total, solved.astype(total.dtype))
-    held = jnp.einsum("n...k,n...p->k...p", counted.astype(jnp.float32), _held(solutions))
-    return Moments(
-        jnp.broadcast_to(solved, total.shape),
-        jnp.where(solved > 0, some + shift, 0),
-        jnp.maximum(squares - shift * total, 0),
-        held.astype(jnp.int32),
-    )
 
 
 class Chunks:
@@ -150,8 +118,7 @@ class Chunks:
             "status": solution.status.astype(jnp.int8),
             "iterations": solution.iterations,
             "volatility": solution.volatility,
-            "held": jnp.sum(_held(solution), axis=-1).astype(jnp.int32)
-            * is_usable(solution.status),
+            "held": jnp.zeros_like(solution.status, jnp.int32),  # counted with the moments
         }
         if fields(solution).bound is not None:
             figures["gap"] = solution.gap
@@ -182,7 +149,9 @@ class Chunks:
         for name, values in figures.items():
             if jnp.issubdtype(values.dtype, jnp.floating):
                 figures[name] = jnp.where(aligned_mask(usable, values), values, jnp.nan)
-        return figures, _moments(solutions, usable & aligned_mask(indices < self.count, usable))
+        counted = usable & aligned_mask(indices < self.count, usable)
+        found, holdings = moments(fields(solutions).weights, counted)
+        return figures | {"held": holdings}, found
 
     def prepare(self, memory: int, chunk_size: int | None) -> None:
         """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""
@@ -197,20 +166,20 @@ class Chunks:
             return
         on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB
         each = _remembered((self._digest, on_cpu), lambda: self._bytes_each(not on_cpu))
-        room = min(memory, _CPU_CHUNK_BYTES) if on_cpu else memory
+        best = min(max(_CPU_CHUNK_BYTES, _ENOUGH * each), _CPU_MOST_BYTES)
+        room = min(memory, best) if on_cpu else memory
         size = min(max(int(_FULL * room) // each, 1), share)
-        usage = self._compile(math.ceil(share / math.ceil(share / size))).memory_analysis()
+        unit = SLICES if size >= 10 * SLICES else 1
+        even = math.ceil(share / math.ceil(share / size) / unit) * unit
+        usage = self._compile(even).memory_analysis()
         needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
         if needed > memory and size > 1:  # seldom, since the estimate errs high
             self._compile(max(int(_FULL * size * memory / needed), 1))
 
     def _bytes_each(self, with_workspace: bool) -> int:
         with jax.set_mesh(self._mesh):
-            two, three = (
-                peak_bytes(jax.make_jaxpr(self._on_device)(np.zeros(n, np.int32)), with_workspace)
-                for n in (2, 3)
-            )
-        return max(three - two, 1)
+            program = jax.make_jaxpr(self._on_device)(jax.ShapeDtypeStruct((_MANY,), np.int32))
+        return max(peak_bytes(program, with_workspace) // _MANY, 1)
 
     @functools.cached_property
     def _digest(self) -> bytes:
@@ -247,9 +216,6 @@ class Chunks:
         with jax.set_mesh(mesh):
             whole = jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
             self._compiled = self._compile_once(whole.lower(np.int32(0)))
-        self._place = lambda start: jax.make_array_from_callback(
-            (), everywhere, lambda _: np.int32(start)
-        )
         return self._compiled
 
     def run(self, start: int) -> Part:
@@ -267,12 +233,12 @@ class Chunks:
 
     def _launch(self, start: int) -> Any:
         with jax.set_mesh(self._mesh):
-            return self._compiled(self._place(start))
+            return self._compiled(np.int32(start))
 
     def _read(self, start: int, results: Any) -> Part:
-        figures, moments = jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), results)
+        figures, parts = jax.device_get(results)
         total = functools.reduce(
-            Moments.merge, map(Moments._make, zip(*moments, strict=True)), NOTHING
+            Moments.merge, map(Moments._make, zip(*parts, strict=True)), NOTHING
         )
         return Part(
             start, {name: values[: self.count - start] for name, values in figures.items()}, total

@@ -65,6 +65,7 @@ def test_summaries_leave_failures_out():
     assert_allclose(result.mean_weights, x.mean(axis=0), atol=1e-14)
     assert_allclose(result.std_weights, x.std(axis=0, ddof=1), atol=1e-14)
     assert_allclose(result.held_frequency, (x != 0).mean(axis=0))
+    assert_array_equal(result.figures["held"], np.sum(np.asarray(direct.weights) > 0, axis=1))
     assert_allclose(result.quantiles(), np.nanquantile(direct.volatility, [0.05, 0.5, 0.95]))
     assert result.to_frame().cap.count() == len(x)
 
@@ -72,6 +73,12 @@ def test_summaries_leave_failures_out():
 def test_chunks_follow_the_memory_budget_and_change_nothing(tmp_path):
     assert_same(run(memory=20_000, folder=tmp_path), run())
     assert 3 <= len(list(tmp_path.glob("part-*"))) < 50
+
+
+def test_shocks_to_a_large_model_fill_chunks_that_share_a_start(needs_kernel):
+    shocks = fq.scenarios.shocks(as_model(market(0, (), 16_000, 2)))
+    found, alone = (run(shocks, keep=(), count=count).figures["iterations"] for count in (256, 64))
+    assert found.mean() < 0.7 * alone.mean()
 
 
 def test_a_sweep_compiles_once(monkeypatch):

@@ -28,7 +28,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # One library for each instruction set, so that no inline function compiled for one can be
 # linked into another. The loader picks at run time.
 function(add_kernel name vector_bytes)
-  add_library(${name} MODULE engine.cc spectral.cc $<TARGET_OBJECTS:binding>)
+  add_library(${name} MODULE engine.cc spectral.cc sweeps.cc $<TARGET_OBJECTS:binding>)
   set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so")
   target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes})
   # The hot loops are written as vectors and say how to unroll, so -O3 would only be slower to build.

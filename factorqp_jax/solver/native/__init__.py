@@ -19,6 +19,7 @@ from factorqp_jax.solver.problem import Control, Problem, System
 
 _HERE = Path(__file__).parent
 _JOBS = {Control: "solve", System: "tangent", Relaxation: "relax"}
+_OTHER_JOBS = "gram", "spectrum", "draws", "moments"
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 
@@ -80,7 +81,7 @@ def _register(library: ctypes.CDLL) -> str | None:
     def attempt() -> None:
         try:
             cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
-            for name in (f"factorqp_{job}" for job in (*_JOBS.values(), "gram", "spectrum")):
+            for name in (f"factorqp_{job}" for job in (*_JOBS.values(), *_OTHER_JOBS)):
                 handler = jax.ffi.pycapsule(getattr(library, name))
                 jax.ffi.register_ffi_target(name, handler, platform="cpu")
             nothing = jax.ShapeDtypeStruct((), np.float32)

@@ -5,6 +5,7 @@
 
 #include "operands.h"
 #include "spectral_jobs.h"
+#include "sweep_jobs.h"
 
 namespace factorqp {
 namespace {
@@ -64,6 +65,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_relax, factorqp::handle<factorqp::Relaxat
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_gram, factorqp::handle<factorqp::Grams>,
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_spectrum, factorqp::handle<factorqp::Spectra>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_draws, factorqp::handle<factorqp::Draws>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_moments, factorqp::handle<factorqp::Summations>,
                               factorqp::signature());
 
 // A hash of the sources, by which the loader refuses a build of other ones.

@@ -65,4 +65,32 @@ struct Decomposing {
                        T* out) = 0;
 };
 
+// The twin of `_Draw` in ../../draws.py.
+template <class T>
+struct Draw {
+  const uint32_t* key;
+  const T *table, *base;
+  Index size;
+};
+
+template <class T>
+void draw_multiples(const Draw<T>& given, T* out);
+
+// The twins of `_Slice` and `_Sums` in ../../sweeps/moments.py.
+template <class T>
+struct Slice {
+  const T *weights, *centre;
+  const bool* counted;
+  Index scenarios, assets;
+};
+
+template <class T>
+struct Sums {
+  T *total, *squares;
+  int32_t *held, *holdings;
+};
+
+template <class T>
+void sum_slice(const Slice<T>& given, const Sums<T>& out);
+
 }  // namespace factorqp

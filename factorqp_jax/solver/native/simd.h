@@ -61,8 +61,8 @@ inline Vec<T> splat(T x) {
   return x - Vec<T>{};
 }
 
-template <class T>
-inline Vec<T> pick(const T* from, const int32_t* index) {
+template <class T, class Whole>
+inline Vec<T> pick(const T* from, const Whole* index) {
   Vec<T> v;
 #pragma GCC unroll 16
   for (int l = 0; l < kLanes<T>; ++l) v[l] = from[index[l]];

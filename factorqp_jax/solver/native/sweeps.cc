@@ -1,0 +1,12 @@
+// The sweeps' numerical code, for the instruction set that it is compiled for.
+#include "draws.h"
+#include "moments.h"
+
+namespace factorqp {
+
+template void draw_multiples(const Draw<float>&, float*);
+template void draw_multiples(const Draw<double>&, double*);
+template void sum_slice(const Slice<float>&, const Sums<float>&);
+template void sum_slice(const Slice<double>&, const Sums<double>&);
+
+}  // namespace factorqp
