@@ -5,8 +5,7 @@ from data that a batch may share, so that no scenario needs a copy of that data.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +19,18 @@ from factorqp_jax.support.implicit import Change, attach
 from factorqp_jax.support.linalg import eigh
 from factorqp_jax.support.thresholds import LEAST_GAP
 
-Product = Callable[[Any, Array], Array]
+
+class Factor(Protocol):
+    """A pytree that stands for a matrix F."""
+
+    def there(self, x: Array, /) -> Array:
+        """x F."""
+
+    def back(self, y: Array, /) -> Array:
+        """y Fᵀ."""
+
+    def both(self, x: Array, y: Array, /) -> tuple[Array, Array]:
+        """The two at once, which is quicker in a gradient."""
 
 
 class Deviations(NamedTuple):
@@ -71,38 +81,27 @@ def leading(selection: Selection, count: int, backend: Backend = "auto") -> Pair
 
 
 def differentiable(
-    pairs: Pairs,
-    matrix: Array,
-    there: Product,
-    back: Product,
-    inputs: Any,
-    backend: Backend = "auto",
+    pairs: Pairs, matrix: Array, factor: Factor, backend: Backend = "auto"
 ) -> tuple[Pairs, Array]:
-    """The pairs of A = F Fᵀ, and their vectors times F, as functions of ``inputs``.
-
-    ``there(inputs, x)`` is x F, and ``back(inputs, y)`` is y Fᵀ.
-    """
-    results = pairs, there(inputs, pairs.vectors)
+    """The pairs of ``matrix`` = F Fᵀ, and their vectors times F, as functions of ``factor``."""
+    results = pairs, factor.there(pairs.vectors)
     if not len(pairs.values):
         return results
-    return attach(functools.partial(_tangent, there, back, backend), (inputs, matrix), results)
+    return attach(functools.partial(_tangent, backend), (factor, matrix), results)
 
 
-def _tangent(
-    there: Product, back: Product, backend: Backend, given: Any, results: Any, change: Change
-) -> tuple[Pairs, Array]:
+def _tangent(backend: Backend, given: Any, results: Any, change: Change) -> tuple[Pairs, Array]:
     # A vector turns by (λ - A)⁺ dA v. Along the other leading vectors that is a division. Across
     # them it is a definite system, so repeated eigenvalues further down do no harm.
-    (inputs, matrix), (pairs, images) = given, results
+    (factor, matrix), (pairs, images) = given, results
     values, vectors = pairs
-    # In a gradient, each push fills an array of F's size. So the first serves twice.
-    shift = change.push(lambda given: there(given[0], vectors))
-    moved = back(inputs, shift) + change.push(lambda given: back(given[0], images))
+    shift, direct = change.push(lambda given: given[0].both(vectors, images))
+    moved = factor.back(shift) + direct
     along = matmul(moved, vectors.T)
 
     def shifted(x: Array) -> Array:
         lifted = matmul(matmul(x, vectors.T) * values[None], vectors)
-        return values[:, None] * x - back(inputs, there(inputs, x)) + lifted
+        return values[:, None] * x - factor.back(factor.there(x)) + lifted
 
     def solve(_: Any, rhs: Array) -> Array:
         system = _Shifted(*lax.stop_gradient((matrix, values, vectors)), rhs)
@@ -110,7 +109,7 @@ def _tangent(
 
     across = lax.custom_linear_solve(shifted, moved - matmul(along, vectors), solve, symmetric=True)
     turn = across + matmul(divide(along, _gaps(values, values)), vectors)
-    return Pairs(jnp.sum(moved * vectors, axis=1), turn), shift + there(inputs, turn)
+    return Pairs(jnp.sum(moved * vectors, axis=1), turn), shift + factor.there(turn)
 
 
 def _gaps(values: Array, others: Array) -> Array:

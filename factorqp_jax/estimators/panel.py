@@ -16,6 +16,7 @@ from factorqp_jax.estimators import eigen
 from factorqp_jax.estimators.samples import (
     Centred,
     Sample,
+    Scaled,
     Weights,
     bessel,
     columns_of,
@@ -50,13 +51,13 @@ def is_complete(
     return for_whole_batch(complete if riskless is None else complete & ~jnp.any(riskless))
 
 
-def _moments(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Each asset's mean and mean squared deviation."""
+def _sums(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Each asset's mean and mean square."""
     returns, shares = inputs
     # A matrix product would transpose a whole batch of tables. And without the barrier, the shares
     # would be broadcast to that size for both sums.
     mean = jnp.sum(returns * lax.optimization_barrier(shares)[:, None], axis=0)
-    return mean, jnp.sum(returns * returns * shares[:, None], axis=0) - mean**2
+    return mean, jnp.sum(returns * returns * shares[:, None], axis=0)
 
 
 def usable_of(assets: Sample, count: int, riskless: Array | None) -> Array:
@@ -159,28 +160,14 @@ def general_pca(
     return _filled(found, _average(fitted.loadings, usable))
 
 
-def _to_assets(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
-    centred, scale, usable = inputs
-    return _kept(centred.mix_dates(rows * scale[None]), usable)
-
-
-def _to_dates(inputs: tuple[Centred, Array, Array | None], rows: Array) -> Array:
-    centred, scale, usable = inputs
-    return centred.mix_columns(_kept(rows, usable)) * scale[None]
-
-
-def _kept(rows: Array, usable: Array | None) -> Array:
-    return rows if usable is None else jnp.where(usable[None], rows, 0)
-
-
 def pca(
     returns: Array, shares: Array, count: int, shrink: bool, riskless: Array | None
 ) -> Estimate:
     weights, scale = Weights(shares, shares**2), root(shares)
     # A gap's NaN may reach these, which decide the branch, but not their derivatives.
     fixed = lax.stop_gradient((returns, weights))
-    known = _moments((fixed[0], fixed[1].shares))
-    complete = is_complete(*known, weights.dates, count, riskless)
+    known = _sums((fixed[0], fixed[1].shares))
+    complete = is_complete(known[0], known[1] - known[0] ** 2, weights.dates, count, riskless)
 
     def assets_of(returns: Array, weights: Weights) -> tuple[Sample, Array]:
         assets = sample(columns_of(returns, weights.shares), weights)
@@ -192,15 +179,14 @@ def pca(
     pairs = eigen.leading(eigen.Selection(gram), count)
 
     def components(centred: Centred, usable: Array | None) -> tuple[Array, Array]:
-        wide = len(returns) < len(centre)
-        halves = (_to_assets, _to_dates) if wide else (_to_dates, _to_assets)
-        found, images = eigen.differentiable(pairs, gram, *halves, (centred, scale, usable))
-        return found.values, images if wide else found.vectors
+        factor = Scaled(centred, scale, usable)
+        found, images = eigen.differentiable(pairs, gram, factor)
+        return found.values, images if factor.wide else found.vectors
 
     def quickly() -> Estimate:
-        mean, spread = attach(lambda _, __, change: change.push(_moments), (returns, shares), known)
+        mean, square = attach(lambda _, __, change: change.push(_sums), (returns, shares), known)
         found = components(Centred(returns, None, mean), None)
-        return complete_pca(*found, spread, weights.dates, shrink)
+        return complete_pca(*found, square - mean**2, weights.dates, shrink)
 
     @jax.checkpoint  # or a gradient would make room for all that this keeps, taken or not
     def generally() -> Estimate:
@@ -223,15 +209,15 @@ def regression(
     def sums(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         returns, shares, weighted = inputs
         found = matmul(jnp.concatenate([shares[None], weighted]), returns)
-        second = jnp.sum(returns * returns * shares[:, None], axis=0)
-        return found[0], second - found[0] ** 2, found[1:]
+        return found[0], jnp.sum(returns * returns * shares[:, None], axis=0), found[1:]
 
     # A gap's NaN may reach these, which decide the branch, but not their derivatives.
     known = sums(lax.stop_gradient((returns, shares, weighted)))
 
     def quickly() -> Estimate:
         inputs = returns, shares, weighted
-        _, spread, cross = attach(lambda _, __, change: change.push(sums), inputs, known)
+        mean, square, cross = attach(lambda _, __, change: change.push(sums), inputs, known)
+        spread = square - mean**2
         loadings = solve_normal(moment[..., None], jnp.zeros_like(moment[:, :1]), cross)
         residual = (spread - jnp.sum(loadings * cross, axis=0)) * dates / (dates - 1 - count)
         found = Estimate(loadings.T, moment * bessel(dates), residual, spread == spread)
@@ -245,4 +231,5 @@ def regression(
         found = _filled(_floored(found, assets.variance), _average(found.loadings, usable))
         return _spoilt(found, returns)
 
-    return lax.cond(is_complete(*known[:2], dates, count, riskless), quickly, generally)
+    complete = is_complete(known[0], known[1] - known[0] ** 2, dates, count, riskless)
+    return lax.cond(complete, quickly, generally)

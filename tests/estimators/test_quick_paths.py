@@ -1,6 +1,7 @@
 """The quick ways to an estimate give the numbers of the plain ones."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from factorqp_jax.estimators import eigen, subspace
+from factorqp_jax.support.programs import nested
 from tests.helpers import dense
 
 RNG = np.random.default_rng(0)
@@ -50,14 +52,26 @@ def test_gram_matrices_and_selections_against_numpy(backend, dtype, size, p):
     assert_allclose(values, wanted[:count], atol=200 * eps * wanted[0])
 
 
+class Plain(NamedTuple):
+    matrix: jax.Array
+
+    def there(self, x):
+        return x @ self.matrix
+
+    def back(self, y):
+        return y @ self.matrix.T
+
+    def both(self, x, y):
+        return self.there(x), self.back(y)
+
+
 def test_the_derivative_of_eigenpairs_against_a_full_decomposition(backend):
     x, move = RETURNS[:40, :30], RETURNS[40:80, :30]
 
     def ours(x):
         matrix = jax.lax.stop_gradient(x @ x.T)  # which has ten zero eigenvalues
         pairs = eigen.leading(eigen.Selection(matrix), 3, backend)
-        halves = lambda x, v: v @ x, lambda x, w: w @ x.T
-        (values, vectors), images = eigen.differentiable(pairs, matrix, *halves, x, backend)
+        (values, vectors), images = eigen.differentiable(pairs, matrix, Plain(x), backend)
         return jax.numpy.hstack([values[:, None] * vectors**2, images**2])
 
     def by_svd(x):
@@ -124,6 +138,25 @@ def test_assets_that_are_set_aside_or_riskless():
     tracking = fq.min_variance(model, benchmark={"new": 0.1, "S0": 0.9}).check()
     assert tracking.weights["new"] == 0
     assert tracking.volatility == pytest.approx(0.1 * 0.02, rel=0.3)
+
+
+@pytest.mark.parametrize("shape", [(2, 9, 14), (2, 14, 9)])
+def test_a_gradient_joins_the_products_on_both_sides_of_a_table(shape):
+    returns, move = np.random.default_rng(2).normal(0, 0.01, (2, *shape))
+
+    def risk(returns):
+        return fq.estimate_pca(returns, 2).variance(np.linspace(1, 2, shape[-1])).sum()
+
+    slopes = jax.jit(jax.grad(risk))
+    ahead, behind = (risk(returns + step * move) for step in (1e-6, -1e-6))
+    assert_allclose(np.vdot(slopes(returns), move), (ahead - behind) / 2e-6, rtol=1e-6)
+    fills = [
+        equation
+        for part in nested(jax.make_jaxpr(slopes)(returns))
+        for equation in part.eqns
+        if equation.primitive.name == "dot_general" and equation.outvars[0].aval.shape == shape
+    ]
+    assert sum(e.invars[0].aval.shape[1] == 2 * 2 for e in fills) == 2  # one in each branch
 
 
 def test_gradients_outside_jit():
