@@ -1,10 +1,12 @@
-"""Random multiples from a table, which are most of the work of drawing a shock.
+"""The random numbers behind the scenario generators, which the kernel draws faster than XLA.
 
-The kernel's twin draws the same bits as JAX, whose Threefry on a CPU passes over memory ten times.
+They are JAX's own for the key: the same bits, and normals that differ only by rounding. On a CPU,
+XLA's Threefry passes over its arrays ten times, and its normals take half a second to compile.
 """
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +15,67 @@ from jax import Array, lax
 from factorqp_jax.solver import primitive
 from factorqp_jax.support.arrays import is_traced
 
-SIZE = 2**16  # of a table
+SIZE = 2**16  # of a table of multiples
 _THREEFRY = "threefry2x32"
 
 
-class _Draw(NamedTuple):
+class _Key(NamedTuple):
     key: Array  # its two words
+
+
+class _Draw(NamedTuple):
+    key: Array
     table: Array
     base: Array
 
 
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jax.random.normal`, in float32 or float64."""
+    size = math.prod(shape)
+    if not _has_twin(key) or size >= 2**32:
+        return jax.random.normal(key, shape, dtype)
+    return primitive.call(_normals(size, dtype), _Key(jax.random.key_data(key))).reshape(shape)
+
+
 def multiples(key: Array, table: Array, base: Array) -> Array:
     """Each entry of ``base`` times an entry of ``table``, chosen by 16 of the key's random bits."""
-    usual = jax.config.values["jax_threefry_partitionable"]
-    if not usual or str(jax.random.key_impl(key)) != _THREEFRY:
-        return _drawn(key, table, base)
+    if not _has_twin(key):
+        return _multiples(key, table, base)
     draw = functools.partial(_Draw, jax.random.key_data(key), table)
     if is_traced(base):  # and so may carry a derivative
-        return base * primitive.call(_ROUTINE, draw(jnp.ones(base.shape, base.dtype)))
-    return primitive.call(_ROUTINE, draw(base))
+        return base * primitive.call(_MULTIPLES, draw(jnp.ones(base.shape, base.dtype)))
+    return primitive.call(_MULTIPLES, draw(base))
 
 
-def _drawn(key: Array, table: Array, base: Array) -> Array:
+def _has_twin(key: Array) -> bool:
+    """Whether it is one key of JAX's default kind. Other things are left to JAX to judge."""
+    usual = jax.config.values["jax_threefry_partitionable"]
+    return (
+        usual and str(jax.random.key_impl(key)) == _THREEFRY and jax.random.key_data(key).ndim == 1
+    )
+
+
+def _as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
+@functools.cache
+def _normals(size: int, dtype: Any) -> primitive.Routine:
+    return primitive.twins(
+        "normals",
+        lambda given: jax.random.normal(_as_key(given.key), (size,), dtype),
+        lambda _: jax.ShapeDtypeStruct((size,), dtype),
+    )
+
+
+def _multiples(key: Array, table: Array, base: Array) -> Array:
     bits = jax.random.bits(key, ((len(base) + 1) // 2,), jnp.uint32)
     picks = lax.bitcast_convert_type(bits, jnp.uint16).reshape(-1)[: len(base)].astype(jnp.int32)
     return base * table.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _in_jax(given: _Draw) -> Array:
-    return _drawn(jax.random.wrap_key_data(given.key, impl=_THREEFRY), given.table, given.base)
-
-
-_ROUTINE = primitive.twins(
-    "draws", _in_jax, lambda given: primitive.like(given.base, *given.base.shape)
+_MULTIPLES = primitive.twins(
+    "multiples",
+    lambda given: _multiples(_as_key(given.key), given.table, given.base),
+    lambda given: primitive.like(given.base, *given.base.shape),
 )

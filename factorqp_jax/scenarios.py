@@ -82,7 +82,7 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     """Normal returns with zero mean and the model's covariance, of shape ``(num_dates, p)``."""
     model = _single(model)
     _require_dates(model, num_dates)
-    normals = jax.random.normal(
+    normals = draws.normal(
         key, (num_dates, model.num_factors + model.num_assets), model.loadings.dtype
     )
     factors, specific = jnp.split(normals, [model.num_factors], axis=1)
@@ -128,7 +128,7 @@ def shocks(
 
     def draw(key: Array, _: Any) -> FactorModel:
         first, second, third = jax.random.split(key, 3)
-        scale = jnp.exp(factor_vol * jax.random.normal(first, (q,), dtype))
+        scale = jnp.exp(factor_vol * draws.normal(first, (q,), dtype))
         # Looking up 16 random bits is several times faster than computing exp(size · N).
         changes = {"specific_var": draws.multiples(third, multiples, model.specific_var)}
         if model.factor_cov is None:
@@ -136,7 +136,7 @@ def shocks(
         else:
             changes["factor_cov"] = factor_covariance(model) * jnp.outer(scale, scale)
         if loadings:
-            changes["loadings"] = model.loadings + loadings * jax.random.normal(
+            changes["loadings"] = model.loadings + loadings * draws.normal(
                 second, model.loadings.shape, dtype
             )
         return replaced(model, **changes)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import factorqp_jax as fq
 from benchmarks.families import as_model, market
@@ -34,6 +35,26 @@ def test_other_kinds_of_random_bits(kind, partitionable):
     with jax.threefry_partitionable(partitionable):
         found = draws.multiples(key, jnp.asarray(TABLE), jnp.asarray(base))
         assert_array_equal(found, by_jax_bits(key, TABLE, base))
+        assert_array_equal(draws.normal(key, (9,), base.dtype), jax.random.normal(key, (9,)))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("dtype", "slack"), [("float64", 1e-11), ("float32", 1e-5)])
+def test_normals_are_those_of_the_key(either_twin, dtype, slack):
+    keys, shape = jax.random.split(jax.random.key(0), 3), (101, 333)
+    found = jax.vmap(lambda key: draws.normal(key, shape, np.dtype(dtype)))(keys)
+    assert found.dtype == dtype
+    assert_allclose(found, [jax.random.normal(key, shape, dtype) for key in keys], rtol=slack)
+
+
+def test_the_kernels_normals_are_exact_quantiles(needs_kernel):
+    """One of the second key's draws is beyond 6.7, where the quantiles have another formula."""
+    for key in (jax.random.key(1), jax.random.key(9508859)):
+        fraction = (np.asarray(jax.random.bits(key, (5000,), jnp.uint64)) >> 12) * 2.0**-52
+        offset = fraction - 0.5 + 2.0**-54
+        wanted = -np.sign(offset) * special.ndtri(0.5 - np.abs(offset))
+        assert_allclose(draws.normal(key, (5000,), np.dtype(float)), wanted, rtol=4e-15, atol=1e-15)
+    assert np.abs(wanted).max() > 6.7
 
 
 def test_a_shock_has_a_derivative_in_its_model():

@@ -19,7 +19,7 @@ from factorqp_jax.solver.problem import Control, Problem, System
 
 _HERE = Path(__file__).parent
 _JOBS = {Control: "solve", System: "tangent", Relaxation: "relax"}
-_OTHER_JOBS = "gram", "spectrum", "draws", "moments"
+_OTHER_JOBS = "gram", "spectrum", "normals", "multiples", "moments"
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 

@@ -66,7 +66,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_gram, factorqp::handle<factorqp::Grams>,
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_spectrum, factorqp::handle<factorqp::Spectra>,
                               factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_draws, factorqp::handle<factorqp::Draws>,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_normals, factorqp::handle<factorqp::Normals>,
+                              factorqp::signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_multiples, factorqp::handle<factorqp::Multiples>,
                               factorqp::signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_moments, factorqp::handle<factorqp::Summations>,
                               factorqp::signature());

@@ -75,6 +75,8 @@ struct Draw {
 
 template <class T>
 void draw_multiples(const Draw<T>& given, T* out);
+template <class T>
+void draw_normals(const uint32_t* key, Index size, T* out);
 
 // The twins of `_Slice` and `_Sums` in ../../sweeps/moments.py.
 template <class T>

@@ -18,13 +18,28 @@ bool for_each_member(ffi::ThreadPool& pool, const Operand& result, Index cost, V
   });
 }
 
-struct Draws {
-  SELDOM Draws(Named& in, Named& out) : real(in.type("base")) {
+struct Normals {
+  SELDOM Normals(Named& in, Named& out) : real(out.type("")) {
+    key = in.take("key", ffi::DataType::U32), result = out.take("", real);
+  }
+
+  template <class T>
+  bool run(ffi::ThreadPool& pool) const {
+    return for_each_member(pool, result, 8 * (result.size + 8), [&](const Position& at) {
+      draw_normals(key.at<uint32_t>(at), result.size, result.at<T>(at));
+    });
+  }
+
+  const ffi::DataType real;
+  Operand key, result;
+};
+
+struct Multiples {
+  SELDOM Multiples(Named& in, Named& out) : real(in.type("base")) {
     key = in.take("key", ffi::DataType::U32), table = in.take("table", real);
     base = in.take("base", real), result = out.take("", real);
-    if (key.size != 2 || table.size != 1 << 16)
-      throw std::invalid_argument(
-          "The native kernel cannot serve: a key or table has another size");
+    if (table.size != 1 << 16)
+      throw std::invalid_argument("The native kernel cannot serve: the table has another size");
   }
 
   template <class T>
