@@ -49,7 +49,7 @@ def multiples(key: Array, table: Array, base: Array) -> Array:
 
 def _has_twin(key: Array) -> bool:
     """Whether it is one key of JAX's default kind. Other things are left to JAX to judge."""
-    usual = jax.config.values["jax_threefry_partitionable"]
+    usual = jax.config.values.get("jax_threefry_partitionable", True)
     return (
         usual and str(jax.random.key_impl(key)) == _THREEFRY and jax.random.key_data(key).ndim == 1
     )
