@@ -48,7 +48,7 @@ def test_normals_are_those_of_the_key(either_twin, dtype, slack):
 
 
 def test_the_kernels_normals_are_exact_quantiles(needs_kernel):
-    """One of the second key's draws is beyond 6.7, where the quantiles have another formula."""
+    """One of the second key's draws is beyond 6.7, the end of the tail's fitted range."""
     for key in (jax.random.key(1), jax.random.key(9508859)):
         fraction = (np.asarray(jax.random.bits(key, (5000,), jnp.uint64)) >> 12) * 2.0**-52
         offset = fraction - 0.5 + 2.0**-54

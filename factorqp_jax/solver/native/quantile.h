@@ -1,5 +1,6 @@
-// The normal distribution's quantiles to 16 digits, with the coefficients of Wichura's Algorithm
-// AS 241 (Applied Statistics 37, 1988).
+// The normal distribution's quantiles, with the coefficients of Wichura's Algorithm AS 241 (Applied
+// Statistics 37, 1988). They have 16 digits up to 6.7. His third formula, for beyond that, is left
+// out, since the second keeps 12 digits as far as a 53-bit draw can reach.
 #pragma once
 
 #include "simd.h"
@@ -28,11 +29,6 @@ constexpr Rational kTail = {
      3.6478483247632045, 5.769497221460691, 4.630337846156546, 1.4234371107496835},
     {1.0507500716444169e-09, 0.0005475938084995345, 0.015198666563616457, 0.14810397642748008,
      0.6897673349851, 1.6763848301838038, 2.053191626637759, 1}};
-constexpr Rational kFarTail = {
-    {2.0103343992922881e-07, 2.7115555687434876e-05, 0.0012426609473880784, 0.026532189526576124,
-     0.29656057182850487, 1.7848265399172913, 5.463784911164114, 6.657904643501103},
-    {2.0442631033899397e-15, 1.421511758316446e-07, 1.8463183175100548e-05, 0.0007868691311456133,
-     0.014875361290850615, 0.1369298809227358, 0.599832206555888, 1}};
 
 // For the probabilities ½ + offsets[i]. It reads and writes the whole vectors that cover `count`.
 template <int Most>
@@ -47,10 +43,7 @@ void normal_quantiles(const double* offsets, int count, double* out) {
   double depths[Most + W];
   for (Index e = 0; e < used; ++e) depths[e] = -std::log(0.5 - std::abs(offsets[tails[e]]));
   store(depths + used, splat(1.0));
-  for (Index e = 0; e < used; e += W) {
-    const Vec<double> r = square_root(load(depths + e));
-    store(depths + e, bits(r > 5) ? (r > 5 ? kFarTail(r - 5) : kTail(r - 1.6)) : kTail(r - 1.6));
-  }
+  for (Index e = 0; e < used; e += W) store(depths + e, kTail(square_root(load(depths + e)) - 1.6));
   for (Index e = 0; e < used; ++e) out[tails[e]] = std::copysign(depths[e], offsets[tails[e]]);
 }
 
