@@ -4,6 +4,8 @@ import pytest
 import factorqp_jax as fq
 from benchmarks import families, reference
 
+pytestmark = pytest.mark.usefixtures("needs_kernel")
+
 
 @pytest.mark.parametrize("odd", [21, 64, 100])  # two of these are among the three that are tried
 def test_shocks_share_a_start_whatever_one_of_them_is(odd):
