@@ -55,23 +55,18 @@ auto signature() {
 }  // namespace
 }  // namespace factorqp
 
+#define HANDLER(symbol, Job) \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(symbol, factorqp::handle<factorqp::Job>, factorqp::signature())
+
 #pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_solve, factorqp::handle<factorqp::Solves>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_tangent, factorqp::handle<factorqp::Tangents>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_relax, factorqp::handle<factorqp::Relaxations>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_gram, factorqp::handle<factorqp::Grams>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_spectrum, factorqp::handle<factorqp::Spectra>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_normals, factorqp::handle<factorqp::Normals>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_multiples, factorqp::handle<factorqp::Multiples>,
-                              factorqp::signature());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(factorqp_moments, factorqp::handle<factorqp::Summations>,
-                              factorqp::signature());
+HANDLER(factorqp_solve, Solves);
+HANDLER(factorqp_tangent, Tangents);
+HANDLER(factorqp_relax, Relaxations);
+HANDLER(factorqp_gram, Grams);
+HANDLER(factorqp_spectrum, Spectra);
+HANDLER(factorqp_normals, Normals);
+HANDLER(factorqp_multiples, Multiples);
+HANDLER(factorqp_moments, Summations);
 
 // A hash of the sources, by which the loader refuses a build of other ones.
 extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
