@@ -4,7 +4,7 @@
 #include <stdexcept>
 #include <string>
 
-#include "problem.h"
+#include "parallel.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace factorqp {
@@ -104,5 +104,18 @@ struct Batch {
   std::vector<Index> shape;
   Index count = 1;
 };
+
+// Calls visit(position) for each member of the result's batch, where each thread has its own
+// make_visit().
+template <class MakeVisit>
+bool for_each_member(ffi::ThreadPool& pool, const Operand& result, Index cost,
+                     MakeVisit make_visit) {
+  const Batch batch(result);
+  return parallel_for(pool, batch.count, cost, [&] {
+    return [&, visit = make_visit(), at = Position()](Index first, Index last) mutable {
+      for (Index member = first; member < last; ++member) visit(batch.locate(member, at));
+    };
+  });
+}
 
 }  // namespace factorqp

@@ -62,21 +62,16 @@ struct Spectra {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    const Batch batch(result);
     const Index order = result.core[1];
-    return parallel_for(pool, batch.count, 4 * order * order, [&] {
-      return [&, engine = Decomposing<T>::make(order, values.size), at = Position()](
-                 Index first, Index last) mutable {
-        for (Index scenario = first; scenario < last; ++scenario) {
-          batch.locate(scenario, at);
-          const Selection<T> from{products.at<T>(at),    shift.at<T>(at),  scale.at<T>(at),
-                                  index.at<int32_t>(at), products.core[0], order};
-          if (rhs.size)
-            engine->shifted(from, values.at<T>(at), vectors.at<T>(at), rhs.at<T>(at),
-                            result.at<T>(at));
-          else
-            engine->leading(from, values.at<T>(at), vectors.at<T>(at));
-        }
+    return for_each_member(pool, result, 4 * order * order, [&] {
+      return [&, engine = Decomposing<T>::make(order, values.size)](const Position& at) {
+        const Selection<T> from{products.at<T>(at),    shift.at<T>(at),  scale.at<T>(at),
+                                index.at<int32_t>(at), products.core[0], order};
+        if (rhs.size)
+          engine->shifted(from, values.at<T>(at), vectors.at<T>(at), rhs.at<T>(at),
+                          result.at<T>(at));
+        else
+          engine->leading(from, values.at<T>(at), vectors.at<T>(at));
       };
     });
   }

@@ -3,20 +3,8 @@
 
 #include "engine.h"
 #include "named.h"
-#include "parallel.h"
 
 namespace factorqp {
-
-// Calls visit(position) for each member of the result's batch.
-template <class Visit>
-bool for_each_member(ffi::ThreadPool& pool, const Operand& result, Index cost, Visit visit) {
-  const Batch batch(result);
-  return parallel_for(pool, batch.count, cost, [&] {
-    return [&, at = Position()](Index first, Index last) mutable {
-      for (Index member = first; member < last; ++member) visit(batch.locate(member, at));
-    };
-  });
-}
 
 struct Normals {
   SELDOM Normals(Named& in, Named& out) : real(out.type("")) {
@@ -25,8 +13,10 @@ struct Normals {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_member(pool, result, 8 * (result.size + 8), [&](const Position& at) {
-      draw_normals(key.at<uint32_t>(at), result.size, result.at<T>(at));
+    return for_each_member(pool, result, 8 * (result.size + 8), [&] {
+      return [&](const Position& at) {
+        draw_normals(key.at<uint32_t>(at), result.size, result.at<T>(at));
+      };
     });
   }
 
@@ -44,9 +34,11 @@ struct Multiples {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_member(pool, result, 2 * base.size, [&](const Position& at) {
-      draw_multiples<T>({key.at<uint32_t>(at), table.at<T>(at), base.at<T>(at), base.size},
-                        result.at<T>(at));
+    return for_each_member(pool, result, 2 * base.size, [&] {
+      return [&](const Position& at) {
+        draw_multiples<T>({key.at<uint32_t>(at), table.at<T>(at), base.at<T>(at), base.size},
+                          result.at<T>(at));
+      };
     });
   }
 
@@ -64,10 +56,12 @@ struct Summations {
 
   template <class T>
   bool run(ffi::ThreadPool& pool) const {
-    return for_each_member(pool, total, weights.size, [&](const Position& at) {
-      sum_slice<T>(
-          {weights.at<T>(at), centre.at<T>(at), counted.at<bool>(at), counted.size, centre.size},
-          {total.at<T>(at), squares.at<T>(at), held.at<int32_t>(at), holdings.at<int32_t>(at)});
+    return for_each_member(pool, total, weights.size, [&] {
+      return [&](const Position& at) {
+        sum_slice<T>(
+            {weights.at<T>(at), centre.at<T>(at), counted.at<bool>(at), counted.size, centre.size},
+            {total.at<T>(at), squares.at<T>(at), held.at<int32_t>(at), holdings.at<int32_t>(at)});
+      };
     });
   }
 
