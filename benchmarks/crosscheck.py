@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import factorqp_jax as fq
-from benchmarks import families
+from benchmarks import families, outliers
 from benchmarks.reference import Case, clarabel, parity_error
 
 OBJECTIVES = (
@@ -200,7 +200,7 @@ def judge(case: Case, reference: tuple[str, np.ndarray], status: int, x: np.ndar
         value, size = case.value(x.astype(np.float64))
         worse = feasible and value > case.value(best)[0] + loss * size
         if case.objective == "risk_parity":  # more than one λ may meet the budget
-            worse = not parity_error(case, x) <= loss
+            worse = not parity_error(*outliers.without(case, x)) <= loss
         outside = np.any(x < case.lower.astype(x.dtype)) or np.any(x > case.upper.astype(x.dtype))
         endless = verdict == "unbounded" and case.objective != "max_sharpe"
         bad = worse or outside or endless or not case.violation(x.astype(np.float64)) <= breach
@@ -226,6 +226,9 @@ def main() -> int:
         "--assets", type=int, help="up to 50 by default; 500 reach the working sets"
     )
     parser.add_argument("--soft", action="store_true", help="give the limits penalties")
+    parser.add_argument(
+        "--outliers", type=float, default=0.25, help="the share of structures that get outliers"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="auto", choices=["auto", "jax", "native"])
     args = parser.parse_args()
@@ -236,6 +239,8 @@ def main() -> int:
     for seed in range(args.seed, args.seed + args.problems // args.batch):
         batch = cases(seed, args.batch, args.assets, args.soft)
         references = [clarabel(case) for case in batch]
+        if np.random.default_rng([seed, 1]).random() < args.outliers:
+            batch, references = outliers.added(seed, batch, references)
         for dtype, count in counts.items():
             found = verdicts(batch, references, dtype, args.backend)
             count.update(found)

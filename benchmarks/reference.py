@@ -175,6 +175,7 @@ class Case:
     min_trade: Any = None
     fixed_cost: Any = None
     benchmark: Any = None
+    num_ordinary: int | None = None  # the assets after these are outliers, which set no scale here
 
     def price(self, limit: str) -> Any:
         price = getattr(self, f"{limit}_penalty")
@@ -228,7 +229,7 @@ class Case:
         if self.objective == "target_return":
             found.append((self.returns, self.number, np.inf))
         rows, lower, upper = (np.array(part, dtype=float) for part in zip(*found, strict=True))
-        size = np.abs(rows).max(axis=1)
+        size = np.abs(rows[:, : self.num_ordinary]).max(axis=1)
         size[size == 0] = 1
         return rows / size[:, None], lower / size, upper / size
 
@@ -255,14 +256,15 @@ class Case:
 
     def value(self, x: np.ndarray) -> tuple[float, float]:
         """The minimised objective, and the size of its terms."""
-        typical = np.median(np.diag(self.matrix)) * max(np.abs(x).sum(), 1) ** 2
+        ordinary = slice(self.num_ordinary)
+        typical = np.median(np.diag(self.matrix)[ordinary]) * max(np.abs(x).sum(), 1) ** 2
         if self.objective == "max_sharpe":
             excess, vol = self.returns - self.number, np.sqrt(self.risk(x) + 1e-30 * typical)
             return -float(excess @ x) / vol, float(np.abs(excess) @ np.abs(x)) / vol
         a, c = self.weighting
         costs = self.costs(x) + self.fines(x)
         size = a * self.risk(x) + np.abs(c) @ np.abs(x) + costs
-        floor = 1e-3 * (a * typical + np.median(np.abs(c)))
+        floor = 1e-3 * (a * typical + np.median(np.abs(c[ordinary])))
         return float(a * self.risk(x) + c @ x + costs), float(size + floor)
 
     def violation(self, x: np.ndarray) -> float:

@@ -29,6 +29,7 @@ from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
 from factorqp_jax.support.conversion import Data
 from factorqp_jax.support.frames import labelled_field
+from factorqp_jax.support.outliers import ordinary_mean
 from factorqp_jax.support.records import fields, order_of
 
 
@@ -232,7 +233,7 @@ def _explain(mandate: Mandate, **vectors: Array) -> Explanation:
         )
         floor = 1e-3 * solution.aversion * typical_variance(model) * jnp.sum(jnp.abs(x))
         error = jnp.max(
-            divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + jnp.mean(size) + floor)
+            divide(jnp.where(blocked, 0, jnp.abs(pressure)), size + ordinary_mean(size) + floor)
         )
         allowed = jnp.maximum(mandate.tol, solution.residual) ** 0.5 * 10
         mismatch = jnp.where(is_usable(solution.status), error / allowed, 0)

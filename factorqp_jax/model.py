@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import cast, common_dtype, is_traced, matmul, only_if
+from factorqp_jax.support.arrays import add, cast, common_dtype, is_traced, matmul, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert
 from factorqp_jax.support.frames import labelled
 from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import eigh, square_root
+from factorqp_jax.support.outliers import mean_where, second_least
 from factorqp_jax.support.records import (
     Arguments,
     Spec,
@@ -26,7 +27,7 @@ from factorqp_jax.support.records import (
     relabelled,
     replaced,
 )
-from factorqp_jax.support.thresholds import ROUNDING
+from factorqp_jax.support.thresholds import OUTLIER, ROUNDING
 
 
 class FactorModel(Arguments):
@@ -233,11 +234,24 @@ def variance_of(model: FactorModel, x: Array) -> Array:
     return jnp.sum(y * cov_times(factor_covariance(model), y)) + jnp.sum(model.specific_var * x * x)
 
 
-def typical_variance(model: FactorModel) -> Array:
-    """About the mean variance of an asset: a scale, read from a sample of the loadings."""
-    cov, some = factor_covariance(model), model.loadings[:: max(model.num_assets // 32, 1)]
-    factor = jnp.mean(some**2, axis=0) * (cov if cov.ndim == 1 else jnp.diagonal(cov))
-    return jnp.sum(factor) + jnp.mean(model.specific_var)
+def typical_variances(model: FactorModel, counted: Array | bool = True) -> tuple[Array, Array]:
+    """About the mean factor and specific variances of the ``counted`` assets, without outliers.
+
+    They are only scales, so the first is read from a sample of the loadings.
+    """
+    cov, some = factor_covariance(model), slice(None, None, max(model.num_assets // 32, 1))
+    factor = model.loadings[some] ** 2 * (cov if cov.ndim == 1 else jnp.diagonal(cov))[None]
+    counted = jnp.broadcast_to(counted, model.specific_var.shape)
+    factor = jnp.where(counted[some], jnp.sum(factor, axis=1), jnp.inf)
+    specific = jnp.where(counted, model.specific_var, jnp.inf)
+    usual, total = second_least(factor) + second_least(specific), factor + specific[some]
+    usual = jnp.where(usual > 0, usual, second_least(jnp.where(total > 0, total, jnp.inf)))
+    ceiling = OUTLIER * usual
+    return mean_where(factor, factor <= ceiling), mean_where(specific, specific <= ceiling)
+
+
+def typical_variance(model: FactorModel, counted: Array | bool = True) -> Array:
+    return add(typical_variances(model, counted))
 
 
 @jax.jit

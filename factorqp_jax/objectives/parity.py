@@ -18,6 +18,7 @@ from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
+from factorqp_jax.support.outliers import mean_where
 from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
@@ -47,8 +48,8 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     tol, budget, shares = mandate.tol, mandate.constraints.budget, goal.log_weights
     assert budget is not None and shares is not None
     # λ is the portfolio's variance, if no limit binds.
-    guess = jnp.abs(budget) / jnp.mean(jnp.abs(mandate.budget_weights))
-    guess *= jnp.sqrt(typical_variance(mandate.model)) / 2
+    guess = jnp.abs(budget) / mean_where(jnp.abs(mandate.budget_weights), shares > 0)
+    guess *= jnp.sqrt(typical_variance(mandate.model, shares > 0)) / 2
     lower, upper = mandate.bounds
     eps, unbudgeted = thresholds(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
     # An asset with a risk budget is held, so if nothing can offset it, something is spent.

@@ -93,7 +93,7 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         trial = goal._replace(aversion=aversion, charged=~at.first, budgeted=~scaled)
         trial, outcome = run(mandate, trial, start, fault)
         x, variance = outcome.point.values, read(mandate, trial, outcome).variance
-        gain, sizes = jnp.sum(reward * x), risk_limit.sizes_of(x, per_unit)
+        gain, sizes = jnp.sum(reward * x), risk_limit.sizes_of(mandate, x, per_unit)
         riskless = sizes.is_riskless(variance, tol)
 
         idle = at.first | riskless
@@ -109,8 +109,8 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         # rounding and can be scaled to the budget.
         empty = ~(gain * per_unit.variance > (16 * tol * per_unit.gain) ** 2 * tol**-0.5)
         spent = jnp.sum(mandate.budget_weights * x)
-        largest = jnp.max(jnp.abs(mandate.budget_weights)) * divide(sizes.gain, per_unit.gain)
-        scalable = ~scaled | (spent * jnp.sign(budget) > tol**0.5 * largest)
+        gross = jnp.sum(jnp.abs(mandate.budget_weights * x))
+        scalable = ~scaled | (spent * jnp.sign(budget) > tol**0.5 * gross)
         settles = at.opening & ~idle & ~empty & scalable
         factor = jnp.where(settles & scaled, spent / budget, 1)
         verdicts = {

@@ -72,7 +72,7 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
         x = outcome.point.values
         exposures, variance = risk_against(mandate.model, x, mandate.constraints.tracked)
         doubt = risk_limit.doubt(mandate.model, exposures, cap)
-        sizes = risk_limit.sizes_of(x, per_unit)
+        sizes = risk_limit.sizes_of(mandate, x, per_unit)
         gross = sizes._replace(gain=sizes.gain + own * variance)
         excess, error, unreached = risk_limit.judge(cap, variance, doubt, price, gross, at, tol)
         if penalty is not None:

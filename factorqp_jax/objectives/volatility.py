@@ -58,7 +58,8 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
         if seeks:
             trial = trial._replace(aversion=outcome.aversion)
         solution = read(mandate, trial, outcome)
-        variance, sizes = solution.variance, risk_limit.sizes_of(outcome.point.values, per_unit)
+        variance = solution.variance
+        sizes = risk_limit.sizes_of(mandate, outcome.point.values, per_unit)
         price = jnp.where(at.opening, jnp.inf, aversion)  # the opening must meet the target
         doubt = risk_limit.doubt(mandate.model, fields(solution).exposures, target)
         excess, error, unreached = risk_limit.judge(target, variance, doubt, price, sizes, at, tol)

@@ -222,6 +222,12 @@ def join(stretches: Sequence[Stretch], parts: Sequence[Array]) -> Array:
     return x if len(parts) == 1 else jnp.clip(x, stretches[0].low, stretches[-1].high)
 
 
+def strongest_pull(gain: Array, lower: Array, upper: Array) -> Array:
+    """The largest |gain| that draws a weight away from zero on a side that its bounds allow."""
+    allowed = (lower < upper) & jnp.where(gain > 0, upper > 0, lower < 0)
+    return jnp.max(jnp.where(allowed, jnp.abs(gain), 0))
+
+
 def usage(
     kinks: Sequence[Kink], stretches: Sequence[Stretch], parts: Sequence[Array]
 ) -> list[Array]:

@@ -16,6 +16,7 @@ class Thresholds(NamedTuple):
     riskless: float  # a variance this far below the mean sets no scale
     first_proximal: float  # the proximal level to begin with, where there is only one row
     least_proximal: float  # the smallest level that the Hessian can resolve
+    hedge_cap: float  # the gross risk that scales an error in θ is at most this times the net risk
     ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
 
     # The proximal term
@@ -45,6 +46,7 @@ class Thresholds(NamedTuple):
     # The certificate
     least_share: float = 1e-3  # terms that vanish count as if this share were behind them
     multiplier_cap: float = 30  # they may raise a gradient's scale to this times the average
+    snap_influence: float = 10  # no weight is snapped whose loadings are this many typical ones
     weight_rounding: float = 4  # in eps: a curve's slope is read this far to each side
     infeasible_margin: float = 4  # in rays: by how much a proof must hold
     unbounded_margin: float = 10
@@ -73,6 +75,7 @@ FLOAT64 = Thresholds(
     riskless=1e-20,
     first_proximal=1e-8,
     least_proximal=1e-13,
+    hedge_cap=1e5,
     ray=1e-10,
 )
 FLOAT32 = Thresholds(
@@ -84,8 +87,10 @@ FLOAT32 = Thresholds(
     riskless=1e-8,
     first_proximal=1e-4,
     least_proximal=1e-5,
+    hedge_cap=300,
     ray=2e-6,
 )
+OUTLIER = 1e3  # a size this far above the ordinary ones sets no scale
 ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix
 LEAST_CORRELATION_PIVOT = 8  # in eps: below it, the rest of V is noise
 LEAST_GAP = 16  # in eps of the largest: eigenvalues that are closer count as equal

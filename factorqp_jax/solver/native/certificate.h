@@ -32,8 +32,6 @@ class Certificate {
   Direction<T> direction;
   const T* weights = nullptr;
 
-  T least_gradient() const { return Limits::least_share * set_.size * set_.least_var; }
-
   T feasibility(const T* parts, const T* z) {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
@@ -46,9 +44,11 @@ class Certificate {
     add_multiple<T>(1, set_.outside.totals, 0, set_.k, totals);
     set_.matrix.root.transposed_times(totals, gradient);
     for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
-    const T least = Limits::least_share * set_.size;
-    T residual = norm(gradient.at(), q) /
-                 (gross_risk(v) + outside_risk() + norm(z, q) + least * std::sqrt(set_.least_var));
+    const Scales<T>& scales = set_.scales;
+    const T least = scales.least_size, theta = norm(z, q);
+    const T risk = gross_risk(v) + outside_risk() + theta + least * std::sqrt(scales.least_var);
+    T residual =
+        norm(gradient.at(), q) / smaller(risk, Limits::hedge_cap * (theta + scales.hedged_risk));
     for (int j = 0; j < set_.m; ++j) {
       const T value = totals[q + j];
       direction.rows[j] = {value, p.row_lower[j], p.row_upper[j], z[q + j], p.penalty(j)};
@@ -57,7 +57,7 @@ class Certificate {
                       : set_.checks.nonnegative ? value
                                                 : terms_[j] + set_.outside.terms[q + j];
       if (set_.checks.row_size(j) > 0)
-        residual = worse(residual, std::abs(gap) / (terms + least * set_.checks.row_size(j)));
+        residual = worse(residual, std::abs(gap) / (terms + least * set_.checks.least_coefficient(j)));
     }
     return residual;
   }
@@ -67,20 +67,25 @@ class Certificate {
   // a part, which is `near` at an edge.
   T stationarity(const T* parts, const T* z, const T* slope, T near) {
     const Stretches<T>& stretches = set_.stretches;
-    const T theta = norm(z, set_.q), floor = least_gradient();
+    const T floor = set_.scales.least_gradient;
     const bool curved = !set_.curves.empty();
     T *own = first_, *priced = second_, caps = 0;
+    T *prices = small_, *factor = third_;
+    const T* signed_prices = set_.matrix.prices(z);
+    for (int j = 0; j < set_.q; j += W) store(prices + j, magnitude(load(signed_prices + j)));
+    set_.matrix.template spread<true>(prices, nullptr, factor);
+    const T outside = set_.outside.gradient + dot(set_.outside.terms.at(), prices, set_.q);
     Vec<T> sizes = {}, weighted = {}, largest = {}, check = {};
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(parts + at), size = magnitude(v);
       Vec<T> terms = magnitude(load(stretches.gains.at(at))) + load(set_.diagonal.at(i)) * size +
-                     load(set_.factor_vol.at(i)) * theta;
+                     load(factor + i);
       if (curved)
         terms += magnitude(set_.curves.slope(i, v, stretches.low(at), stretches.high(at)));
       store(own + at, terms), sizes += size, weighted += size * terms;
     });
     const T average =
-        floor + or_zero((total(weighted) + set_.outside.gradient + outside_risk() * theta) /
+        floor + or_zero((total(weighted) + outside) /
                         (total(sizes) + set_.outside.size));
     set_.matrix.template spread<true>(nullptr, z + set_.q, priced);
     for (int j = set_.problem->linear; j < set_.m; ++j) caps += std::abs(z[set_.q + j]);
@@ -110,7 +115,7 @@ class Certificate {
     constexpr T slack = Thresholds<T>::ray;
     const Problem<T>& p = *set_.problem;
     T *ray = small_, *combined = third_, *terms = second_, *corners = first_;
-    T heaviest = 0, margin = 0, noise = 0;
+    T heaviest = 0, kept = 0, margin = 0, noise = 0;
     for (int j = 0; j < set_.m; ++j)
       heaviest = larger(heaviest, std::abs(along[j]) * set_.checks.row_size(j));
     for (int j = 0; j < set_.m; ++j) {
@@ -119,6 +124,7 @@ class Certificate {
                         std::abs(along[j]) * set_.checks.row_size(j) > slack * heaviest;
       ray[j] = keep ? along[j] : 0;
       if (!keep) continue;
+      kept = larger(kept, std::abs(ray[j]) * set_.checks.row_size(j));
       margin += ray[j] * (set_.outside.totals[set_.q + j] - limit);
       noise += std::abs(ray[j]) * (set_.outside.terms[set_.q + j] + std::abs(limit));
     }
@@ -127,20 +133,20 @@ class Certificate {
     T caps = 0, used[2] = {};
     for (int j = p.linear; j < set_.m; ++j) caps += std::abs(ray[j]);
     Mask<T> endless = {};
-    Vec<T> sizes = {}, most = {};
+    Vec<T> sizes = {};
     set_.stretches.each_score(
         set_.count, combined, ray + p.linear, [&](Index i, Index at, Vec<T> c) {
           const Vec<T> low = set_.stretches.low(at), high = set_.stretches.high(at);
           const Vec<T> size = load(terms + i) + caps, wanted = c > 0 ? low : high;
           const Vec<T> corner = magnitude(wanted) < kInf<T> ? wanted : clip(Vec<T>{}, low, high);
           endless |= (corner != wanted) & (magnitude(c) > slack * size);
-          store(corners + at, corner), sizes += size * magnitude(corner), most = larger(most, size);
+          store(corners + at, corner), sizes += size * magnitude(corner);
         });
     if (bits(endless)) return false;
     margin += dot(combined, join(corners, terms, used), set_.count);
     for (int j = p.linear; j < set_.m; ++j) margin += ray[j] * used[j - p.linear];
     if (!(margin >
-          Limits::infeasible_margin * slack * (noise + total(sizes) + greatest(most) * set_.size)))
+          Limits::infeasible_margin * slack * (noise + total(sizes) + kept * set_.scales.size)))
       return false;
     std::copy_n(ray, set_.m, ray_.at());
     return true;

@@ -2,7 +2,7 @@
 // ../xla/checks.py.
 #pragma once
 
-#include "simd.h"
+#include "outliers.h"
 
 namespace factorqp {
 
@@ -61,11 +61,13 @@ class Checks {
   explicit Checks(int m) : reach_(m) {}
 
   T forced = 0;              // the least Σ|v| within the bounds
-  T allowed = 0;             // the largest finite bound
+  T allowed = 0;             // the largest ordinary bound
   bool nonnegative = false;  // whether no bound and no coefficient of a row is negative
   Stream<T> gain, lower, upper;
   Stream<T> row(int j) const { return reach_[j].row; }
-  T row_size(int j) const { return reach_[j].size; }
+  T row_size(int j) const { return reach_[j].ordinary; }
+  T least_coefficient(int j) const { return reach_[j].smallest; }
+  T largest_coefficient(int j) const { return reach_[j].size; }
   // Whether the bounds are those of the paper, v ≥ 0.
   bool plain() const { return lower.is(0) && upper.is(kInf<T>); }
 
@@ -74,10 +76,11 @@ class Checks {
     if (p.gain != gain.data) gain = Stream<T>::of(p.gain, p.n);
     if (new_bounds) summarise_bounds(p);
     nonnegative = long_only_;
-    for (int j = p.linear; j < p.m; ++j) reach_[j] = {{}, true, true, 1, 0, kInf<double>, 0, 0};
+    for (int j = p.linear; j < p.m; ++j) reach_[j] = {{}, true, true, 1, 1, 0, kInf<double>, 0, 0, 1};
     for (int j = 0; j < p.linear; ++j) {
       if (new_bounds || p.rows[j] != reach_[j].row.data) reach_[j] = reach_of(p, p.rows[j]);
       nonnegative &= reach_[j].nonnegative;
+      measure_row(p, j);
     }
   }
 
@@ -120,24 +123,42 @@ class Checks {
   struct Reach {
     Stream<T> row;
     bool finite = false, nonnegative = false;
-    T size = 0;
+    T size = 0, smallest = 0;  // of the coefficients that are not zero
     double least = 0, most = 0, least_terms = 0, most_terms = 0;
+    T ordinary = 0;   // the largest coefficient that is no outlier
+    T expected = -1;  // the row's bound for which `ordinary` was found
   };
+
+  void measure_row(const Problem<T>& p, int j) {
+    Reach& reach = reach_[j];
+    const T expected = or_zero(smaller(std::abs(p.row_lower[j]), std::abs(p.row_upper[j])));
+    if (std::exchange(reach.expected, expected) == expected) return;
+    auto size = [row = p.rows[j]](Index i) { return std::abs(row[i]); };
+    const bool all_ordinary = reach.size <= kOutlier * larger(reach.smallest, expected);
+    reach.ordinary = all_ordinary ? reach.size : largest_ordinary(p.n, expected, size);
+  }
 
   static bool is_empty(T low, T high) { return low > high || low == kInf<T> || high == -kInf<T>; }
 
   void summarise_bounds(const Problem<T>& p) {
     lower = Stream<T>::of(p.lower, p.n), upper = Stream<T>::of(p.upper, p.n);
     long_only_ = all_within(p.lower, p.n, T(0));
-    T sum = 0, largest = 0;
+    T sum = 0, largest = 0, least = kInf<T>;
     int nans = 0, empty = 0;
-#pragma omp simd reduction(+ : sum, nans, empty) reduction(max : largest)
+#pragma omp simd reduction(+ : sum, nans, empty) reduction(max : largest) reduction(min : least)
     for (Index i = 0; i < p.n; ++i) {
       const T low = p.lower[i], high = p.upper[i], a = std::abs(low), b = std::abs(high);
       nans += (low != low) | (high != high);
       empty += (low > high) | (low == kInf<T>) | (high == -kInf<T>);
       sum += std::abs(clip(T(0), low, high));
-      largest = larger(largest, larger(a < kInf<T> ? a : 0, b < kInf<T> ? b : 0));
+      const T bound = larger(a < kInf<T> ? a : 0, b < kInf<T> ? b : 0);
+      largest = larger(largest, bound);
+      least = smaller(least, bound > 0 ? bound : kInf<T>);
+    }
+    if (largest > kOutlier * least) {
+      largest = largest_ordinary<T>(p.n, 0, [&p](Index i) {
+        return larger(std::abs(or_zero(p.lower[i])), std::abs(or_zero(p.upper[i])));
+      });
     }
     forced = sum, allowed = largest, has_nan_ = nans, crossed_ = -1;
     if (empty) {
@@ -147,20 +168,23 @@ class Checks {
   }
 
   static Reach reach_of(const Problem<T>& p, const T* row) {
-    T size = 0;
+    T size = 0, smallest = kInf<T>;
     double least = 0, most = 0, least_terms = 0, most_terms = 0;
-#pragma omp simd reduction(+ : least, most, least_terms, most_terms) reduction(max : size)
+#pragma omp simd reduction(+ : least, most, least_terms, most_terms) reduction(max : size) \
+    reduction(min : smallest)
     for (Index i = 0; i < p.n; ++i) {
       const T c = row[i], a = c * p.lower[i], b = c * p.upper[i];
       const T low = c == 0 ? 0 : smaller(a, b), high = c == 0 ? 0 : larger(a, b);
       least += low, least_terms += std::abs(low);
       most += high, most_terms += std::abs(high);
       size = larger(size, std::abs(c));
+      smallest = smaller(smallest, c != 0 ? std::abs(c) : kInf<T>);
     }
     return {Stream<T>::of(row, p.n),
             all_within(row, p.n),
             all_within(row, p.n, T(0)),
             size,
+            or_zero(smallest),
             least,
             most,
             least_terms,

@@ -171,13 +171,13 @@ class Newton {
     for (Index i = 0; i < set_.count; i += W) {
       const Vec<T> width = load(set_.upper + i) - load(set_.lower + i),
                    vol = load(set_.factor_vol.at(i));
-      const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.size);
-      const Vec<T> variance = larger(vol * vol, splat(set_.least_var));
+      const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.scales.size);
+      const Vec<T> variance = larger(vol * vol, splat(set_.scales.least_var));
       Vec<T> least = own < Limits::negligible * variance
                          ? smaller(proximal, Limits::first_proximal) * variance
                          : Vec<T>{};
-      if (set_.typical_gain > 0)
-        least += proximal * set_.typical_gain / (width > 0 ? smaller(width, size) : size);
+      if (set_.scales.gain > 0)
+        least += proximal * set_.scales.gain / (width > 0 ? smaller(width, size) : size);
       const Vec<T> diagonal = larger(own, least), inverse = 1 / diagonal;
       raised |= (diagonal != own) & (width > 0);
       store(inverse_.at(i), width > 0 ? inverse : Vec<T>{});
@@ -205,17 +205,31 @@ class Newton {
     });
     near_ = Limits::snap * greatest(largest);
     const T gentle =
-        Limits::snap * (greatest(steepest) + set_.typical_gain + certificate.least_gradient());
+        Limits::snap * (greatest(steepest) + set_.scales.gain + set_.scales.least_gradient);
+    const T* influence = find_influence();
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(values.at(at)), low = set_.stretches.low(at),
                    high = set_.stretches.high(at);
       const Vec<T> edge = v - low <= high - v ? low : high, gap = magnitude(v - edge);
       const auto close = (gap <= near_) & (load(set_.diagonal.at(i)) * gap <= gentle) &
+                         (load(influence + i) <= Limits::snap_influence) &
                          ~set_.curves.repels(i, edge);
       moved += close ? gap : Vec<T>{};
       store(values.at(at), close ? edge : v);
     });
     return total(moved) > 0;
+  }
+
+  // How large each variable's loadings or coefficients are, as a multiple of the typical ones.
+  const T* find_influence() {
+    const int linear = set_.problem->linear;
+    T *influence = scores_, *shares = cross_;
+    for (int j = 0; j < set_.m; ++j) shares[j] = or_zero(1 / (set_.checks.row_size(j) * linear));
+    set_.matrix.template spread<true>(nullptr, shares, influence);
+    const T share = or_zero(1 / std::sqrt(set_.scales.variance));
+    for (Index i = 0; i < set_.count; i += W)
+      store(influence + i, larger(load(influence + i), share * load(set_.factor_vol.at(i))));
+    return influence;
   }
 
   // The upper triangle of the Hessian, less the identity. Caps that are slack
@@ -291,7 +305,7 @@ class Newton {
   void direction(T damping) {
     Factor<T>& factor = set_.factor;
     for (int j = 0, at = set_.q; j < set_.m; ++j, ++at) {
-      const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.size / set_.gradient;
+      const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.scales.size / set_.scales.gradient;
       factor.floor[at] =
           larger(damping * reach, Limits::least_pivot * Limits::eps * factor.diagonal(at));
     }

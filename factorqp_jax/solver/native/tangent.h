@@ -86,7 +86,7 @@ class Tangent final : public Differentiating<T> {
       const T level = set_.diagonal[i] > 0 ? Thresholds<T>::negligible : std::sqrt(eps);
       weights_[i] =
           1 / larger(set_.diagonal[i],
-                     level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.least_var));
+                     level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.scales.least_var));
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
     set_.matrix.hessian(weights_, set_.factor.matrix());

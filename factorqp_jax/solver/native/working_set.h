@@ -2,7 +2,7 @@
 #pragma once
 
 #include "matrix.h"
-#include "terms.h"
+#include "scales.h"
 
 namespace factorqp {
 
@@ -38,6 +38,7 @@ class WorkingSet {
         factor_vol(p.n),
         lower(stretches.lower()),
         upper(stretches.upper()),
+        plain_gain_(p.kinks.empty() ? 0 : p.n),
         index_(p.n) {}
 
   const int q, m, k;
@@ -57,8 +58,7 @@ class WorkingSet {
   Curves<T> curves;
   Buffer<T> diagonal, factor_vol;
   T *const lower, *const upper;
-  T size = 0, least_var = 0, typical_gain = 0,
-    gradient = 0;  // the Scales of ../xla/checks.py
+  Scales<T> scales;
 
   Index filled() const { return padded<T>(count); }
 
@@ -91,6 +91,7 @@ class WorkingSet {
     checks.lower.gather(source, first, last, multiple, lower + first);
     checks.upper.gather(source, first, last, multiple, upper + first);
     matrix.template spread<true>(matrix.root.vols(), nullptr, factor_vol, first);
+    if (stretches.count > 1) std::copy_n(stretches.gains.at(), filled(), plain_gain_.at());
     stretches.cut(p), curves.read(p);
     measure();
   }
@@ -152,39 +153,13 @@ class WorkingSet {
   }
 
   void measure() {
-    Vec<T> gains = {}, variances = {}, log_weights = {}, least = splat(kInf<T>);
-    auto variance = [&](Index i) {
-      return load(factor_vol.at(i)) * load(factor_vol.at(i)) + load(diagonal.at(i));
-    };
-    for (Index i = 0; i < count; i += W)
-      variances += variance(i), log_weights += curves.log_weight(i);
-    const T mean_var = total(variances) / larger<Index>(count, 1);
-    const T riskless = Thresholds<T>::riskless * mean_var;
-    for (Index i = 0; i < count; i += W) {
-      least = variance(i) > riskless ? smaller(least, variance(i)) : least;
-      for (int j = 0; j < stretches.count; ++j)
-        gains += magnitude(load(stretches.gains.at(j * stretches.span + i)));
-    }
-    typical_gain = total(gains) / larger<Index>(count * stretches.count, 1);
-    T forced = checks.forced;
-    for (int j = 0; j < m; ++j) {
-      const T needed = std::abs(clip(T(0), problem->row_lower[j], problem->row_upper[j]));
-      forced = larger(forced, or_zero(needed / checks.row_size(j)));
-    }
-    const T wanted = or_zero((typical_gain + std::sqrt(total(log_weights) * mean_var)) / mean_var);
-    const T allowed = checks.allowed;
-    size = forced > 0                                         ? forced
-           : wanted > 0 && (wanted < allowed || allowed == 0) ? wanted
-           : allowed > 0                                      ? allowed
-                                                              : 1;
-    const bool bare = typical_gain + mean_var == 0;
-    for (int j = 0; bare && problem->penalties && j < m; ++j)
-      typical_gain = larger(typical_gain, or_zero(problem->penalties[j]) * checks.row_size(j));
-    gradient = typical_gain + mean_var * size;
-    if (gradient == 0) gradient = 1;
-    least_var = smaller(gradient / size, -greatest(-least));
+    const T* plain_gain = stretches.count > 1 ? plain_gain_ : stretches.gains;
+    const Measurement<T> measurement{*problem, checks,     stretches, curves,      factor_vol,
+                                     diagonal, plain_gain, count,     aversion > 0};
+    scales = measurement.scales();
   }
 
+  Buffer<T> plain_gain_;  // the gains before the kinks' costs are taken off
   Buffer<int32_t> index_;
 };
 

@@ -10,10 +10,10 @@ from jax import Array
 
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
-from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.direction import Rows
 from factorqp_jax.solver.xla.matrix import Matrix, Sums
-from factorqp_jax.support.arrays import add, divide, only_if
+from factorqp_jax.solver.xla.scales import Scales
+from factorqp_jax.support.arrays import add, divide, matmul, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
@@ -38,10 +38,6 @@ def penalties_of(problem: Problem, size: int) -> Array | None:
     return jnp.pad(problem.penalties, (size - len(problem.penalties), 0), constant_values=jnp.inf)
 
 
-def _least_gradient(scales: Scales) -> Array:
-    return thresholds(scales.size.dtype).least_share * scales.size * scales.least_var
-
-
 def feasibility(
     problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], sums: Sums, z: Array
 ) -> Feasibility:
@@ -61,9 +57,12 @@ def feasibility(
     def norm(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(jnp.where(is_factor, vector * vector, 0)))
 
-    least = thresholds(z.dtype).least_share * scales.size
-    risk = sums.risk + norm(z) + least * jnp.sqrt(scales.least_var)
-    size = jnp.where(is_factor, 0, gross + least * on_rows(matrix, scales.row_size))
+    # Errors in θ are judged by the gross risk, unless a hedged factor makes that meaningless.
+    risk = jnp.minimum(
+        sums.risk + norm(z) + scales.least_size * jnp.sqrt(scales.least_var),
+        thresholds(z.dtype).hedge_cap * (norm(z) + scales.hedged_risk),
+    )
+    size = jnp.where(is_factor, 0, gross + on_rows(matrix, scales.least_row))
     breach = jnp.max(divide(jnp.abs(gradient), size))
     return Feasibility(rows, gradient, jnp.maximum(norm(gradient) / risk, breach))
 
@@ -84,26 +83,32 @@ def certify(
     ]
     sums = matrix.sums(problem, scales, terms.join(problem.stretches, parts), None)
     found = feasibility(problem, matrix, scales, parts, sums, z)
-    error = _stationarity(problem, scales, parts, z, slopes, near)
+    error = _stationarity(problem, scales, parts, matrix.prices(z), slopes, near)
     return parts, found.rows.values[: len(problem.offset)], jnp.maximum(found.residual, error)
 
 
 def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list[Array], Array]:
     """The parts, with those that are within rounding of an edge on it; and that distance.
 
-    A part stays where the move would change its gradient by more than the gradient's rounding.
+    A part stays where the move would change its gradient by more than the gradient's rounding, or
+    where its loadings or coefficients are so large that even so small a weight matters.
     """
     snap, sizes = (
         thresholds(parts[0].dtype).snap,
         functools.reduce(jnp.maximum, map(jnp.abs, parts)),
     )
-    gentle = jnp.max(problem.diagonal * sizes) + scales.gain + _least_gradient(scales)
+    gentle = jnp.max(problem.diagonal * sizes) + scales.gain + scales.least_gradient
     near = snap * jnp.max(sizes)
+    influence = jnp.maximum(
+        divide(scales.factor_vol, jnp.sqrt(scales.variance)),
+        row_scores(problem.absolute_rows, divide(1, scales.row_size)) / problem.num_linear,
+    )
     snapped = []
     for s, v in zip(problem.stretches, parts, strict=True):
         edge = jnp.where(v - s.low <= s.high - v, s.low, s.high)
         gap = jnp.abs(v - edge)
         close = (gap <= near) & (problem.diagonal * gap <= snap * gentle)
+        close &= influence <= thresholds(v.dtype).snap_influence
         for curve in problem.curves:
             close &= ~curve.repels(edge)
         snapped.append(jnp.where(close, edge, v))
@@ -114,7 +119,7 @@ def _stationarity(
     problem: Problem,
     scales: Scales,
     parts: Sequence[Array],
-    z: Array,
+    prices: Array,
     slopes: Sequence[Array],
     near: Array,
 ) -> Array:
@@ -123,8 +128,8 @@ def _stationarity(
     ``slopes`` are the Lagrangian's without the bounds and curves. A curve's slope may be steep, so
     it is read on both sides of the rounding of a part, which is ``near`` at an edge.
     """
-    q, limits, curves = len(problem.offset), thresholds(z.dtype), problem.curves
-    factor = scales.factor_vol * jnp.linalg.norm(z[:q])
+    q, limits, curves = len(problem.offset), thresholds(prices.dtype), problem.curves
+    factor = matmul(jnp.abs(prices[:q]), jnp.abs(problem.loadings).T)
     errors, sizes = [], []
     for s, v, slope in zip(problem.stretches, parts, slopes, strict=True):
         falling, rising, can_fall, can_rise = slope, slope, v > s.low, v < s.high
@@ -140,10 +145,10 @@ def _stationarity(
             size += jnp.abs(terms.slope(curves, s, v))
         errors.append(jnp.maximum(jnp.where(can_fall, falling, 0), jnp.where(can_rise, -rising, 0)))
         sizes.append(size)
-    floor, held = _least_gradient(scales), list(map(jnp.abs, parts))
+    floor, held = scales.least_gradient, list(map(jnp.abs, parts))
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
-    duals = jnp.abs(z[q:])
+    duals = jnp.abs(prices[q:])
     priced = row_scores(problem.absolute_rows, duals) + jnp.sum(duals[problem.num_linear :])
     common = jnp.minimum(priced, limits.multiplier_cap * average) + floor
     relative = [error / (size + common) for error, size in zip(errors, sizes, strict=True)]
@@ -179,7 +184,7 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     least -= margin * gross * add(map(jnp.abs, corners))
     least = jnp.sum(jnp.where(functools.reduce(jnp.logical_or, endless), -jnp.inf, least))
     most = jnp.sum(ray * limit + margin * jnp.abs(ray * limit))
-    return least > most + margin * jnp.max(gross) * scales.size, ray
+    return least > most + margin * jnp.max(weight, where=keep, initial=0) * scales.size, ray
 
 
 def infeasibility(

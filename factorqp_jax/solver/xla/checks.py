@@ -1,56 +1,13 @@
-"""A problem's natural sizes, its bad data, and rows that the bounds alone rule out."""
-
-from typing import NamedTuple
+"""A problem's bad data, and rows that the bounds alone rule out."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.solver.problem import Problem
+from factorqp_jax.solver.xla.scales import Scales
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
+from factorqp_jax.support.arrays import first_true
 from factorqp_jax.support.thresholds import thresholds
-
-
-class Scales(NamedTuple):
-    """Natural sizes of the problem. They make every threshold free of units."""
-
-    factor_vol: Array  # (n,): |B| √diag(γV), a bound on each asset's factor volatility
-    row_size: Array  # (m,): each row's largest coefficient
-    size: Array  # a typical Σ|x|
-    least_var: Array  # the least variance of an asset that is not as good as riskless
-    gain: Array  # a typical |gain|
-    gradient: Array  # a generous gradient of the objective
-
-
-def measure(problem: Problem) -> Scales:
-    row_size = jnp.concatenate([jnp.max(jnp.abs(block), axis=1) for block in problem.rows])
-    row_size = jnp.pad(row_size, (0, len(problem.row_lower) - len(row_size)), constant_values=1)
-    forced = jnp.maximum(
-        jnp.max(divide(jnp.abs(jnp.clip(0, problem.row_lower, problem.row_upper)), row_size)),
-        jnp.mean(jnp.abs(jnp.clip(0, problem.lower, problem.upper))) * len(problem.specific_var),
-    )
-    allowed = jnp.max(jnp.maximum(jnp.abs(finite(problem.lower)), jnp.abs(finite(problem.upper))))
-    cov = problem.factor_cov
-    vols = jnp.sqrt(problem.aversion * (cov if cov.ndim == 1 else jnp.diagonal(cov)))
-    factor_vol = matmul(vols, jnp.abs(problem.loadings).T)  # a batch's axis then comes first
-    variance = factor_vol**2 + problem.diagonal
-    gains = [jnp.abs(problem.gain - stretch.cost) for stretch in problem.stretches]
-    gain, mean_var = jnp.mean(add(gains)) / len(gains), jnp.mean(variance)
-
-    # The size that the constraints force, else the size that they or the objective suggest.
-    wanted = divide(
-        gain + jnp.sqrt(add(c.log_weight() for c in problem.curves) * mean_var), mean_var
-    )
-    size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
-    size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
-
-    if problem.penalties is not None:  # which may be all that there is to minimise
-        gain = jnp.where(gain + mean_var > 0, gain, jnp.max(finite(problem.penalties) * row_size))
-    gradient = gain + mean_var * size
-    gradient = jnp.where(gradient > 0, gradient, 1)
-    real = variance > thresholds(variance.dtype).riskless * mean_var
-    least_var = jnp.minimum(jnp.min(jnp.where(real, variance, jnp.inf)), gradient / size)
-    return Scales(factor_vol, row_size, size, least_var, gain, gradient)
 
 
 def _empty(low: Array, high: Array) -> Array:
@@ -97,7 +54,7 @@ def check(
             Cause.BAD_FACTOR_COV: ~valid_cov,
             Cause.BAD_LOADINGS: sound < 0,
             Cause.BAD_SPECIFIC_VAR: sound == 0,
-            Cause.BAD_RETURNS: ~jnp.isfinite(scales.gain),
+            Cause.BAD_RETURNS: ~jnp.all(jnp.isfinite(problem.gain)),
             Cause.BAD_CONSTRAINTS: has_nan,
             Cause.CROSSED_BOUNDS: jnp.any(crossed),
             Cause.CROSSED_ROW: jnp.any(crossed_row),

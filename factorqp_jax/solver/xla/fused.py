@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
 from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Matrix, Sums
+from factorqp_jax.solver.xla.scales import Scales
 
 
 class FusedMatrix(Matrix):

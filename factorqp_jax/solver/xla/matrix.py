@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
-from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.platforms import Platform
-from factorqp_jax.support.arrays import add, matmul
+from factorqp_jax.solver.xla.scales import Scales
+from factorqp_jax.support.arrays import add, finite, matmul
 
 
 class Layout(NamedTuple):
@@ -42,7 +42,8 @@ def tabulate(block: Array) -> Array:
     (size, n), shifts = block.shape, len(block) // 2 + 1
     # Cut into pieces of one more than its length, a repeated row begins one later in each.
     shifted = jnp.tile(block.T, (1, shifts + 1))[:, : shifts * (size + 1)].reshape(n, shifts, -1)
-    return (block.T[:, None] * shifted[..., :size]).reshape(n, -1)
+    # A product that overflows belongs to an asset of no weight, which must add zero and not NaN.
+    return finite(block.T[:, None] * shifted[..., :size]).reshape(n, -1)
 
 
 def take(array: Array, index: Array, axis: int = -1) -> Array:

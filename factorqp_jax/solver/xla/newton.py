@@ -14,9 +14,9 @@ from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla import certificate, direction, line_search
 from factorqp_jax.solver.xla.certificate import Feasibility, on_rows
-from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.line_search import Bracket
 from factorqp_jax.solver.xla.matrix import Matrix
+from factorqp_jax.solver.xla.scales import Scales
 from factorqp_jax.support.arrays import add, choose, finite, matmul, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds

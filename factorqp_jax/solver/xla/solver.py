@@ -13,8 +13,8 @@ from jax import Array, lax
 from factorqp_jax.solver import terms
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
 from factorqp_jax.solver.xla import certificate, checks, direction, newton, working_set
-from factorqp_jax.solver.xla.checks import Scales
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
+from factorqp_jax.solver.xla.scales import Scales, measure
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import choose, count, finite, first_true
 from factorqp_jax.support.linalg import quick_square_root
@@ -40,7 +40,7 @@ class _Round(NamedTuple):
 
 def solve(problem: Problem, control: Control, layout: Layout) -> Outcome:
     root, parts, z, valid_cov = _start(problem, control.start)
-    matrix, scales = layout.kind.of(problem, root, layout), checks.measure(problem)
+    matrix, scales = layout.kind.of(problem, root, layout), measure(problem)
     cause, detail, proof = checks.check(problem, scales, valid_cov, control.tol)
     known = control.fault != Cause.NONE
     fault = jnp.where(known, control.fault, cause)

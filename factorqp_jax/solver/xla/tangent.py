@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.solver.problem import Point, Problem, System
-from factorqp_jax.solver.xla.checks import measure
 from factorqp_jax.solver.xla.matrix import Layout
+from factorqp_jax.solver.xla.scales import measure
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import bordered_inverse, quick_square_root
 from factorqp_jax.support.thresholds import thresholds
