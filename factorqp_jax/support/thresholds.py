@@ -41,6 +41,7 @@ class Thresholds(NamedTuple):
     damping_fall: float = 10  # after a full step
     damping_rise: float = 2  # after a shorter one
     most_damping: float = 1e3
+    jitter_rise: float = 16  # of what is added to the diagonal, when rounding spoilt the Hessian
     least_pivot: float = 8  # in eps, relative to its diagonal entry
 
     # The certificate

@@ -84,9 +84,10 @@ class Certificate {
         terms += magnitude(set_.curves.slope(i, v, stretches.low(at), stretches.high(at)));
       store(own + at, terms), sizes += size, weighted += size * terms;
     });
-    const T average =
+    T average =
         floor + or_zero((total(weighted) + outside) /
                         (total(sizes) + set_.outside.size));
+    if (set_.problem->penalties) average += set_.scales.gain;
     set_.matrix.template spread<true>(nullptr, z + set_.q, priced);
     for (int j = set_.problem->linear; j < set_.m; ++j) caps += std::abs(z[set_.q + j]);
     set_.each_part([&](Index i, Index at) {

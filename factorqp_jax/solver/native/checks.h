@@ -65,9 +65,9 @@ class Checks {
   bool nonnegative = false;  // whether no bound and no coefficient of a row is negative
   Stream<T> gain, lower, upper;
   Stream<T> row(int j) const { return reach_[j].row; }
-  T row_size(int j) const { return reach_[j].ordinary; }
-  T least_coefficient(int j) const { return reach_[j].smallest; }
-  T largest_coefficient(int j) const { return reach_[j].size; }
+  T row_size(int j) const { return or_needed(j, reach_[j].ordinary); }
+  T least_coefficient(int j) const { return or_needed(j, reach_[j].smallest); }
+  T largest_coefficient(int j) const { return or_needed(j, reach_[j].size); }
   // Whether the bounds are those of the paper, v ≥ 0.
   bool plain() const { return lower.is(0) && upper.is(kInf<T>); }
 
@@ -127,13 +127,23 @@ class Checks {
     double least = 0, most = 0, least_terms = 0, most_terms = 0;
     T ordinary = 0;   // the largest coefficient that is no outlier
     T expected = -1;  // the row's bound for which `ordinary` was found
+    T needed = 0;     // how far the row's range is from zero
   };
+
+  // A row without coefficients needs a size only if it is breached, for its multiplier to move.
+  T or_needed(int j, T size) const { return size > 0 ? size : reach_[j].needed; }
+
+  // An asset that is fixed at zero gives a row no size.
+  static T coefficient_size(T coefficient, T lower, T upper) {
+    return (lower == 0) & (upper == 0) ? 0 : std::abs(coefficient);
+  }
 
   void measure_row(const Problem<T>& p, int j) {
     Reach& reach = reach_[j];
+    reach.needed = std::abs(clip(T(0), p.row_lower[j], p.row_upper[j]));
     const T expected = or_zero(smaller(std::abs(p.row_lower[j]), std::abs(p.row_upper[j])));
     if (std::exchange(reach.expected, expected) == expected) return;
-    auto size = [row = p.rows[j]](Index i) { return std::abs(row[i]); };
+    auto size = [&p, j](Index i) { return coefficient_size(p.rows[j][i], p.lower[i], p.upper[i]); };
     const bool all_ordinary = reach.size <= kOutlier * larger(reach.smallest, expected);
     reach.ordinary = all_ordinary ? reach.size : largest_ordinary(p.n, expected, size);
   }
@@ -177,8 +187,9 @@ class Checks {
       const T low = c == 0 ? 0 : smaller(a, b), high = c == 0 ? 0 : larger(a, b);
       least += low, least_terms += std::abs(low);
       most += high, most_terms += std::abs(high);
-      size = larger(size, std::abs(c));
-      smallest = smaller(smallest, c != 0 ? std::abs(c) : kInf<T>);
+      const T own = coefficient_size(c, p.lower[i], p.upper[i]);
+      size = larger(size, own);
+      smallest = smaller(smallest, own > 0 ? own : kInf<T>);
     }
     return {Stream<T>::of(row, p.n),
             all_within(row, p.n),

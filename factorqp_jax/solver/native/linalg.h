@@ -24,10 +24,14 @@ class Factor {
 
   T* matrix() { return upper_; }
   T diagonal(int j) const { return upper_[j * (stride_ + 1)]; }
+  void raise(int j, T amount) { upper_[j * (stride_ + 1)] += amount; }
 
   void factorise() {
     with_constant<kSmall + 1>(k_, [this](auto k) { factorise<k <= kSmall ? k : 0>(); });
   }
+
+  // Whether rounding has made a pivot clearly negative. Errors then grow from row to row.
+  bool is_spoilt() const { return spoilt_; }
 
   // In place, on a b that is padded to whole vectors.
   void solve(T* b) const {
@@ -43,6 +47,7 @@ class Factor {
   __attribute__((flatten, noinline)) void factorise() {
     const int k = K ? K : k_, stride = padded<T>(k);
     T* __restrict upper = upper_, * __restrict lower = lower_, * __restrict inverse = inverse_;
+    bool sound = true;
 #pragma GCC unroll 12
     for (int j = 0; j < k; ++j) {
       T *row = upper + j * stride, *multiples = lower + j * stride;
@@ -62,8 +67,10 @@ class Factor {
       }
       const T pivot = row[j] + (j < q_);
       inverse[j] = pivot > drop[j] ? 1 / larger(pivot, floor[j]) : 0;
+      sound &= pivot >= -floor[j] || floor[j] == kInf<T>;
       store(row + (j & -W), lanes<T>() > T(j % W) ? load(row + (j & -W)) : Vec<T>{});
     }
+    spoilt_ = !sound;
   }
 
   template <int K>
@@ -86,6 +93,7 @@ class Factor {
   const Index stride_;
   Buffer<T> upper_, lower_,
       inverse_;  // D Lᵀ and -L without their diagonals, and 1/D
+  bool spoilt_ = false;
 
  public:
   // A pivot below its floor is raised to it. An infinite floor, or a pivot not

@@ -46,7 +46,7 @@ class Newton {
          proximal *= last ? 1 : Limits::proximal_decay) {
       find_slope();
       last = begin_round() || proximal < T(1e-3);
-      minimise(goal, goal, max_iter);
+      minimise(goal, goal, max_iter, false);
       last |= infeasible_;
     }
   }
@@ -66,7 +66,7 @@ class Newton {
                      : larger(aim, smaller(Limits::goal_by_level * proximal,
                                            Limits::goal_by_residual * residual));
       if (seeking && exact) goal = larger(goal, target.accuracy());
-      const T reached = minimise(goal, tol, max_iter);
+      const T reached = minimise(goal, tol, max_iter, idle > 0);
       // Without a proximal term, the variance is known before the certificate.
       if (seeking && exact && reached <= larger(goal, tol)) {
         seeking = aim_at(target, reached);
@@ -251,17 +251,19 @@ class Newton {
     }
   }
 
-  T minimise(T goal, T tol, int max_iter) {
+  // If `insist`, it takes a step even at the goal, since the certificate sees more than the goal.
+  T minimise(T goal, T tol, int max_iter, bool insist) {
     const int q = set_.q;
-    T residual = certificate.feasibility(values, z), best = kInf<T>, damping = 1;
+    T residual = certificate.feasibility(values, z), best = kInf<T>, damping = 1, jitter = 0;
     infeasible_ = false;
-    for (int idle = 0; residual > goal && iterations < max_iter && !infeasible_; ++iterations) {
+    for (int idle = 0; (residual > goal || insist) && iterations < max_iter && !infeasible_;
+         ++iterations) {
+      insist = false;
       const bool settled = residual <= smaller(tol, Limits::settled * Limits::eps);
       const bool close = residual <= larger(tol, std::sqrt(Limits::eps));
       if (idle >= (settled ? 1 : close ? Limits::patience_when_close : Limits::patience)) break;
       work += 3 * set_.count + set_.k * set_.k;
-      hessian(set_.factor.matrix());
-      direction(damping * smaller(residual, T(1)));
+      direction(damping * smaller(residual, T(1)), jitter);
       set_.matrix.scores(dz_, scores_);
       const T initial = dot(certificate.gradient.at(), dz_.at(), set_.k),
               stiffness = dot(dz_.at(), dz_.at(), q);
@@ -302,14 +304,22 @@ class Newton {
     return most;
   }
 
-  void direction(T damping) {
+  // Finds dz_. Where rows depend on each other, floors under the pivots may not be enough against
+  // rounding. Then the share `jitter` of the diagonal is added, and grows until it is enough.
+  void direction(T damping, T& jitter) {
+    constexpr T kLeastPivot = Limits::least_pivot * Limits::eps;
     Factor<T>& factor = set_.factor;
-    for (int j = 0, at = set_.q; j < set_.m; ++j, ++at) {
-      const T reach = set_.checks.row_size(j) * set_.checks.row_size(j) * set_.scales.size / set_.scales.gradient;
-      factor.floor[at] =
-          larger(damping * reach, Limits::least_pivot * Limits::eps * factor.diagonal(at));
+    for (jitter /= 2;; jitter = Limits::jitter_rise * larger(jitter, kLeastPivot)) {
+      hessian(factor.matrix());
+      for (int j = 0, at = set_.q; j < set_.m; ++j, ++at) {
+        const T size = set_.checks.row_size(j);
+        const T reach = size * size * set_.scales.size / set_.scales.gradient;
+        factor.floor[at] = larger(damping * reach, kLeastPivot * factor.diagonal(at));
+        if (jitter > 0) factor.raise(at, larger(factor.floor[at], jitter * factor.diagonal(at)));
+      }
+      certificate.direction.find(factor, certificate.gradient, z, dz_);
+      if (!factor.is_spoilt() || jitter >= 1) return;
     }
-    certificate.direction.find(factor, certificate.gradient, z, dz_);
   }
 
   WorkingSet<T>& set_;

@@ -148,6 +148,8 @@ def _stationarity(
     floor, held = scales.least_gradient, list(map(jnp.abs, parts))
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
+    if problem.penalties is not None:  # whose multipliers may be all that there is to minimise
+        average += scales.gain
     duals = jnp.abs(prices[q:])
     priced = row_scores(problem.absolute_rows, duals) + jnp.sum(duals[problem.num_linear :])
     common = jnp.minimum(priced, limits.multiplier_cap * average) + floor

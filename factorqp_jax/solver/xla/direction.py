@@ -1,15 +1,19 @@
 """The Newton step, bent so that each multiplier stays in its range."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.solver.xla.platforms import Platform
 from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import eliminate, solve_definite
 from factorqp_jax.support.thresholds import thresholds
+
+_MANY_ROWS = 48  # with more, so many multipliers reach an edge in one step that it takes a loop
+_TOGETHER = 4  # unknowns stop together if they reach their edges within this ratio of distances
 
 
 class Rows(NamedTuple):
@@ -73,11 +77,11 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 
 def bent(
-    hessian: Array, gradient: Array, rows: Rows, empty: Array, single: bool, platform: Platform
+    hessian: Array, gradient: Array, rows: Rows, empty: Array, num_rows: int, platform: Platform
 ) -> Array:
     """A descent step that keeps each unknown in its range.
 
-    ``empty`` marks the rows that no weight can move, and ``single`` says that there is one row.
+    ``empty`` marks the rows that no weight can move.
     """
     z, stays, (least, most) = rows.z, rows.idle | empty, rows.ranges
     newton = solve(hessian, -gradient, stays, platform)
@@ -86,16 +90,23 @@ def bent(
     # This is always downhill. A multiplier that is at its edge and would cross goes against its own
     # gradient, so it is left out. The step then stops where the first of the others crosses.
     shares = jnp.where(crossing & (room != 0), room / newton, 1)
-    share = shares[-1] if single else jnp.min(shares)
+    share = shares[-1] if num_rows == 1 else jnp.min(shares)
     first = crossing & ((room == 0) | (shares == share))
     short = jnp.where(first, room, share * newton)
-    if single:
+    if num_rows == 1:
         return short
-    # This is usually better: those stop at the edge whose own gradient leads there, and the others
-    # adapt. Where rows repeat each other the step is huge, and many more cross without cause.
-    stops = first | (crossing & (newton * gradient < 0))
-    forced = jnp.where(stops, room, 0)
-    step = forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
+
+    def adapted(stops: Array, at: Array) -> Array:
+        """The Newton step of the others, when the unknowns that stop do so ``at`` this step."""
+        forced = jnp.where(stops, at, 0)
+        return forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
+
+    if num_rows > _MANY_ROWS:
+        step = _along_edges(newton, least - z, most - z, adapted)
+    else:
+        # This is usually better: those stop at the edge whose own gradient leads there, and the
+        # others adapt. Where rows repeat each other the step is huge, and more cross without cause.
+        step = adapted(first | (crossing & (newton * gradient < 0)), room)
     step = jnp.clip(step, least - z, most - z)
 
     def gain(step: Array) -> Array:
@@ -105,3 +116,25 @@ def bent(
         return -length * (slope + length * curvature / 2)
 
     return jnp.where(gain(step) > gain(short) / 4, step, short)
+
+
+def _along_edges(
+    newton: Array, least: Array, most: Array, adapted: Callable[[Array, Array], Array]
+) -> Array:
+    """Goes toward the Newton step, and turns each time that some unknowns reach their edges."""
+    State = tuple[Array, Array, Array]  # who has stopped, the way so far, and where it leads
+
+    def crossing(state: State) -> Array:
+        stops, _, step = state
+        return ~stops & ((step < least) | (step > most))
+
+    def turn(state: State) -> State:
+        stops, here, step = state
+        edges = jnp.clip(step, least, most)
+        shares = jnp.where(crossing(state), jnp.fmax((edges - here) / (step - here), 0), jnp.inf)
+        stopping = crossing(state) & (shares <= _TOGETHER * jnp.min(shares))
+        here = jnp.where(stopping, edges, here + jnp.min(shares) * (step - here))
+        return stops | stopping, here, adapted(stops | stopping, here)
+
+    start = jnp.zeros(len(newton), bool), jnp.zeros_like(newton), newton
+    return lax.while_loop(lambda state: jnp.any(crossing(state)), turn, start)[2]

@@ -69,7 +69,7 @@ class Caution(NamedTuple):
     def after(self, alpha: Array, descends: Array) -> "Caution":
         limits = thresholds(alpha.dtype)
         damping = self.damping * jnp.where(alpha >= 1, 1 / limits.damping_fall, limits.damping_rise)
-        jitter = self.jitter * jnp.where(descends, 0.5, 16)  # or rounding spoilt the Hessian
+        jitter = self.jitter * jnp.where(descends, 0.5, limits.jitter_rise)
         return Caution(
             jnp.clip(damping, limits.eps**2, limits.most_damping),
             jnp.clip(jitter, limits.least_pivot * limits.eps, 1),
@@ -109,12 +109,20 @@ class _State(NamedTuple):
     going: Array
 
 
-def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array) -> Result:
+def minimise(
+    dual: Dual,
+    start: Result,
+    goal: Array,
+    tol: Array,
+    max_iter: Array,
+    insist: Array | bool = False,
+) -> Result:
     """Steps until the residual reaches ``goal``, progress ends, or ``max_iter`` is reached.
 
     The first pass moves from zero to the start's z, and counts as no step. A scenario that has
     ended stays exactly as it is while the loop runs on for others. One that is already beyond
-    ``max_iter`` is skipped, and its result means nothing.
+    ``max_iter`` is skipped, and its result means nothing. If ``insist``, it takes a step even at
+    the goal, since the certificate sees more than the goal does.
     """
     problem, limits, allowed = dual.problem, thresholds(tol.dtype), max_iter - start.iterations
     platform = dual.matrix.layout.platform
@@ -145,7 +153,8 @@ def minimise(dual: Dual, start: Result, goal: Array, tol: Array, max_iter: Array
         # is the last only at the level of rounding.
         patience = jnp.where(is_close(residual, tol), limits.patience_when_close, PAUSE)
         patience = jnp.where(residual <= jnp.minimum(tol, limits.settled * limits.eps), 1, patience)
-        going = at.going & (residual > goal) & (idle < patience) & (steps < allowed)
+        unfinished = (residual > goal) | (insist & (steps == 0))
+        going = at.going & unfinished & (idle < patience) & (steps < allowed)
 
         def psi() -> _Step:
             hessian = dual.matrix.hessian(weights, [s.signs for s in problem.stretches], sums.gram)
@@ -212,9 +221,9 @@ def _newton_step(dual: Dual, hessian: Array, found: Feasibility, caution: Cautio
     hessian += jnp.where(
         np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
     )
-    empty, single = ~matrix.is_factor & (reach == 0), len(problem.row_lower) == 1
+    empty, num_rows = ~matrix.is_factor & (reach == 0), len(problem.row_lower)
     platform, (least, most) = matrix.layout.platform, found.rows.ranges
-    dz = finite(direction.bent(hessian, found.gradient, found.rows, empty, single, platform))
+    dz = finite(direction.bent(hessian, found.gradient, found.rows, empty, num_rows, platform))
 
     # Many weights leave the free set in an early step, so going beyond it pays, as far as the
     # multipliers have room. Near the end, slopes beyond it are rounding error.

@@ -88,7 +88,8 @@ def measure(problem: Problem) -> Scales:
 
 def _row_sizes(problem: Problem) -> list[Array]:
     """Each row's least coefficient that is not zero, its largest ordinary one, and its largest."""
-    coefficients = jnp.concatenate(problem.absolute_rows)
+    banned = (problem.lower == 0) & (problem.upper == 0)
+    coefficients = jnp.where(banned[None], 0, jnp.concatenate(problem.absolute_rows))
     least, second = two_least(jnp.where(coefficients > 0, coefficients, jnp.inf))
     # A row's bound tells the size of the coefficients that matter, unless it is zero.
     bound = finite(jnp.minimum(jnp.abs(problem.row_lower), jnp.abs(problem.row_upper)))
@@ -97,12 +98,19 @@ def _row_sizes(problem: Problem) -> list[Array]:
     ordinary = jnp.where(coefficients <= OUTLIER * usual[:, None], coefficients, 0)
     sizes = least, jnp.max(ordinary, axis=1), jnp.max(coefficients, axis=1)
     caps = len(problem.row_lower) - problem.num_linear
-    return [jnp.pad(size, (0, caps), constant_values=1) for size in sizes]
+    padded = (jnp.pad(size, (0, caps), constant_values=1) for size in sizes)
+    # A row without coefficients needs a size only if it is breached, for its multiplier to move.
+    return [jnp.where(size > 0, size, _needed(problem)) for size in padded]
+
+
+def _needed(problem: Problem) -> Array:
+    """How far each row's range is from zero."""
+    return jnp.abs(jnp.clip(0, problem.row_lower, problem.row_upper))
 
 
 def _forced_size(problem: Problem, row_size: Array) -> Array:
     """The Σ|x| that the bounds or a hard row force, if no coefficient exceeds ``row_size``."""
-    needed = problem.hard(jnp.abs(jnp.clip(0, problem.row_lower, problem.row_upper)), 0)
+    needed = problem.hard(_needed(problem), 0)
     held = jnp.mean(jnp.abs(jnp.clip(0, problem.lower, problem.upper))) * len(problem.specific_var)
     return jnp.maximum(jnp.max(divide(needed, row_size)), held)
 

@@ -137,9 +137,8 @@ def _round(
     loose = jnp.minimum(limits.goal_by_level * last.level, limits.goal_by_residual * last.residual)
     goal = jnp.maximum(_aim(tol), jnp.where(exact, 0, loose))
     dual = newton.Dual(problem, matrix, scales, 1 / diagonal)
-    end = newton.minimise(
-        dual, start, goal, tol, jnp.where(last.done | last.unchecked, -1, control.max_iter)
-    )
+    max_iter = jnp.where(last.done | last.unchecked, -1, control.max_iter)
+    end = newton.minimise(dual, start, goal, tol, max_iter, insist=last.idle >= 1)
     if working_set.pays(problem, matrix.layout):
         end = choose(last.unchecked, start, end)
 
