@@ -1,6 +1,7 @@
 """Programs written against the releases keep working, and what they stored still opens.
 
 The stored files were written by the commits that name their folders, and are never regenerated.
+`pinning.py` writes those of a new release.
 """
 
 import argparse
@@ -9,16 +10,21 @@ import importlib
 import inspect
 import json
 import pickle
+import shutil
 
 import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from factorqp_jax.cli.arguments import parser
+from tests import pinning
 from tests.helpers import ROOT
 
-RELEASES = {n: ROOT / "tests" / "stored" / f"release-{n}" for n in ("2483757", "0b85064")}
+RELEASES = {
+    n: ROOT / "tests" / "stored" / f"release-{n}" for n in ("2483757", "0b85064", "553dee3")
+}
 INTERFACES = {n: json.loads((path / "interface.json").read_text()) for n, path in RELEASES.items()}
 
 
@@ -98,3 +104,105 @@ def test_the_fields_of_0b85064():
     assert solution.objective is solution.gap is solution.trades is None
     assert solution.breaches.empty
     assert (old["options"].gap, old["options"].max_nodes) == (0.01, 1000)
+
+
+def stored(name, release="553dee3"):
+    return pickle.loads((RELEASES[release] / f"{name}.pickle").read_bytes())
+
+
+def test_every_class_of_553dee3_is_pinned():
+    names = INTERFACES["553dee3"]["names"]
+    classes = {name.split(".")[-1] for name in names if "members" in names[name]}
+    assert classes - {type(x).__name__ for x in stored("objects").values()} == {
+        "FactorOptimization"
+    }
+
+
+def test_the_arguments_of_553dee3_solve_as_they_did():
+    old = stored("objects")
+    given = {name: old[name] for name in ("constraints", "trading", "options")}
+    again = fq.mean_variance(
+        old["model"], pinning.MEANS, 3.0, init=old["solution"], **given
+    ).check()
+    for name in ("weights", "trades", "objective", "breaches"):
+        assert_allclose(getattr(again, name), getattr(old["solution"], name), atol=1e-9)
+    assert_allclose(again.multipliers.rows, old["multipliers"].rows, atol=1e-9)
+    assert old["solution"].gap <= 1e-6
+    assert old["remedy"].trading.max_turnover == pytest.approx(0.6, rel=1e-4)
+    assert old["remedy"].constraints.upper == 0.7
+    assert old["generator"](jax.random.key(0), 2).specific_var[0] == pytest.approx(0.24)
+
+
+def test_the_results_of_553dee3_can_be_read():
+    old = stored("objects")
+    for name, thing in old.items():
+        assert repr(thing)
+        members = INTERFACES["553dee3"]["names"].get(type(thing).__name__, {}).get("members", ())
+        assert all(hasattr(thing, member) for member in members), name
+    model, least = old["model"], fq.min_variance(old["model"])
+    assert_allclose(
+        old["explanation"].check().assets.weight[pinning.NAMES], least.weights, atol=1e-10
+    )
+    assert_allclose(old["fixed_point"].check().theta, least.theta)
+    assert_allclose(
+        old["sensitivities"].weights_by_specific_var,
+        fq.sensitivities(model).weights_by_specific_var,
+        atol=1e-9,
+    )
+    assert old["report"].asset_risk.sum() == pytest.approx(float(least.variance))
+    assert old["allocation"].shares @ (100 * pinning.MEANS) + old[
+        "allocation"
+    ].cash == pytest.approx(1e4)
+    assert_allclose(old["backtest"].wealth, np.cumprod(1 + old["backtest"].returns))
+    assert old["backtest"].summary()["failed_solves"] == 0
+    assert_allclose(old["sweep"].mean_weights, old["sweep"].figures["weights"].mean(axis=0))
+    _, losses, failures = old["fit"]
+    assert (losses.shape, failures.tolist()) == ((2,), [0, 0])
+    assert (old["status"], old["engine"].name) == (fq.Status.FEASIBLE, "jax")
+    with pytest.raises(fq.SolveError, match="upper bounds add up to less than the budget"):
+        old["failed"].check()
+
+
+@pytest.mark.parametrize("name", pinning.GENERATORS)
+def test_a_sweep_of_553dee3_resumes_with_the_same_draws(name, tmp_path):
+    folder = shutil.copytree(RELEASES["553dee3"] / f"sweep-{name}", tmp_path / "sweep")
+    begun, generator = fq.load_sweep(folder), pinning.GENERATORS[name]()
+    resumed = fq.sweep(generator, folder=folder, **pinning.SWEEP)
+    fresh = fq.sweep(generator, **pinning.SWEEP)
+    assert (begun.completed, resumed.completed, resumed.assets) == (3, 6, tuple(pinning.NAMES))
+    for figure in fresh.figures.keys() - {"iterations"}:
+        slack = 1e-5 if "float32" in name else 1e-9
+        assert_allclose(resumed.figures[figure], fresh.figures[figure], atol=slack)
+
+
+def test_a_sweep_of_553dee3_that_was_killed_before_its_first_part(tmp_path):
+    shutil.copy(RELEASES["553dee3"] / "sweep-shocks" / "sweep.json", tmp_path)
+    resumed = fq.sweep(pinning.GENERATORS["shocks"](), folder=tmp_path, **pinning.SWEEP)
+    assert_allclose(
+        resumed.figures["weights"], stored("objects")["sweep"].figures["weights"], atol=1e-9
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["0b85064", "553dee3"])
+def test_a_stored_skfolio_optimiser_fits_and_predicts(release):
+    pytest.importorskip("skfolio")
+    from sklearn import clone
+
+    old = stored("skfolio", release)
+    wanted = old["fitted"].weights_
+    assert_allclose(old["fitted"].predict(pinning.HISTORY).returns, pinning.HISTORY @ wanted)
+    for optimiser in (clone(old["new"]), old["new"], old["fitted"]):
+        assert optimiser.get_params()["cardinality"] is None
+        assert_allclose(optimiser.fit(pinning.HISTORY).weights_, wanted, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_stored_torch_layer_runs():
+    torch = pytest.importorskip("torch")
+    variances = torch.linspace(0.08, 0.02, 6, dtype=torch.float64, requires_grad=True)
+    weights = stored("torch")(variances)
+    weights[0].backward()
+    slopes = jax.grad(lambda d: pinning.least_risk_weights(d)[0])(variances.detach().numpy())
+    assert_allclose(weights.detach(), stored("objects")["explanation"].weights, atol=1e-10)
+    assert_allclose(variances.grad, slopes, atol=1e-9)

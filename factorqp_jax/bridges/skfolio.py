@@ -1,5 +1,6 @@
 """This library's objectives as a skfolio optimiser. It needs the ``skfolio`` extra."""
 
+import inspect
 import warnings
 from typing import Any, Self
 
@@ -112,6 +113,12 @@ class FactorOptimization(BaseOptimization):
         if name in ("previous_weights", "transaction_costs") and isinstance(value, pd.Series):
             value = value.to_dict() if all(isinstance(n, str) for n in value.index) else value
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that is newer than the pickle gets its default."""
+        parameters = inspect.signature(FactorOptimization.__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
 
     @property
     def needs_previous_weights(self) -> bool:
