@@ -23,7 +23,7 @@ class Options(Record):
         backend: ``"auto"`` uses the native kernel where it can serve and the JAX engine
             elsewhere. ``"jax"`` and ``"native"`` insist on one of them.
         gap: under discrete limits, the largest ``Solution.gap`` that counts as ``SOLVED``.
-        max_nodes: the most nodes of their search. It sets the time and memory, and is static.
+        max_nodes: the most nodes of their search. It limits the time, and is static.
     """
 
     _leaves = ("tol", "max_iter", "smoothing", "gap")

@@ -4,6 +4,10 @@ A *node* is a mask of pieces. It has two bounds: the convex solution within its 
 of ``bounds.py``, which is much the stronger. Rounding that dual's mixture gives a candidate, and
 the best portfolio so far is the *incumbent*. A node whose bound is within the gap of the incumbent
 is closed. Any other loses the pieces that cannot beat the incumbent, and is split in two.
+
+The open nodes have a fixed number of places, however many nodes the search may visit. The lowest
+bound is taken first until the places are nearly full, and then the highest, which closes nodes as
+fast as it opens them. If no place is left even so, the worst node is closed at its own bound.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,8 @@ from factorqp_jax.support.arrays import choose, only_if
 from factorqp_jax.support.loops import while_any
 
 _PLUNGE = 0.5  # a child is next if its bound is in this lower share of the open bounds' range
+_MOST_PLACES = 2**14
+_CROWDED = 0.75  # the share of the places above which the search goes deep first
 
 
 class Convex(NamedTuple):
@@ -71,14 +77,27 @@ class _State(NamedTuple):
     candidate: Array  # packed; zero if there is none
 
 
+def places_for(max_nodes: int) -> int:
+    """How many open nodes a search has room for."""
+    return min(max_nodes + 1, _MOST_PLACES)
+
+
 def search(
-    objective: Objective, limits: Limits, seed: Array, gap: Array, bounds: Array, start: Any
+    objective: Objective,
+    limits: Limits,
+    seed: Array,
+    gap: Array,
+    max_nodes: int,
+    bounds: Array,
+    start: Any,
 ) -> Found:
-    """``bounds`` is the tree's: -∞ for the root, and +∞ for each of ``max_nodes`` other places.
+    """``bounds`` is the tree's: -∞ for the root, and +∞ for each of its other places.
 
     The pieces that ``seed`` lies in are the first candidate. ``start`` only gives shapes.
     """
-    pieces, max_nodes, tol = len(limits.pieces.low), len(bounds) - 1, objective.tol
+    pieces, tol = len(limits.pieces.low), objective.tol
+    reuses_places = max_nodes >= len(bounds)
+    huge = jnp.finfo(bounds.dtype).max
     start, unravel = ravel_pytree(start)
 
     def cutoff_of(best: Incumbent) -> Array:
@@ -123,7 +142,14 @@ def search(
             found.bound, jnp.min(jnp.where(working & ends, children.bound, jnp.inf))
         )
         children = children._replace(bound=jnp.where(ends, jnp.inf, children.bound))
-        places = jnp.where(working, jnp.stack([at.place, found.nodes + 1]), len(bounds))
+        spare = found.nodes + 1
+        if reuses_places:
+            others = jnp.maximum(at.tree.bound, -huge).at[at.place].set(-jnp.inf)
+            spare = jnp.argmax(others).astype(jnp.int32)
+            evicts = working & ~ends[1]
+            floor = jnp.minimum(floor, jnp.where(evicts, at.tree.bound[spare], jnp.inf))
+            spare = jnp.where(ends[1], len(bounds), spare)
+        places = jnp.where(working, jnp.stack([at.place, spare]), len(bounds))
         tree = jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), at.tree, children)
 
         nodes, lowest = found.nodes + working.astype(jnp.int32), jnp.min(tree.bound)
@@ -132,6 +158,11 @@ def search(
         place = jnp.where(
             working & plunges, places[child], jnp.argmin(tree.bound).astype(jnp.int32)
         )
+        if reuses_places:
+            waiting = tree.bound < cutoff
+            deepest = jnp.argmax(jnp.where(waiting, jnp.maximum(tree.bound, -huge), -jnp.inf))
+            deepest = jnp.where(working & ~ends[child], places[child], deepest.astype(jnp.int32))
+            place = jnp.where(jnp.sum(waiting) > _CROWDED * len(bounds), deepest, place)
         place = jnp.where((lowest < cutoff) & (nodes < max_nodes), place, -1)
         steps += found.steps + jnp.sum(both.steps, dtype=jnp.int32)
         return _State(Found(best, floor, nodes, steps), tree, place, candidate)

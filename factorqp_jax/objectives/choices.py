@@ -23,7 +23,7 @@ from factorqp_jax.solver import primitive
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 from factorqp_jax.status import Cause, Status, has_no_answer
 from factorqp_jax.support.arrays import divide, finite, first_true
-from factorqp_jax.support.chunks import chunked_map
+from factorqp_jax.support.chunks import batch_shape, chunked_map
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.records import fields, replaced
 
@@ -58,7 +58,6 @@ def solve(
             f"smoothing keeps each weight off its bounds, so it rules out {next(iter(given))}. "
             "Train without the discrete limits, and add them for the final solve"
         )
-    require_room("max_nodes", options.max_nodes, _tree_bytes(mandate))
     checks = {
         Cause.BAD_OPTIONS: ~(options.gap >= 0),
         Cause.BAD_DISCRETE: is_invalid(constraints, trading),
@@ -68,7 +67,8 @@ def solve(
     limits, plain = limits_in(mandate, task.goal.costly), mandate._replace(init=None)
     if trading is not None:  # the search is traced later, outside any backtest
         plain = plain._replace(trading=replaced(trading, max_turnover=turnover_cap(mandate)))
-    bounds = jnp.full(options.max_nodes + 1, jnp.inf, mandate.tol.dtype).at[0].set(-jnp.inf)
+    places = search.places_for(options.max_nodes)
+    bounds = jnp.full(places, jnp.inf, mandate.tol.dtype).at[0].set(-jnp.inf)
     seed = limits.pieces.points[-1] if seed is None else seed
     task = task._replace(
         goal=task.goal._replace(aversion=jnp.asarray(task.goal.aversion, bounds.dtype))
@@ -98,10 +98,11 @@ def _within(mandate: Mandate, lower: Array, upper: Array) -> Mandate:
     return mandate._replace(constraints=replaced(mandate.constraints, lower=lower, upper=upper))
 
 
-def _tree_bytes(mandate: Mandate) -> int:
-    return mandate.options.max_nodes * (
-        mandate.model.num_assets + 8 * mandate.model.num_factors + 64
-    )
+def _search_bytes(mandate: Mandate) -> int:
+    """For one scenario: its tree, which a loop may hold twice, and its solves' workspace."""
+    p, q = mandate.model.loadings.shape
+    rows = mandate.constraints.num_rows
+    return 2 * search.places_for(mandate.options.max_nodes) * (p + 8 * (q + rows) + 64) + 16 * p * q
 
 
 def _search(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Array) -> search.Found:
@@ -124,7 +125,8 @@ def _search(mandate: Mandate, task: Task, fault: Array, seed: Array, bounds: Arr
     objective = search.Objective(
         convex, dual.relax, lagrangian.variances(mandate.model), mandate.tol
     )
-    return search.search(objective, limits, seed, mandate.options.gap, bounds, dual.start(None))
+    gap, max_nodes = mandate.options.gap, mandate.options.max_nodes
+    return search.search(objective, limits, seed, gap, max_nodes, bounds, dual.start(None))
 
 
 def _in_chunks(*arguments: Any) -> search.Found:
@@ -133,10 +135,12 @@ def _in_chunks(*arguments: Any) -> search.Found:
         PLATFORMS[device],
         jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), inputs[0]),
     )
-    room = platform.chunk_bytes() // (
-        2 * _tree_bytes(one) + 16 * math.prod(one.model.loadings.shape)
-    )
-    return chunked_map(_search, inputs, rank, _HOST_CHUNK if platform.host else max(room, 1))
+    each = _search_bytes(one)
+    most = _HOST_CHUNK if platform.host else max(platform.chunk_bytes() // each, 1)
+    if platform.host:
+        together = min(most, math.prod(batch_shape(inputs, rank)))
+        require_room("max_nodes", one.options.max_nodes, together * each)
+    return chunked_map(_search, inputs, rank, most)
 
 
 def _results(

@@ -1,7 +1,10 @@
 """Against enumeration, SCIP and published values."""
 
 import dataclasses
+import re
+from itertools import combinations
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,7 +12,7 @@ from numpy.testing import assert_allclose
 import factorqp_jax as fq
 from benchmarks import choices, enumeration
 from benchmarks.families import as_model, market
-from tests.helpers import slow_on_jax
+from tests.helpers import dense, slow_on_jax
 
 
 def assert_right(batch, backend, dtype=np.float64):
@@ -37,6 +40,45 @@ def test_every_combination_of_the_five(backend):
 @pytest.mark.parametrize(("seed", "dtype"), [(3, np.float64), (5, np.float64), (4, np.float32)])
 def test_other_objectives_and_float32(seed, dtype):
     assert_right(enumeration.cases(seed, 8), "auto", dtype)
+
+
+@pytest.mark.parametrize("places", [2, 8])
+def test_a_tree_with_few_places_keeps_its_proof(places, monkeypatch):
+    arrays, limits = market(0, (6,), 12, 3), fq.Constraints(max_holdings=3)
+    # Factors that can be hedged, and little specific risk, make the bound weak.
+    arrays = arrays[0] - arrays[0].mean(axis=1, keepdims=True), arrays[1], arrays[2] / 100
+
+    def least(b, v, d):
+        found = []
+        for names in (s for size in (1, 2, 3) for s in combinations(range(12), size)):
+            x = np.linalg.solve(dense(b, v, d)[np.ix_(names, names)], np.ones(len(names)))
+            found += [1 / x.sum()] * bool(np.all(x > 0))
+        return min(found)
+
+    monkeypatch.setattr("factorqp_jax.discrete.search._MOST_PLACES", places)
+    options = fq.Options(gap=0, max_nodes=900 + places)
+    found = fq.min_variance(as_model(arrays), constraints=limits, options=options)
+    wanted = np.array([least(*one) for one in zip(*arrays, strict=True)])
+    assert np.all(found.bound <= wanted * (1 + 1e-9))
+    assert_allclose(found.objective[found.solved], wanted[np.asarray(found.solved)], rtol=1e-8)
+    assert bool(found.solved.all()) == (places == 8)
+
+
+def test_memory_does_not_grow_with_max_nodes(monkeypatch):
+    def lowered(nodes):
+        given = {
+            "constraints": fq.Constraints(max_holdings=3),
+            "options": fq.Options(max_nodes=nodes),
+        }
+        return jax.jit(lambda m: fq.min_variance(m, **given)).lower(
+            as_model(market(0, (4,), 4000, 1))
+        )
+
+    assert max(map(int, re.findall(r"[<x](\d+)(?=x)", lowered(2**22).as_text()))) == 2**14
+    # One scenario's two trees take 133 MB, and four are searched together.
+    monkeypatch.setattr("factorqp_jax.support.machine.memory_bytes", lambda: 1e9)
+    with pytest.raises(ValueError, match=r"max_nodes is 100000, .* 0\.5 GB"):
+        lowered(10**5)
 
 
 def test_against_scip():
