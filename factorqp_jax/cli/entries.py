@@ -25,6 +25,7 @@ _HEADERS = {
     "linear_cost": "cost",
     "lot": "(board|round)?lot(size)?",
 }
+_ROUNDED = 0.005  # Weights may miss a total of 1 by this much without a note.
 
 
 class Entries:
@@ -70,10 +71,13 @@ class Entries:
                     wanted=self._wanted(name, value),
                     headers=[f"({kind})(percent|pct)?" for kind in kinds],
                     positions=name in POSITIONS,
+                    caps=name == "equilibrium",
                 )
         elif isinstance(value, dict):
             series = pd.Series({k: number(f"{name}.{k}", v) for k, v in value.items()}, dtype=float)
             fill = series.pop("default") if "default" in series else fill
+        elif name == "equilibrium":
+            return self._market(np.full(len(self.assets), number(name, value)))
         else:
             return (
                 np.full(len(self.assets), number(name, value))
@@ -95,6 +99,8 @@ class Entries:
         vector = np.append(series.to_numpy(float), fill or 0.0)[
             positions(name, "asset", tuple(series.index), self.assets, fill is not None)
         ]
+        if name == "equilibrium":
+            vector = self._market(vector)
         if name in POSITIONS and np.abs(vector).sum() > 10 * max(
             abs(self._numbers.get("budget", 1)), 1
         ):
@@ -102,6 +108,17 @@ class Entries:
                 f"{name} add up to {vector.sum():,.6g}, but expected weights, such as 0.05 or 5%"
             )
         return vector
+
+    def _market(self, sizes: np.ndarray) -> np.ndarray:
+        """A market's weights from sizes in any unit. A fund with shorts or leverage is as given."""
+        total = sizes.sum()
+        if (sizes < 0).any() or not 0 < total < inf:
+            return sizes
+        if np.isclose(total, self._numbers.get("budget", 1), rtol=1e-9, atol=0):
+            return sizes
+        if abs(total - 1) > _ROUNDED:
+            note(f"equilibrium adds up to {total:,.6g}, so each weight is its share of that total")
+        return sizes / total
 
     def _limits(self, section: str, given: dict[str, Any], kind: str, names: Any) -> pd.DataFrame:
         bounds = {}
@@ -138,7 +155,22 @@ class Entries:
         rows = group_rows({asset: members[str(asset)] for asset in self.assets})
         return rows, self._limits("groups", given, "group", rows.index)
 
-    def view(self, given: Any) -> tuple[np.ndarray, float, float]:
+    def views(self, given: Any) -> list[tuple[np.ndarray, float, float]]:
+        """Each view, unless a certain one contradicts the certain ones before it."""
+        views = [self._view(one) for one in (given if isinstance(given, list) else [given])]
+        certain = [i for i, view in enumerate(views) if view[2] == 0]
+        for count in range(2, len(certain) + 1):
+            rows, returns, _ = map(np.array, zip(*(views[i] for i in certain[:count]), strict=True))
+            missed = np.abs(returns - rows @ np.linalg.lstsq(rows, returns)[0])
+            if (wrong := missed > 1e-8 * np.abs(returns).max()).any():
+                raise UsageError(
+                    f"The views number {listing(certain[i] + 1 for i in np.flatnonzero(wrong))} "
+                    "are certain, with a variance of 0, but contradict each other. Give them a "
+                    "variance, or leave one out"
+                )
+        return views
+
+    def _view(self, given: Any) -> tuple[np.ndarray, float, float]:
         """Its portfolio, its return, and its variance, which is NaN for the default."""
         require_known("views", given, ("weights", "return", "variance"))
         if not isinstance(given.get("weights"), dict) or "return" not in given:
@@ -148,11 +180,10 @@ class Entries:
         variance = number("views.variance", given.get("variance", np.nan))
         if variance < 0:
             raise UsageError(f"views.variance is {variance}, but expected one that is not negative")
-        return (
-            np.array([*weights.values(), 0])[places],
-            number("views.return", given["return"]),
-            variance,
-        )
+        expected = number("views.return", given["return"])
+        if not np.isfinite([expected, *weights.values()]).all():
+            raise UsageError("views has a return or weight that is not finite. Correct it")
+        return np.array([*weights.values(), 0])[places], expected, variance
 
     def factor_limits(self, given: Any) -> pd.DataFrame:
         require_known("factors", given, ("lower", "upper", "penalty"))

@@ -51,6 +51,10 @@ class Request:
         self._aversion = number(
             "risk_aversion", given.get("risk_aversion", 1) if aversion is None else aversion
         )
+        rate = getattr(args, "risk_free_rate", None)
+        rate = number("risk_free_rate", given.get("risk_free_rate", 0) if rate is None else rate)
+        # Implied returns are in excess of the rate, which the Sharpe ratio takes from them again.
+        self._rate = rate if self.objective == "max-sharpe" else 0.0
         if args.command == "frontier":  # a mandate's own objective is set aside
             given = {k: v for k, v in given.items() if k not in (*NUMBERS[:3], "risk_budgets")}
             self.objective = "efficient-frontier"
@@ -87,8 +91,7 @@ class Request:
             if 0 < self.values.get("budget", 1) - invested < self.values["min_trade"].min():
                 note("The cash is less than min_trade, so no trade is made just to invest it")
                 self.values["budget"] = invested
-        views = given.get("views", [])
-        self._views = [entries.view(v) for v in (views if isinstance(views, list) else [views])]
+        self._views = entries.views(given.get("views", []))
         self._tau = number("tau", given.get("tau", 0.05))
         groups = given.get("groups", [])
         self._groups = [
@@ -153,13 +156,12 @@ class Request:
             return found
         mean = found.get("expected_returns", mean)
         if "equilibrium" in self.values:
-            mean = implied_returns(model, self.values["equilibrium"], self._aversion)
+            mean = self._rate + implied_returns(model, self.values["equilibrium"], self._aversion)
         if mean is None:
             raise UsageError(f"{self.objective} needs --expected-returns here")
         if self._views:
             views, returns, variances = map(np.array, zip(*self._views, strict=True))
-            errors = jnp.where(np.isnan(variances), self._tau * model.variance(views), variances)
-            mean = black_litterman(model, mean, views, returns, view_var=errors, tau=self._tau)
+            mean = black_litterman(model, mean, views, returns, view_var=variances, tau=self._tau)
         return found | {"expected_returns": mean}
 
     def solve(self, model: FactorModel, mean: Any, previous: Any = None, **more: Any) -> Any:

@@ -35,6 +35,9 @@ _WEIGHT = (
 VALUE = (
     "(market|mkt|current|position|total)?(value|val)(marketvalue)?(usd|eur|gbp|chf|jpy|cad)?|marktwert",
 )
+_CAPITALISATION = (
+    "(free)?(float)?(adj(usted)?)?(market|mkt|m)cap.*|cap(itali[sz]ation)?|marktkapitalisierung.*",
+)
 _GROUP = (
     "(gics|icb|trbc)?(sector|sektor)(name)?|group|gruppe",
     "(gics|icb)?industry(group|name)?|branche",
@@ -195,18 +198,20 @@ def read_vector(
     wanted: Wanted | None = None,
     headers: Sequence[str] = (),
     positions: bool = False,
+    caps: bool = False,
 ) -> Any:
     """A Series of fractions by asset. Their unit is in doubt if the median is above ``largest``.
 
     ``headers`` are patterns for the column's name. ``positions`` may be weights or market values,
-    and have lines of cash and several lines for an asset.
+    and have lines of cash and several lines for an asset. With ``caps`` they may also be market
+    capitalisations, which come back in the file's own unit.
     """
     import pandas as pd
 
     wanted = wanted or Wanted()
     grid, key = find_list(path, encoding, wanted)
     numeric = numeric_columns(grid, key)
-    kinds = (*_WEIGHT, *VALUE) if positions else headers
+    kinds = (*_WEIGHT, *VALUE, *_CAPITALISATION * caps) if positions else headers
     column = choose_column(grid, numeric, kinds, wanted, "numbers")
     name = grid.header[column]
     if positions and _AMOUNT.fullmatch(_word(name)):
@@ -226,7 +231,8 @@ def read_vector(
         note(f"{grid.source}: weights are {name!r} over its total of {vector.sum():,.2f}")
         vector = vector / vector.sum()
     else:
-        vector = _fractions(table, largest, positions)
+        in_any_unit = caps and (vector >= 0).all()
+        vector = _fractions(table, np.inf if in_any_unit else largest, positions)
     if cash.any():
         note(
             f"{grid.source}: {listing(vector.index[cash])}, {vector[cash].sum():.2%} in all, "
