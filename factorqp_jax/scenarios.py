@@ -1,15 +1,17 @@
 """Functions from a random key to a scenario, for ``sweep``, and a simulated market."""
 
+import contextlib
 import dataclasses
 import functools
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from factorqp_jax import draws, timeline
 from factorqp_jax.estimators.calls import estimate_pca
@@ -17,8 +19,8 @@ from factorqp_jax.estimators.resampling import pca_of_dates
 from factorqp_jax.model import FactorModel, factor_covariance, require_model, sizes_of
 from factorqp_jax.solution import Solution
 from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import cast, divide, finite, is_traced, matmul
-from factorqp_jax.support.broadcasting import gathered
+from factorqp_jax.support.arrays import cast, divide, finite, is_eager, is_traced, matmul
+from factorqp_jax.support.broadcasting import gathered, mesh_of
 from factorqp_jax.support.conversion import Data, check_shape, convert
 from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import square_root
@@ -36,6 +38,7 @@ __all__ = [
 ]
 
 Estimator = Callable[[Array], Any]
+P = ParamSpec("P")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,26 @@ class Generator:
 
     def __call__(self, key: Array, index: Any = 0) -> Any:
         return self.draw(key, index)
+
+
+def _off_mesh(make: Callable[P, Generator]) -> Callable[P, Generator]:
+    """Keeps a generator's arrays off the caller's mesh, since a sweep has a mesh of its own."""
+
+    def freed(argument: Any) -> Any:
+        if not any(map(mesh_of, jax.tree.leaves(argument))):
+            return argument
+        return jax.tree.map(lambda a: np.asarray(gathered(a)) if mesh_of(a) else a, argument)
+
+    @functools.wraps(make)
+    def without_mesh(*arguments: P.args, **keywords: P.kwargs) -> Generator:
+        if not is_eager():
+            return make(*arguments, **keywords)
+        plain, named = list(map(freed, arguments)), {n: freed(v) for n, v in keywords.items()}
+        in_force = jax.sharding.get_abstract_mesh().axis_names
+        with jax.set_mesh(Mesh(np.empty((), object), ())) if in_force else contextlib.nullcontext():
+            return make(*plain, **named)
+
+    return without_mesh
 
 
 def simulated_market(key: Array, num_assets: int = 1000, num_factors: int = 10) -> FactorModel:
@@ -94,6 +117,7 @@ def simulate_returns(key: Array, model: FactorModel, num_dates: int) -> Array:
     return jnp.where(valid, returns + matmul(factors, model.loadings.T), jnp.nan)
 
 
+@_off_mesh
 def shocks(
     model: FactorModel, *, factor_vol: Data = 0.2, specific_vol: float = 0.2, loadings: float = 0.0
 ) -> Generator:
@@ -144,6 +168,7 @@ def shocks(
     return Generator(draw)
 
 
+@_off_mesh
 def bootstrap(
     returns: Data, estimator: int | Estimator, *, block: int = 1, means: bool = False
 ) -> Generator:
@@ -185,6 +210,7 @@ def bootstrap(
     return Generator(draw)
 
 
+@_off_mesh
 def estimation_error(
     truth: FactorModel, num_dates: int, estimator: int | Estimator | None = None
 ) -> Generator:
@@ -216,6 +242,7 @@ def estimation_error(
     )
 
 
+@_off_mesh
 def rolling_windows(
     returns: Data, estimator: int | Estimator, window: int, *, step: int = 1
 ) -> Generator:

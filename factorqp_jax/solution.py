@@ -24,7 +24,7 @@ LIMITS = {
     "tracking": "max_tracking_error",
 }
 SOFT_CAPS = "leverage", "turnover", "tracking"  # which come before the rows in a vector of breaches
-_CONFLICTS = Cause.CONFLICT, Cause.ROW_TOO_HIGH, Cause.ROW_TOO_LOW, Cause.TRACKING_UNREACHED
+CONFLICTS = Cause.CONFLICT, Cause.ROW_TOO_HIGH, Cause.ROW_TOO_LOW, Cause.TRACKING_UNREACHED
 
 
 C = TypeVar("C", bound="Certified")
@@ -80,8 +80,8 @@ class Certified(Result):
 
     def _about(self, places: np.ndarray, verb: str) -> str:
         status, first, order = np.asarray(self.status), tuple(places[0].tolist()), order_of(self)
-        reason = _reason(fields(self), first, order)
-        if np.asarray(fields(self).cause)[first] in _CONFLICTS:
+        reason = reason_for(fields(self), first, order)
+        if np.asarray(fields(self).cause)[first] in CONFLICTS:
             advise = self.__dict__.get("_advise")
             advice = advise and advise(first)
             reason += f". {advice or 'fq.relax finds the least change that mends this'}"
@@ -131,7 +131,7 @@ def advised(result: C, advise: Callable[[tuple[int, ...]], str | None]) -> C:
     return result
 
 
-def _reason(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> str:
+def reason_for(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> str:
     """The message of one scenario's cause."""
 
     def read(value: Any) -> Any:

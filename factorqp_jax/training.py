@@ -19,7 +19,7 @@ from factorqp_jax.support.broadcasting import gathered
 from factorqp_jax.support.conversion import Data, as_array
 from factorqp_jax.support.labels import Aligner, is_pandas, positions, unique
 from factorqp_jax.support.machine import require_room
-from factorqp_jax.support.programs import as_it_is
+from factorqp_jax.support.programs import prepared
 from factorqp_jax.support.records import aligned, batches_of, fields, replaced, with_assets
 
 
@@ -121,14 +121,8 @@ def fit(
     data = jax.tree.map(gathered, data)
     require_room("steps", steps, 16 * steps)
 
-    def users_code(params: Any, features: Any, returns: Array) -> Any:
-        first, outcome = jax.tree.map(lambda a: a[0], (features, returns))
-        return predict(params, first), loss and loss(
-            jnp.zeros(returns.shape[-1], returns.dtype), outcome
-        )
-
-    traced = as_it_is(users_code, params, *data[:2])
-    return _fit(predict, loss, optimizer, steps, batch_size, labels, traced, params, data, key)
+    train = functools.partial(_fit, predict, loss, optimizer, steps, batch_size, labels)
+    return prepared(train, params, data, key)(params, data, key)
 
 
 def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
@@ -152,7 +146,6 @@ def _of_period(record: Any, batches: dict[str, tuple[int, ...]], i: Array) -> An
     return replaced(record, **picked)
 
 
-@functools.partial(jax.jit, static_argnums=range(7))
 def _fit(
     predict: Callable[..., Any],
     loss: Callable[..., Array] | None,
@@ -160,7 +153,6 @@ def _fit(
     steps: int,
     batch_size: int | None,
     labels: Any,
-    traced: object,  # stands for all that `predict` and `loss` read beside their arguments
     params: Any,
     data: Any,
     key: Array | None,

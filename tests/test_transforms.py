@@ -10,11 +10,11 @@ import factorqp_jax as fq
 from tests import transforms
 from tests.helpers import python
 
-ENTRIES = [*transforms.TABLE, "host"]
+ENTRIES = [*transforms.TABLE, "host", *(f"sweep:{n}" for n in (*transforms.GENERATORS, "own"))]
 
 
 def test_the_table_covers_every_function():
-    functions = {name for name in fq.__all__ if name.islower()}
+    functions = {name for name in (*fq.__all__, *fq.scenarios.__all__) if name.islower()}
     assert functions | {"FactorModel"} == transforms.TABLE.keys() | transforms.OTHERS
 
 
@@ -32,6 +32,7 @@ def test_explicit_sharding_on_every_jax():
         "import runpy; runpy.run_module('tests.transforms', run_name='__main__')",
         "min_variance",
         "host",
+        "sweep:shocks",
     )
 
 

@@ -5,6 +5,7 @@ Each entry maps variances ``d`` of shape (..., p) to numbers with the same leadi
 
 import contextlib
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,11 @@ def model(d):
 
 def history(d):
     return jnp.einsum("...p,dp->...dp", d, NOISE / 10)
+
+
+def squares(returns):
+    """An estimator that is quick to compile."""
+    return model(jnp.mean(returns**2, axis=0))
 
 
 TABLE = {
@@ -49,11 +55,33 @@ TABLE = {
     "black_litterman": lambda d: fq.black_litterman(model(d), MU, NOISE[:2], MU[:2]),
     "backtest": lambda d: fq.backtest(lambda now: now.history[0], history(d), window=2).wealth,
 }
-# These run on the host, or only hold what the others compute.
+# Each of these maps one scenario's variances to a generator.
+GENERATORS = {
+    "shocks": lambda d: fq.scenarios.shocks(model(d), loadings=0.1),
+    "bootstrap": lambda d: fq.scenarios.bootstrap(history(d), squares),
+    "estimation_error": lambda d: fq.scenarios.estimation_error(model(d), 12, squares),
+    "rolling_windows": lambda d: fq.scenarios.rolling_windows(history(d), squares, 5),
+}
+
+
+def each(function):
+    """For a function that takes no batch."""
+    return lambda d: jax.vmap(function)(d) if d.ndim > 1 else function(d)
+
+
+TABLE |= {
+    name: each(lambda d, make=make: make(d)(jax.random.key(0), 1).specific_var)
+    for name, make in GENERATORS.items()
+}
+TABLE["simulate_returns"] = each(
+    lambda d: fq.scenarios.simulate_returns(jax.random.key(0), model(d), 3)
+)
+# These run on the host, take no arrays, or only hold what the others compute. `check_sweeps` has
+# `sweep` under the transforms that it can meet, which are meshes.
 OTHERS = {
     "allocate", "engine_info", "factor_rows", "fit", "group_rows", "load_sweep", "plots",
-    "read_returns", "read_risk_model", "relax", "scenarios", "sweep", "utility_loss",
-    "variance_loss",
+    "read_returns", "read_risk_model", "relax", "scenarios", "simulated_market", "sweep",
+    "utility_loss", "variance_loss",
 }  # fmt: skip
 
 
@@ -79,17 +107,48 @@ def check_the_host_side(mesh):
     with contextlib.suppress(fq.SolveError):
         solution.check()
         raise AssertionError("a negative variance passed")
-    plain = fq.sweep(fq.scenarios.shocks(model(D[0])), count=6, progress=False)
     with jax.set_mesh(mesh):
         assert solution[3].solved
-        inside = fq.sweep(fq.scenarios.shocks(model(D[0])), count=6, progress=False)
-    assert_allclose(inside.mean_weights, plain.mean_weights, atol=1e-12)
+
+
+def check_sweeps(name, meshes):
+    """A generator that is made on a mesh, swept on it, or both, shares its work as ever."""
+
+    def weights(scenario):
+        return fq.sweep(scenario, keep=["weights"], count=6, progress=False).figures["weights"]
+
+    def own(d):
+        fixed = model(d)
+        return lambda _: fixed
+
+    def components(d):  # These windows are short enough to share the history's Gram matrix.
+        return fq.scenarios.rolling_windows(history(d), 1, 5)
+
+    make = (GENERATORS | {"own": own, "rolling_windows": components})[name]
+    wanted = weights(make(D[0]))
+    for mesh in meshes:
+        outside = make(D[0])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            with jax.set_mesh(mesh):
+                inside = make(jax.device_put(D[0], NamedSharding(mesh, PartitionSpec("s"))))
+                found = [weights(inside), weights(outside)]
+            found.append(weights(inside))
+        assert_allclose(found, [wanted] * 3, atol=1e-11, err_msg=str(mesh))
+        # The user's own arrays cannot leave their mesh.
+        assert name == "own" or not any("every device" in str(w.message) for w in caught)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
     explicit = jax.make_mesh((2,), ("s",), axis_types=(AxisType.Explicit,))
+    automatic = jax.make_mesh((2,), ("s",), axis_types=(AxisType.Auto,))
     for entry in sys.argv[1:]:
         print(entry, file=sys.stderr)
-        check_the_host_side(explicit) if entry == "host" else check(entry, explicit)
+        if entry == "host":
+            check_the_host_side(explicit)
+        elif entry.startswith("sweep:"):
+            check_sweeps(entry.removeprefix("sweep:"), (explicit, automatic))
+        else:
+            check(entry, explicit)

@@ -12,26 +12,26 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax import timeline
+from factorqp_jax.backtests.failures import Verdict, name_the_failures, verdict_on
 from factorqp_jax.backtests.features import Rows
-from factorqp_jax.backtests.result import Backtest, has_failed
+from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
 from factorqp_jax.constraints import OMITTED, Trading
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.placement import placed
-from factorqp_jax.status import Status
 from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import cast, common_dtype, is_traced
+from factorqp_jax.support.arrays import cast, common_dtype, is_eager, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
 from factorqp_jax.support.labels import Aligner, AxisLabels, Labels, is_pandas, listing
-from factorqp_jax.support.programs import as_it_is
+from factorqp_jax.support.programs import prepared
 from factorqp_jax.support.records import aligned, batches_of, fields, order_of, relabelled
 
 _WATCHED, _STAGES = 200, 25  # so many periods get a progress bar, and are run in so many stages
 
 
 class _Plan(NamedTuple):
-    """What a compiled backtest depends on, other than shapes."""
+    """What a backtest depends on, other than its arrays."""
 
     policy: Callable[[Now], Any]
     window: int
@@ -40,7 +40,6 @@ class _Plan(NamedTuple):
     ranks: tuple[int, ...]
     dated: tuple[bool, ...]  # for each leaf of the features, whether it has a row for each date
     patience: int  # see `timeline.stale_after`
-    traced: Any = None  # stands for all that the policy reads beside its argument
     stage: int | None = None  # the periods of one call, if not all
 
 
@@ -119,20 +118,20 @@ def backtest(
 
     ranks = (*map(len, batches.values()), *ranks)
     assets, patience = aligner.order.get("asset"), timeline.stale_after(rows.dates)
-    plan = _Plan(_hashable(policy), window, every, assets, ranks, dated, patience)
+    plan = _Plan(policy, window, every, assets, ranks, dated, patience)
     inputs = Market(table, cash, trading, rates), features
     with placed(inputs, lambda: math.prod(batch), "auto"):
-        plan = plan._replace(traced=_traced(plan, *inputs))
-        eager = isinstance(plan.traced, bytes) and not is_traced((inputs, jnp.zeros(()) + 0))
-        if eager and (sizes["date"] - window) // every >= _WATCHED:
-            result = _in_stages(plan, batch, *inputs)
+        if is_eager() and (sizes["date"] - window) // every >= _WATCHED:
+            result, verdicts = _in_stages(plan, batch, *inputs)
         else:
-            result = _compiled(plan, *inputs)[1]
+            whole = prepared(lambda *given: _simulated(plan, *given)[1:], *inputs)
+            result, verdicts = whole(*inputs)
     dates = rows.dates and rows.dates[window:]
-    if eager:
+    result = relabelled(result, order_of(result) | aligner.order | {"date": dates})
+    if not is_traced((result, table)):
         _name_the_stopped(table, assets, patience)
-        _name_the_failures(np.asarray(fields(result).status), dates, window)
-    return relabelled(result, order_of(result) | aligner.order | {"date": dates})
+        name_the_failures(result, verdicts, window, every)
+    return result
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
@@ -143,36 +142,18 @@ def _whole(name: str, value: Any, least: int, most: int) -> int:
     return operator.index(value)
 
 
-def _hashable(policy: Callable[[Now], Any]) -> Callable[[Now], Any]:
-    try:
-        hash(policy)
-    except TypeError:
-        return functools.partial(policy)
-    return policy
-
-
-def _ask(plan: _Plan, features: Any, history: Array, weights: Array, t: Array) -> Backtest:
+def _ask(plan: _Plan, features: Any, history: Array, weights: Array, t: Array) -> Any:
     leaves, tree = jax.tree.flatten(features)
     rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True))
     with setting.within(assets=plan.assets, stale_after=plan.patience, backtest=True):
         answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-    return _decision(answer, plan.assets, len(weights))
+    return _decision(answer, plan.assets, len(weights)), verdict_on(answer)
 
 
-def _traced(plan: _Plan, market: Market, features: Any) -> object:
-    leaves, tree = jax.tree.flatten(features)
-    ranks = plan.ranks[len(plan.ranks) - len(leaves) :]
-    own = (jax.ShapeDtypeStruct(a.shape[r:], a.dtype) for a, r in zip(leaves, ranks, strict=True))
-    p, dtype = market.returns.shape[-1], common_dtype(market)
-    now = jax.ShapeDtypeStruct((plan.window, p), dtype), jax.ShapeDtypeStruct((p,), dtype)
-    return as_it_is(functools.partial(_ask, plan), jax.tree.unflatten(tree, own), *now, np.int32(0))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(
+def _simulated(
     plan: _Plan, market: Market, features: Any, first: Any = None, book: Any = None
 ) -> Any:
-    def one(market: Market, features: Any, book: Any) -> tuple[Book, Backtest]:
+    def one(market: Market, features: Any, book: Any) -> tuple[Book, Backtest, Verdict | None]:
         stage = None if plan.stage is None else (first, plan.stage, book)
         return simulate(
             functools.partial(_ask, plan, features), market, plan.window, plan.every, stage
@@ -182,7 +163,7 @@ def _compiled(
     return broadcast_map(one, ranks, cast(market), features, book)
 
 
-def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: Any) -> Backtest:
+def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: Any) -> Any:
     """With a progress bar. A callback would keep the program out of the compilation cache."""
     from tqdm import tqdm
 
@@ -196,17 +177,18 @@ def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: An
         )
     )
     form = "backtest {l_bar}{bar}| {remaining} left"
+    staged = functools.partial(_simulated, plan._replace(stage=each))
+    stage = prepared(staged, market, features, np.int32(0), book)
     for first in tqdm(range(0, periods, each), delay=2, leave=False, bar_format=form):
-        book, part = _compiled(plan._replace(stage=each), market, features, np.int32(first), book)
+        book, *part = stage(market, features, np.int32(first), book)
         parts.append(jax.block_until_ready(part))
     return _joined(parts, len(batch), dates - plan.window)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _joined(parts: list[Backtest], axis: int, dates: int) -> Backtest:
-    return jax.tree.map(
-        lambda *a: jax.lax.slice_in_dim(jnp.concatenate(a, axis), 0, dates, axis=axis), *parts
-    )
+def _joined(parts: list[Any], axis: int, dates: int) -> Any:
+    result, verdicts = jax.tree.map(lambda *a: jnp.concatenate(a, axis), *parts)
+    return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, dates, axis=axis), result), verdicts
 
 
 def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> None:
@@ -218,16 +200,6 @@ def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> N
             f"The assets {names} stop trading. Estimators in the policy set each aside after "
             f"{patience} missing returns. Until it is sold it keeps its last value, so put its "
             "final return in the data"
-        )
-
-
-def _name_the_failures(status: np.ndarray, dates: Labels | None, window: int) -> None:
-    if len(failed := np.argwhere(has_failed(status))):
-        first = tuple(failed[0])
-        warn(
-            f"The solve or its input failed on {len(failed):,} of the dates, so nothing was "
-            f"traded. The first is {dates[first[-1]] if dates else window + first[-1]}, which is "
-            f"{Status(int(status[first])).name}. Limits that may conflict can be given a penalty"
         )
 
 

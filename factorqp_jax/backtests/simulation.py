@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.backtests.failures import Verdict
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.constraints import Trading, costs_of
 from factorqp_jax.objectives.statement import is_bad, trading_cost
@@ -38,13 +39,14 @@ class Book(NamedTuple):
 
 
 def simulate(
-    decide: Callable[[Array, Array, Array], Backtest],
+    decide: Callable[[Array, Array, Array], tuple[Backtest, Verdict | None]],
     market: Market,
     window: int,
     every: int,
     stage: tuple[Array, int, Book] | None = None,
-) -> tuple[Book, Backtest]:
-    """``decide(history, weights, t)`` gives one date's weights, status and breaches.
+) -> tuple[Book, Backtest, Verdict | None]:
+    """``decide(history, weights, t)`` gives one date's weights, status and breaches, and the
+    verdict of its solve if it made one. The verdicts come back with an entry for each period.
 
     A ``stage`` runs only some periods: it has the first one's number, how many, and the book so
     far. Its dates may go beyond the last.
@@ -56,13 +58,14 @@ def simulate(
 
     # Reverse mode runs the policy again, and so keeps none of its workspace.
     @jax.checkpoint
-    def ask(weights: Array, t: Array) -> Backtest:
-        answer = decide(lax.dynamic_slice_in_dim(market.returns, t - window, window), weights, t)
+    def ask(weights: Array, t: Array) -> tuple[Backtest, Verdict | None]:
+        history = lax.dynamic_slice_in_dim(market.returns, t - window, window)
+        answer, verdict = decide(history, weights, t)
         own = fields(answer)
         usable = is_usable(own.status)
         status = first_true({Status.INVALID_INPUT: usable & is_bad(own.weights)}, own.status)
         held = jnp.where(is_usable(status), finite(own.weights).astype(dtype), weights)
-        return replaced(answer, weights=held, status=status)
+        return replaced(answer, weights=held, status=status), verdict
 
     def day(book: Book, held: Array, status: Array, row: Any) -> tuple[Book, Backtest]:
         earned, rate = finite(row[0]), finite(row[1])
@@ -95,9 +98,9 @@ def simulate(
             cash=shown(rate),
         )
 
-    def period(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
+    def period(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Any]:
         number, rows = inputs
-        answer = ask(book.weights, window + number * every)
+        answer, verdict = ask(book.weights, window + number * every)
         wanted = fields(answer)
 
         def each(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
@@ -109,7 +112,8 @@ def simulate(
                 today = replaced(today, breaches=jnp.where(used, wanted.breaches, 0))
             return book, relabelled(today, order_of(answer))
 
-        return lax.scan(each, book, (jnp.arange(every) == 0, rows))
+        book, days = lax.scan(each, book, (jnp.arange(every) == 0, rows))
+        return book, (days, verdict)
 
     def by_period(values: Array) -> Array:
         """The last period is filled up with dates that come after every one that is kept."""
@@ -128,6 +132,7 @@ def simulate(
     book = book if before is None else choose(jnp.equal(first, 0), book, before)
     rows = jax.tree.map(by_period, (market.returns, cash, market.rates))
     inputs = first + jnp.arange(count, dtype=jnp.int32), rows
-    book, result = lax.scan(period, varying_like(book, market), inputs)
+    book, (result, verdicts) = lax.scan(period, varying_like(book, market), inputs)
     kept = count * every if stage else dates - window
-    return book, jax.tree.map(lambda a: a.reshape(count * every, *a.shape[2:])[:kept], result)
+    result = jax.tree.map(lambda a: a.reshape(count * every, *a.shape[2:])[:kept], result)
+    return book, result, verdicts

@@ -12,8 +12,8 @@ from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.objectives.mandate import Mandate, start_of
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.placement import default_platform, is_eager, placed
-from factorqp_jax.support.arrays import cast, common_dtype
+from factorqp_jax.solver.placement import default_platform, placed
+from factorqp_jax.support.arrays import cast, common_dtype, is_eager
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.compiling import light_jit
 from factorqp_jax.support.conversion import Data, check_shape, convert, warn
@@ -75,7 +75,7 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         return math.prod(broadcast_batches(_batches(mandate, arrays)))
 
     with placed((mandate, arrays), scenarios, mandate.options.backend):
-        result = _compiled(mandate, arrays)(function, mandate, arrays)
+        result = _compiled(mandate)(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
 
@@ -153,10 +153,10 @@ def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, .
     return batches
 
 
-def _compiled(mandate: Mandate, arrays: dict[str, Any]) -> Callable[..., Any]:
+def _compiled(mandate: Mandate) -> Callable[..., Any]:
     """A search over discrete limits is some 200 small loops, which are slow to compile in full."""
     searches = present(DISCRETE, mandate.constraints, mandate.trading)
-    if searches and default_platform() == "cpu" and is_eager((mandate, arrays)):
+    if searches and default_platform() == "cpu" and is_eager():
         return light_jit(_mapped, 0)
     return _jitted
 

@@ -12,7 +12,7 @@ import jax
 
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native
-from factorqp_jax.support.arrays import is_traced
+from factorqp_jax.support.arrays import is_eager
 
 HOST_SCENARIOS = 256
 
@@ -30,16 +30,11 @@ def may_use_host(backend: Backend) -> bool:
     )
 
 
-def is_eager(inputs: Any) -> bool:
-    """Whether a call is outside every transformation. `jit` traces constants too."""
-    return not is_traced(inputs) and not is_traced(jax.device_put(0))
-
-
 def placed(
     inputs: Any, scenarios: Callable[[], int], backend: Backend
 ) -> contextlib.AbstractContextManager[Any]:
     """The context in which to call a job's compiled function."""
-    if not may_use_host(backend) or not is_eager(inputs):
+    if not may_use_host(backend) or not is_eager():
         return contextlib.nullcontext()
     committed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs))
     if committed or (backend == "auto" and scenarios() > HOST_SCENARIOS):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -84,6 +85,19 @@ def varying_like(tree: Any, sources: Any) -> Any:
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_eager() -> bool:
+    """Whether this call is outside every transformation, even one that traces none of its inputs.
+
+    A user's function may close over traced values, so a call's own arguments cannot tell.
+    """
+    module: Any = (
+        jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    )
+    here = module.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == module.get_opaque_trace_state()
 
 
 def common_dtype(tree: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def broadcast_batches(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -98,3 +98,11 @@ def gathered(array: Any) -> Any:
         return array
     mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
     return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def mesh_of(value: Any) -> Mesh | None:
+    """The mesh that a concrete array lives on, if it lives on one."""
+    if not isinstance(value, Array) or isinstance(value, jax.core.Tracer):
+        return None
+    mesh = getattr(value.sharding, "mesh", None)
+    return mesh if mesh is not None and mesh.axis_names else None

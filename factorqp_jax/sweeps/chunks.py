@@ -1,7 +1,6 @@
 """Generates, solves and summarises one chunk of scenarios on every device."""
 
 import functools
-import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,9 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
+from factorqp_jax.support.broadcasting import mesh_of
 from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
-from factorqp_jax.support.programs import calls_out, digest
+from factorqp_jax.support.programs import Program, calls_out, digest, nested, remembered
 from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.footprint import peak_bytes
 from factorqp_jax.sweeps.moments import SLICES, moments
@@ -30,15 +30,6 @@ _FULL = 0.9  # the share of the memory that a chunk is planned to take
 # to twice the truth. A chunk may grow to the second size, for enough scenarios to share a start.
 _CPU_CHUNK_BYTES, _CPU_MOST_BYTES, _ENOUGH = 2**26, 2**28, 200
 _MANY = 2**14  # scenarios, among which what a chunk shares is as nothing
-_KEPT = 8
-_recent: dict[Any, Any] = {}  # the last compiled programs, and the memory that they take
-
-
-def _explicit_mesh() -> Mesh | None:
-    """The mesh in force, if it has explicit axes. Arrays made under it cannot leave it."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return None
-    return getattr(jnp.zeros(()).sharding, "mesh", None)
 
 
 def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -60,13 +51,6 @@ def _in_turn(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return one
 
 
-def _remembered(key: Any, make: Callable[[], Any]) -> Any:
-    _recent[key] = _recent.pop(key, None) or make()
-    for old in list(_recent)[:-_KEPT]:
-        del _recent[old]
-    return _recent[key]
-
-
 class Chunks:
     def __init__(
         self,
@@ -80,27 +64,44 @@ class Chunks:
         self.count = count
         self._key, self._impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
         self._generator, self._solve, self._keep = generator, solve, keep
-        try:
-            self._trace(Mesh(np.array(devices or jax.devices()), ("scenario",)))
-        except Exception:
-            if (mesh := _explicit_mesh()) is None:
-                raise
-            self._trace(mesh)
-            warn(
-                "The sweep uses arrays that live on the mesh in force, so every device solves "
-                "every "
-                "scenario. Make them outside set_mesh to share the work"
-            )
+        self._mesh = Mesh(np.array(devices or jax.devices()), ("scenario",))
+        self._tied = False  # whether the mesh is that of the user's arrays instead
+        self._on_either_mesh(self._trace)
         self.figures = {
             name: jax.ShapeDtypeStruct((count, *f.shape), f.dtype)
             for name, f in self._figures.items()
         }
         self.assets = order_of(self._shape).get("asset")
 
-    def _trace(self, mesh: Mesh) -> None:
-        self._mesh, self._devices = mesh, list(mesh.devices.flat)
+    def _on_either_mesh(self, step: Callable[[], None]) -> None:
+        """Takes a step on the sweep's mesh, or else on one that the user's arrays cannot leave."""
+        try:
+            return step()
+        except Exception:
+            if self._tied or (mesh := self._users_mesh()) is None:
+                raise
+        self._mesh = mesh
+        self._tied = True
+        self._trace()
+        step()
+        warn(
+            "The sweep's functions close over arrays that live on a mesh, so every device solves "
+            "every scenario. Make those arrays outside set_mesh to share the work"
+        )
+
+    def _users_mesh(self) -> Mesh | None:
+        """The mesh of an array that the user's functions close over, or else the mesh in force."""
+        try:
+            program = jax.make_jaxpr(lambda index: self._scenario(index))(np.int32(0))
+        except Exception:  # A mesh is not to blame, so the caller raises the first error.
+            return None
+        held = (constant for part in nested(program) for constant in getattr(part, "consts", ()))
+        return next(filter(None, map(mesh_of, held)), mesh_of(jnp.zeros(())))
+
+    def _trace(self) -> None:
+        self._devices = list(self._mesh.devices.flat)
         self._one = jax.jit(lambda index: self._scenario(index))
-        with jax.set_mesh(mesh):
+        with jax.set_mesh(self._mesh):
             traced = jax.make_jaxpr(self._one, return_shape=True)(np.int32(0))
         self.program, (self._figures, self._shape) = traced
 
@@ -155,6 +156,9 @@ class Chunks:
 
     def prepare(self, memory: int, chunk_size: int | None) -> None:
         """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""
+        self._on_either_mesh(lambda: self._prepare(memory, chunk_size))
+
+    def _prepare(self, memory: int, chunk_size: int | None) -> None:
         share = math.ceil(self.count / len(self._devices))
         if chunk_size is not None:
             weights = fields(self._shape).weights
@@ -165,14 +169,14 @@ class Chunks:
             self._compile(min(math.ceil(chunk_size / len(self._devices)), share))
             return
         on_cpu = self._devices[0].platform == "cpu"  # where an engine's workspace is a few MB
-        each = _remembered((self._digest, on_cpu), lambda: self._bytes_each(not on_cpu))
+        known = digest(self.program).evaluated(), on_cpu
+        each = remembered(known, lambda: self._bytes_each(not on_cpu))
         best = min(max(_CPU_CHUNK_BYTES, _ENOUGH * each), _CPU_MOST_BYTES)
         room = min(memory, best) if on_cpu else memory
         size = min(max(int(_FULL * room) // each, 1), share)
         unit = SLICES if size >= 10 * SLICES else 1
         even = math.ceil(share / math.ceil(share / size) / unit) * unit
-        usage = self._compile(even).memory_analysis()
-        needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+        needed = self._compile(even)
         if needed > memory and size > 1:  # seldom, since the estimate errs high
             self._compile(max(int(_FULL * size * memory / needed), 1))
 
@@ -181,18 +185,8 @@ class Chunks:
             program = jax.make_jaxpr(self._on_device)(jax.ShapeDtypeStruct((_MANY,), np.int32))
         return max(peak_bytes(program, with_workspace) // _MANY, 1)
 
-    @functools.cached_property
-    def _digest(self) -> bytes:
-        return digest(self.program)  # which reads every array that the program holds
-
-    def _compile_once(self, lowered: Any) -> Any:
-        """The key is the program, since the user's functions may read state that has changed."""
-        if calls_out(self.program):
-            return lowered.compile()
-        text = hashlib.sha256(lowered.as_text().encode()).digest()
-        return _remembered((text, self._digest, self._mesh), lowered.compile)
-
-    def _compile(self, each: int) -> Any:
+    def _compile(self, each: int) -> int:
+        """Compiles for so many scenarios on each device, and gives the bytes that it will need."""
         mesh, spread = self._mesh, PartitionSpec(self._mesh.axis_names)
         everywhere = NamedSharding(mesh, PartitionSpec())
 
@@ -204,10 +198,9 @@ class Chunks:
         def unsplit(start: Array) -> Any:
             return self._on_device(start + jnp.arange(self.size, dtype=jnp.int32))
 
-        # shard_map cannot close over arrays that live on explicit axes.
         sharded = (
             unsplit
-            if mesh.explicit_axes
+            if self._tied
             else jax.shard_map(
                 chunk, mesh=mesh, in_specs=PartitionSpec(), out_specs=spread, check_vma=False
             )
@@ -215,8 +208,8 @@ class Chunks:
         self.size = each * len(self._devices)
         with jax.set_mesh(mesh):
             whole = jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
-            self._compiled = self._compile_once(whole.lower(np.int32(0)))
-        return self._compiled
+            self._compiled = Program(whole, np.int32(0))
+            return self._compiled.memory(np.int32(0))
 
     def run(self, start: int) -> Part:
         return self._read(start, self._launch(start))

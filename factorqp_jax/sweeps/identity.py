@@ -15,18 +15,27 @@ import numpy as np
 
 from factorqp_jax.engines import engine_info
 from factorqp_jax.support.labels import Labels
-from factorqp_jax.support.programs import as_numpy, calls_out, nested
+from factorqp_jax.support.programs import calls_out, contents, is_program
 from factorqp_jax.sweeps.summary import Part
 
 _BLOCKS = 256  # the most sums that stand for one array
-_NUMBER = r"-?\d+\.\d*(e[-+]?\d+)?|-?\d+e[-+]?\d+"
+# Objects that say where a program runs, which does not change its results.
+_PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding
 
 
-def _constants(program: Any) -> Iterator[np.ndarray]:
-    for part in nested(program):
-        literals = (v.val for equation in part.eqns for v in equation.invars if hasattr(v, "val"))
-        for constant in (*getattr(part, "consts", ()), *literals):
-            yield as_numpy(constant)
+def _portable(program: Any) -> Iterator[np.ndarray | str]:
+    """The contents of a program and those inside it, as another process would also find them."""
+    for item in contents(program):
+        if is_program(item):
+            yield from _portable(item)
+        elif isinstance(item, np.ndarray | str):
+            yield item
+        elif isinstance(item, jax.core.ShapedArray):
+            yield f"{item.dtype}{item.shape}"
+        elif isinstance(item, frozenset):
+            yield str(sorted(map(str, item)))
+        elif not isinstance(item, _PLACES):
+            yield re.sub(r"(?i)0x[0-9a-f]+", "", repr(item))
 
 
 class Fingerprint:
@@ -37,10 +46,12 @@ class Fingerprint:
     """
 
     def __init__(self, program: Any) -> None:
-        text = re.sub(r"(?i)0x[0-9a-f]+", "", str(program))
-        structure = hashlib.sha256(re.sub(rf"{_NUMBER}|\s", "", text).encode())
+        structure = hashlib.sha256()
         sums, slack = [np.zeros(0)], [np.zeros(0)]
-        for constant in _constants(program):
+        for constant in _portable(program):
+            if isinstance(constant, str):
+                structure.update(f"{constant}\n".encode())
+                continue
             if constant.dtype.kind != "f" or not constant.size:
                 structure.update(constant.tobytes())
                 continue
@@ -106,7 +117,7 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
 
 
 def compare(
-    stored: dict[str, Any], wanted: dict[str, Any], program: Fingerprint, has_parts: bool
+    stored: dict[str, Any], wanted: dict[str, Any], program: Fingerprint
 ) -> tuple[list[str], bool]:
     """The differences, and whether the descriptions are enough to decide."""
     if found := differences(stored, wanted):
@@ -114,7 +125,7 @@ def compare(
     if program.matches(stored):
         return [], not program.opaque
     # Other software traces the same sweep differently, so there the results have to decide.
-    if stored["software"] != wanted["software"] and has_parts:
+    if stored["software"] != wanted["software"]:
         return [], False
     return ["scenarios or solve"], True
 

@@ -154,7 +154,7 @@ def _require_room(needed: int) -> None:
 def _resume(folder: Path, chunks: Chunks, program: identity.Fingerprint, wanted: Any) -> Sweep:
     def compare() -> tuple[list[str], bool]:
         stored = store.open_folder(folder, wanted)
-        return identity.compare(stored, wanted, program, store.has_parts(folder))
+        return identity.compare(stored, wanted, program)
 
     found, decided = hosts.on_leader(compare)
     identity.require_same(

@@ -98,10 +98,6 @@ def remove_leftovers(folder: Path, finished: bool) -> None:
                 path.unlink()
 
 
-def has_parts(folder: Path) -> bool:
-    return _path(folder, 0).exists()
-
-
 def _path(folder: Path, start: int) -> Path:
     return folder / f"part-{start:010d}.npz"
 

@@ -151,3 +151,18 @@ def test_a_long_backtest_runs_in_stages_without_a_callback(monkeypatch):
     staged, whole = run(returns), jax.jit(run)(returns)
     assert_allclose(staged.wealth, whole.wealth, rtol=1e-13)
     assert_array_equal(staged.status, whole.status)
+
+
+@pytest.mark.core
+def test_a_transformed_backtest_is_not_sent_to_the_host(monkeypatch):
+    def wealth(share):
+        return fq.backtest(lambda now: jnp.full(4, share), RETURNS.to_numpy(), window=78).wealth[-1]
+
+    chosen, choose = [], jax.default_device
+    monkeypatch.setattr("factorqp_jax.solver.placement.may_use_host", lambda _: True)
+    monkeypatch.setattr(jax, "default_device", lambda d: (chosen.append(d), choose(d))[1])
+    jax.vmap(wealth)(np.linspace(0, 0.25, 3))
+    jax.grad(wealth)(0.25)
+    assert not chosen
+    wealth(0.25)
+    assert [device.platform for device in chosen] == ["cpu"]

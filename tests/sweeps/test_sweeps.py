@@ -81,20 +81,18 @@ def test_shocks_to_a_large_model_fill_chunks_that_share_a_start(needs_kernel):
     assert found.mean() < 0.7 * alone.mean()
 
 
-def test_a_sweep_compiles_once(monkeypatch):
-    compiled, compile_ = [], jax.stages.Lowered.compile
-    monkeypatch.setattr(
-        jax.stages.Lowered, "compile", lambda *a: compiled.append(1) or compile_(*a)
-    )
+def test_a_sweep_compiles_once(compilations):
     returns, cap = np.random.default_rng(0).normal(0, 0.01, (40, 30)), [0.25]
     draw = fq.scenarios.bootstrap(returns, 2)
 
     def solve(model):
         return fq.min_variance(model, constraints=fq.Constraints(upper=cap[0]))
 
+    run(lambda _: MODEL, count=1)  # compiles the small steps around a sweep
+    compilations.clear()
     first = run(draw, solve, memory=300_000)
     assert_same(run(draw, solve, memory=300_000), first)
-    assert len(compiled) == 1
+    assert len(compilations) == 1
     cap[0] = 0.04  # the same functions, but another program
     assert run(draw, solve, memory=300_000).figures["weights"].max() == 0.04
 

@@ -1,0 +1,77 @@
+"""Tells the user on which dates a backtest could not trade, why, and what would help."""
+
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from factorqp_jax.backtests.result import Backtest, has_failed
+from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
+from factorqp_jax.status import Cause, Status, status_of
+from factorqp_jax.support.conversion import warn
+from factorqp_jax.support.records import Result, fields, order_of, relabelled
+
+_MOST_CAUSES = 3  # that one warning explains
+_OUTSIDE_A_SOLVE = (
+    "a weight that the policy returned, the initial weights, a cost or the cash return is NaN or "
+    "infinite, a held asset's return is infinite, or a cost is negative. Correct it"
+)
+
+
+class Verdict(Result):
+    """The fields of a solution that say why it failed, with the labels that they refer to."""
+
+    _leaves = ("cause", "detail", "proof", "residual")
+
+
+def verdict_on(answer: Any) -> Verdict | None:
+    """Of a policy's answer, if that is a solution."""
+    if not isinstance(answer, Solution):
+        return None
+    own = fields(answer)
+    verdict = Verdict(cause=own.cause, detail=own.detail, proof=own.proof, residual=own.residual)
+    return relabelled(lax.stop_gradient(verdict), order_of(answer))
+
+
+def name_the_failures(result: Backtest, verdicts: Verdict | None, window: int, every: int) -> None:
+    """Warns of the first date of each cause. ``verdicts`` has an entry for each period."""
+    status = np.asarray(fields(result).status)
+    if not (failed := has_failed(status)).any():
+        return
+    causes, days = np.zeros_like(status), np.arange(status.shape[-1])
+    if verdicts is not None:
+        solved = np.asarray(fields(verdicts).cause)[..., days // every]
+        causes = np.where(
+            (days % every == 0) & (np.asarray(status_of(solved)) == status), solved, 0
+        )
+
+    places, dates = np.argwhere(failed), order_of(result).get("date")
+    _, firsts, counts = np.unique(causes[failed], return_index=True, return_counts=True)
+    text = f"The solve or its input failed on {len(places):,} of the dates, so nothing was traded."
+    for first, count in sorted(zip(firsts, counts, strict=True))[:_MOST_CAUSES]:
+        *history, day = place = tuple(places[first].tolist())
+        reason = _OUTSIDE_A_SOLVE
+        if verdicts is not None and causes[place]:
+            reason = _reason(verdicts, (*history, day // every), order_of(result))
+        subject = f"The first of {count:,} with another cause" if first else "The first"
+        date = f"{dates[day] if dates else window + day}" + f" in history {history}" * bool(history)
+        text += f" {subject} is {date}, which is {Status(int(status[place])).name}: {reason}."
+    warn(text)
+
+
+def _reason(verdicts: Verdict, index: tuple[int, ...], order: dict[str, Any]) -> str:
+    """What the solve would say, and a penalty as the remedy only where a limit can take one."""
+    own = fields(verdicts)
+    reason = reason_for(own, index, order | order_of(verdicts))
+    cause = np.asarray(own.cause)[index]
+    if cause == Cause.CROSSED_BOUNDS:
+        return (
+            f"{reason}. Bounds that follow now.weights can cross a fixed one as the weights drift"
+        )
+    if cause not in CONFLICTS:
+        return reason
+    used = np.asarray(own.proof)[index]
+    caps = [used[list(LIMITS).index(name)] for name in SOFT_CAPS]
+    if any(caps) or used[len(LIMITS) :].any() or cause == Cause.TRACKING_UNREACHED:
+        return f"{reason}. Rows and caps that may conflict can be given a penalty"
+    return reason
