@@ -19,7 +19,7 @@ import numpy as np
 from factorqp_jax.support.arrays import is_traced
 
 T = TypeVar("T")
-_KEPT = 32  # entries of the cache. Each compiled program holds memory maps and constants.
+_KEPT = 64  # entries of the cache. Each compiled program holds memory maps and constants.
 _PLAIN = type(None), int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum
 # Beside the program that they evaluate, these primitives hold rules that only transformations read.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
