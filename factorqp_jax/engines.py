@@ -33,7 +33,8 @@ def engine_info(options: Options | None = None) -> EngineInfo:
             f"{placement.HOST_SCENARIOS} scenarios whose inputs are not placed on a device "
             "runs on the host's kernel, which compiles sooner",
         )
-    if platform != "cpu":
-        return EngineInfo("jax", f"the device is a {platform}, and the kernel is for CPUs")
     obstacle = native.obstacle()
+    if platform != "cpu":
+        host = f"no job can go to the host: {obstacle}" if obstacle else "the kernel is for CPUs"
+        return EngineInfo("jax", f"the device is a {platform}, and {host}")
     return EngineInfo("jax", obstacle) if obstacle else EngineInfo("native", native.load().reason)

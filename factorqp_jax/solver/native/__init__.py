@@ -65,7 +65,15 @@ def load() -> Kernel:
         return Kernel(
             None, "the installed kernel was built from other sources; reinstall the package"
         )
-    if refusal := _register(library):
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
+    except RuntimeError:
+        return Kernel(
+            None,
+            "JAX was started without its CPU backend, which the kernel needs. "
+            "List it last in JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu",
+        )
+    if refusal := _register(library, cpu):
         return Kernel(
             None,
             f"jaxlib {importlib.metadata.version('jaxlib')} rejects the kernel ({refusal}); "
@@ -74,13 +82,12 @@ def load() -> Kernel:
     return Kernel(build, f"the {build} build of the kernel runs on this CPU")
 
 
-def _register(library: ctypes.CDLL) -> str | None:
+def _register(library: ctypes.CDLL, cpu: Any) -> str | None:
     """Registers and tries the handlers, since some jaxlibs refuse one only when it is called."""
     errors = []
 
     def attempt() -> None:
         try:
-            cpu = jax.local_devices(backend="cpu")[0]  # with a backend up, errors come at once
             for name in (f"factorqp_{job}" for job in (*_JOBS.values(), *_OTHER_JOBS)):
                 handler = jax.ffi.pycapsule(getattr(library, name))
                 jax.ffi.register_ffi_target(name, handler, platform="cpu")
