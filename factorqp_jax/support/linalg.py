@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from factorqp_jax.support.arrays import matmul, only_if
 from factorqp_jax.support.thresholds import LEAST_CORRELATION_PIVOT, ROUNDING
@@ -129,14 +130,20 @@ def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
 
 def solve_general(matrix: Array, rhs: Array) -> Array:
     """For any regular matrix, with derivatives. A TPU has no LU in float64, so it uses QR."""
-
-    def by_qr(matrix: Array, rhs: Array) -> Array:
-        q, r = jnp.linalg.qr(matrix)
-        return jax.scipy.linalg.solve_triangular(r, matmul(q.T, rhs))
-
     if not len(matrix):
         return rhs
-    return lax.platform_dependent(matrix, rhs, tpu=by_qr, default=jnp.linalg.solve)
+    return lax.platform_dependent(matrix, rhs, tpu=solve_by_qr, default=jnp.linalg.solve)
+
+
+def solve_by_qr(matrix: Array, rhs: Array) -> Array:
+    """The system is differentiated, since JAX's rule for QR multiplies at a TPU's low precision."""
+    q, r = jnp.linalg.qr(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        lambda x: matmul(matrix, x),
+        rhs,
+        solve=lambda _, b: solve_triangular(r, matmul(q.T, b)),
+        transpose_solve=lambda _, b: matmul(q, solve_triangular(r, b, trans="T")),
+    )
 
 
 def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
