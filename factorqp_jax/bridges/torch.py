@@ -1,10 +1,11 @@
 """JAX functions as differentiable functions of PyTorch tensors. It needs the ``torch`` extra."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,45 @@ def _to_jax(value: Any) -> Any:
     return jax.dlpack.from_dlpack(value)
 
 
+def _to_torch(arrays: list[Any]) -> tuple[Any, ...]:
+    """Copies, because a tensor may be changed in place and a JAX array may not."""
+    tensors = tuple(torch.from_dlpack(array).clone() for array in arrays)
+    # A GPU copies asynchronously, and JAX reuses an array's memory as soon as the array is dropped.
+    for device in {tensor.device for tensor in tensors}:
+        getattr(torch, device.type).synchronize(device)
+    return tensors
+
+
+class _Setting(NamedTuple):
+    """The precision and the device that a call's tensors ask for."""
+
+    wide: bool
+    device: Any  # a device of JAX, or None if the call has no tensors
+
+    @classmethod
+    def of(cls, leaves: list[Any]) -> "_Setting":
+        """If the tensors are on the CPU and on an accelerator, the accelerator is chosen."""
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        wide = any(tensor.dtype == torch.float64 for tensor in tensors)
+        if not tensors:
+            return cls(wide, None)
+        place = min((tensor.device for tensor in tensors), key=lambda place: place.type == "cpu")
+        devices = jax.local_devices(backend="gpu" if place.type == "cuda" else place.type)
+        numbered = {device.local_hardware_id: device for device in devices}
+        return cls(wide, numbered[place.index or 0])
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        """JAX puts a result that depends on no input on its default device, so that is set too."""
+        where = jax.default_device(self.device) if self.device else contextlib.nullcontext()
+        with float64(self.wide), where:
+            yield
+
+    def moved(self, value: Any) -> Any:
+        is_array = isinstance(value, jax.Array)
+        return jax.device_put(value, self.device) if is_array else value
+
+
 def _is_float(array: Any) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(array), jnp.floating))
 
@@ -56,9 +96,9 @@ def _is_float(array: Any) -> bool:
 class _Program:
     """A compiled function from arrays to a list of arrays, and its transformations."""
 
-    def __init__(self, function: Callable[..., list[Any]], wide: bool) -> None:
-        self.function, self.compiled, self.wide = function, jax.jit(function), wide
-        self.derived = functools.cache(lambda make, how: _Program(make(self, how), wide))
+    def __init__(self, function: Callable[..., list[Any]], setting: _Setting) -> None:
+        self.function, self.compiled, self.setting = function, jax.jit(function), setting
+        self.derived = functools.cache(lambda make, how: _Program(make(self, how), setting))
 
     def _floats(self, inputs: Any) -> Callable[[list[Any]], list[Any]]:
         def of_some(moving: list[Any]) -> list[Any]:
@@ -102,10 +142,9 @@ def _spread(values: Any, places: Any) -> list[Any]:
 class _Call(torch.autograd.Function):
     @staticmethod
     def forward(program: _Program, *inputs: Any) -> Any:
-        with float64(program.wide):
-            arrays = program.compiled(*map(_to_jax, inputs))
-        # Copies, because a tensor may be changed in place and a JAX array may not.
-        return tuple(torch.from_dlpack(array).clone() for array in arrays)
+        with program.setting.in_force():
+            arrays = [program.setting.moved(_to_jax(value)) for value in inputs]
+            return _to_torch(program.compiled(*arrays))
 
     @staticmethod
     def setup_context(context: Any, given: Any, outputs: Any) -> None:
@@ -122,7 +161,11 @@ class _Call(torch.autograd.Function):
         floats = [c for c, is_float in zip(cotangents, context.floats, strict=True) if is_float]
         wanted = context.needs_input_grad[1:]
         program = context.program.derived(_Program.pullback, wanted)
-        return None, *_spread(_Call.apply(program, *_inputs(context), *floats), wanted)
+        inputs = _inputs(context)
+        gradients = zip(
+            _spread(_Call.apply(program, *inputs, *floats), wanted), inputs, strict=True
+        )
+        return None, *(None if found is None else found.to(a.device) for found, a in gradients)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Any) -> Any:
@@ -178,14 +221,14 @@ class _Layer:
                 "Give the DataLoader multiprocessing_context='spawn', or call the layer outside it"
             )
         leaves, tree = jax.tree.flatten((arguments, keywords))
-        wide = any(isinstance(a, torch.Tensor) and a.dtype == torch.float64 for a in leaves)
+        setting = _Setting.of(leaves)
 
         def flat(*leaves: Any) -> Any:
             arguments, keywords = jax.tree.unflatten(tree, leaves)
             return self._function(*arguments, **keywords)
 
         # A trace for each call sees what the function closes over as it is now.
-        with float64(wide):
+        with setting.in_force():
             leaves = list(map(_whole_numbers, leaves))
             try:
                 traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*map(_outline, leaves))
@@ -197,9 +240,9 @@ class _Layer:
                     "among its arguments, so it would get none. Pass it as an argument"
                 ) from None
         jaxpr, count = traced.jaxpr, len(traced.consts)
-        key = digest(jaxpr), wide
+        key = digest(jaxpr), setting
         self._programs[key] = self._programs.pop(key, None) or _Program(
-            lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]), wide
+            lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]), setting
         )
         for old in list(self._programs)[:-_KEPT]:
             del self._programs[old]
@@ -218,7 +261,8 @@ def layer(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Arguments and results may be pytrees. It is traced at each call and compiled once for each set
     of shapes, and tensors reach it through DLPack. If one is float64, it runs in float64 whatever
-    JAX's setting. The backward pass runs the function again, and is itself differentiable. It
-    works under ``torch.func`` and ``torch.vmap``, and can be pickled if ``function`` can.
+    JAX's setting. It runs on the tensors' device, where its results are too. The backward pass runs
+    the function again, and is itself differentiable. It works under ``torch.func`` and
+    ``torch.vmap``, and can be pickled if ``function`` can.
     """
     return _Layer(function)

@@ -1,4 +1,5 @@
 import pickle
+import weakref
 
 import jax
 import numpy as np
@@ -96,6 +97,36 @@ def test_memory_that_xla_would_refuse_is_copied(monkeypatch):
         assert torch.allclose(layer(cube)(x), x**3)
         assert handed[-1].data_ptr() % 16 == 0
         assert handed[-1].stride() == torch.empty(x.shape).stride()
+
+
+def test_results_are_on_the_device_of_the_tensors():
+    """The second CPU device stands for a GPU that is JAX's default."""
+    code = """
+import jax, jax.numpy as jnp, torch
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[1])
+from factorqp_jax.bridges.torch import layer
+seen, share = [], torch.from_dlpack
+torch.from_dlpack = lambda array: seen.append(array.device.id) or share(array)
+x, elsewhere = torch.ones(3, requires_grad=True), jax.device_put(jnp.arange(3.0), jax.devices()[1])
+layer(jnp.round)(x).sum().backward()
+layer(lambda a: jnp.ones(2))(x)
+assert layer(lambda i: jnp.arange(4.0)[i])(torch.tensor([3, 1])).tolist() == [3, 1]
+assert layer(lambda a: a * elsewhere)(x).tolist() == [0, 1, 2]
+layer(lambda a: 2 * a)(1.0)
+print(seen)
+"""
+    assert python(code) == "[0, 0, 0, 0, 0, 1]\n"
+
+
+def test_a_result_outlives_the_copying_of_it(monkeypatch):
+    shared, alive, share = [], [], torch.from_dlpack
+    monkeypatch.setattr(torch, "from_dlpack", lambda a: shared.append(weakref.ref(a)) or share(a))
+    monkeypatch.setattr(
+        torch.cpu, "synchronize", lambda _: alive.extend(array() is not None for array in shared)
+    )
+    layer(lambda a: (a + 1, a + 2))(torch.ones(3))
+    assert alive == [True, True]
 
 
 def test_a_forked_worker_refuses():
