@@ -3,14 +3,39 @@
 import math
 from typing import Any
 
-from factorqp_jax.support.programs import inner_programs
+import jax
+
+from factorqp_jax.solver import native
+from factorqp_jax.support.programs import inner_programs, nested
 
 _WORKSPACE = 4  # what an engine uses, at most, in multiples of its operands and results
+# cuSOLVER's batched `eigh` takes memory when it runs, which the compiler does not report. It is
+# allowed this many numbers for each matrix however small, and this many copies of the matrix.
+_EIGH_NUMBERS = 2**17
+_EIGH_COPIES = 6
 
 
 def _size(variable: Any) -> int:
     kind = variable.aval
     return math.prod(getattr(kind, "shape", ())) * getattr(getattr(kind, "dtype", 0), "itemsize", 0)
+
+
+def _eigh_bytes(equation: Any) -> int:
+    """cuSOLVER's workspace for an `eigh`, or for the largest in one of the library's routines."""
+    if equation.primitive.name == "eigh":
+        matrices = equation.invars[0]
+        count = math.prod(matrices.aval.shape[:-2])
+        return count * _EIGH_NUMBERS * matrices.aval.dtype.itemsize + _EIGH_COPIES * _size(matrices)
+    if equation.primitive.name != "factorqp":
+        return 0
+    routine, tree, rank = (equation.params[name] for name in ("routine", "tree", "rank"))
+    if routine.in_kernel in (native.call, None):
+        return 0  # The solver and the search have no `eigh`, and are slow to trace.
+    given = tree.unflatten(
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars
+    )
+    program = jax.make_jaxpr(lambda *a: routine.in_jax(*a, rank, "accelerator"))(*given)
+    return max((_eigh_bytes(e) for part in nested(program) for e in part.eqns), default=0)
 
 
 def peak_bytes(program: Any, engine_workspace: bool) -> int:
@@ -27,6 +52,8 @@ def peak_bytes(program: Any, engine_workspace: bool) -> int:
         )
         if engine_workspace and equation.primitive.name == "factorqp":
             during += _WORKSPACE * sum(map(_size, (*equation.invars, *equation.outvars)))
+        if engine_workspace:
+            during += _eigh_bytes(equation)
         peak = max(peak, sum(live.values()) + during)
         live |= {id(v): _size(v) for v in equation.outvars}
         live = {key: size for key, size in live.items() if last_use.get(key, -1) > i}
