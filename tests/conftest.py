@@ -8,6 +8,10 @@ import factorqp_jax as fq
 from benchmarks import families
 from factorqp_jax.solver import native
 
+# The suite runs on the CPU on every machine, and `.ci/gpu` tests an accelerator. Otherwise each
+# worker would claim most of a GPU's memory. The variable is for the processes that tests start.
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
 # The tests' time is nearly all compilation, which these flags cut to a fraction. Tests that use
 # `helpers.optimised`, a part of `.ci/run`, the notebooks and the benchmarks run without them.
 FLAGS = "--xla_backend_optimization_level=0"
@@ -21,10 +25,30 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+# Tests import these where they use them, and are skipped without them.
+OPTIONAL = {"clarabel", "flatbuffers", "matplotlib", "pyscipopt", "sklearn"}
+
+
+def lacking(reason):
+    """Skips a test, except in CI, where nothing may be missing."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ImportError as error:
+        cause = error.__cause__ if isinstance(error.__cause__, ImportError) else error
+        if (package := (cause.name or "").partition(".")[0]) not in OPTIONAL:
+            raise
+        lacking(f"{package} is not installed")
+
+
 @pytest.fixture
 def needs_kernel():
-    if (engine := fq.engine_info()).name != "native":
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(engine.reason)
+    if obstacle := native.obstacle():
+        lacking(obstacle)
 
 
 @pytest.fixture(params=["native", "jax"])

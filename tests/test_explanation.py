@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
@@ -132,6 +131,8 @@ def test_the_gap_is_the_distance_to_entering():
 
 
 def test_plots_draw_what_they_are_given():
+    from matplotlib.figure import Figure
+
     names = [f"${i}^$" for i in range(15)]  # not valid as mathematics
     model = MODEL.replace(specific_var=pd.Series(D, names))
     solution, frontier = fq.min_variance(model), fq.efficient_frontier(model, MU, 5)

@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import factorqp_jax as fq
@@ -93,6 +92,8 @@ def test_failures_and_ruin():
 
 
 def test_labels():
+    from matplotlib.figure import Figure
+
     def limited(now):
         limits = fq.Constraints(upper=pd.Series([0.0, 1, 1, 1, 1], list("edcba")), lower={"b": 0.3})
         return fq.mean_variance(fq.estimate_pca(now.history, 1), now.features, constraints=limits)

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.decomposition import PCA
 
 import factorqp_jax as fq
 from benchmarks.families import as_model, market
@@ -22,6 +21,8 @@ def common(model):
 
 @pytest.mark.parametrize(("dates", "p"), [(100, 12), (20, 150)])
 def test_pca_against_scikit_learn(dates, p):
+    from sklearn.decomposition import PCA
+
     returns = history(dates, p)
     model, wanted = fq.estimate_pca(returns, 3), PCA(3, svd_solver="full").fit(returns)
     assert_allclose(model.factor_var * p, wanted.explained_variance_, rtol=1e-11)

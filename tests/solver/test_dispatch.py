@@ -136,7 +136,7 @@ print(solution.weights.dtype, round(float(solution.weights[0]), 5))
     assert python(code, FACTORQP_KERNEL="none") == expected
 
 
-def test_the_baseline_build():
+def test_the_baseline_build(needs_kernel):
     code = """
 import jax, numpy as np, factorqp_jax as fq
 from benchmarks import families, reference
@@ -149,8 +149,6 @@ for q in (1, 6, 33):
         assert reference.optimality_error(*arrays, x).max() < slack
 print(fq.engine_info())
 """
-    if fq.engine_info().name != "native":
-        pytest.skip(fq.engine_info().reason)
     assert "baseline" in python(code, FACTORQP_KERNEL="baseline")
 
 
