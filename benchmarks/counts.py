@@ -34,6 +34,7 @@ from benchmarks import baselines, families
 from benchmarks.timing import table
 from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.platforms import PLATFORMS
+from factorqp_jax.support.compiling import light_jit
 
 COUNT, JAX = 4096, fq.Options(backend="jax")
 T4 = {
@@ -172,8 +173,7 @@ def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
         seconds = time.process_time() - start
     platform = PLATFORMS["tpu" if device == "v5e" else "cuda"]
     with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=platform), _summing_in_turn():
-        quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-        jax.block_until_ready(jax.jit(function, compiler_options=quick)(*arrays))
+        jax.block_until_ready(light_jit(function, ())(*arrays))
         jax.effects_barrier()
     seen = collections.Counter(events)
     passes = {site: seen[site, "pass"] / seen[site, "entry"] for site, _ in seen}

@@ -24,7 +24,9 @@ def _is_known(name: str) -> bool:
 
 
 @functools.cache
-def light_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
+def light_jit(
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...]
+) -> Callable[..., Any]:
     """`jit` for eager calls only. It omits options that XLA has dropped or the user has set."""
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: v for name, v in _OPTIONS.items() if name not in flags and _is_known(name)}
