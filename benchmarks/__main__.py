@@ -54,6 +54,7 @@ def main() -> None:
         )
     device = jax.devices()[0]
     jax.config.update("jax_enable_x64", device.platform != "tpu")  # which has no float64
+    jax.config.update("jax_default_device", device)  # or small jobs would go to the host
     print(
         f"{device.device_kind} ({platform.machine()}, {peers.CORES} cores), JAX "
         f"{jax.__version__}, {jax.numpy.result_type(float)}, engine: {fq.engine_info()}"

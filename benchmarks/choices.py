@@ -11,7 +11,7 @@ from benchmarks import families
 from benchmarks.mandates import AVERSION, COSTS, LIMITS, P, Q
 from benchmarks.peers import CORES
 from benchmarks.speed import ROUNDS, installed
-from benchmarks.timing import Contender, goal, goals, race, seconds
+from benchmarks.timing import Contender, Time, goal, goals, race, seconds
 
 FEW = {"upper": 0.2, "max_holdings": 20, "min_holding": 0.01}
 
@@ -55,7 +55,7 @@ def _against_scip(count: int) -> list[str]:
             and found.bound <= value * (1 + 1e-5)
             and found.objective <= value * (1 + 1.1e-4)
         )
-        pairs.append((race({"ours": ours}, ROUNDS)["ours"], taken / CORES))
+        pairs.append((race({"ours": ours}, ROUNDS)["ours"], taken.per(CORES)))
     ours_time, other = sorted(pairs, key=lambda pair: pair[1] / pair[0])[count // 2]
     return goal(
         f"20 of 1,000 names to 1e-4, against SCIP (median of {count})", ours_time, other, 200
@@ -129,7 +129,8 @@ def _rows(count: int) -> Iterator[list[str]]:
     for _ in range(3):
         for times, solve in zip(taken, solves, strict=True):
             jax.clear_caches()
-            times.append(seconds(solve)[0] - seconds(solve)[0])
+            first, later = seconds(solve)[0], seconds(solve)[0]
+            times.append(Time(first - later, first.where))
     yield goal("compiling 20 of 1,000 names", *map(min, taken), 10, most=True)
 
 

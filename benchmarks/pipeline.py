@@ -255,6 +255,7 @@ def _backtests() -> Iterator[list[str]]:
             name: Contender(functools.partial(cross_val_predict, model, frame, cv=folds), 3)
             for name, model in (("ours", FactorOptimization()), ("peer", MeanRisk()))
         }
+        walks["ours"] = walks["ours"]._replace(device=jax.devices()[0])
         walks["ours"].run()
         yield goal(
             "a fold of skfolio's walk-forward, 630 × 500, against `MeanRisk`",
@@ -308,7 +309,7 @@ def _files(folder: Path) -> Iterator[list[str]]:
     block.iloc[:40, :4].set_axis(dates[:40]).to_csv(path)
 
     def process(*arguments: str) -> Contender:
-        variables = os.environ | {"XDG_CACHE_HOME": str(folder)}
+        variables = os.environ | {"XDG_CACHE_HOME": str(folder), "JAX_PLATFORMS": "cpu"}
         return Contender(
             lambda: (
                 subprocess.run(

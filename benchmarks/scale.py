@@ -100,7 +100,12 @@ def sweeps(count: int) -> None:
     v, d = jax.vmap(lambda key: (lambda m: (m.factor_var, m.specific_var))(shocks(key)))(keys)
     model = fq.FactorModel(shocks(keys[0]).loadings, factor_var=v, specific_var=d)
     solves, total = Contender(lambda: fq.min_variance(model), count), 200_000
-    whole = Contender(lambda: fq.sweep(shocks, count=total, progress=False).num_solved, total)
+    device = jax.devices()[0]
+
+    def sweep() -> int:
+        return fq.sweep(shocks, count=total, devices=[device], progress=False).num_solved
+
+    whole = Contender(sweep, total, device=device)
     assert whole.run() == total
     # The solves are repeated for as long, since a short burst has the machine at its best.
     many = Contender(
