@@ -1,61 +1,70 @@
 """What a user waits for: compiling, and whole jobs from the call to the answer."""
 
+import functools
 import importlib.util
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 import factorqp_jax as fq
-from benchmarks import baselines, families, peers, workloads
-from benchmarks.timing import seconds, table, times
+from benchmarks import baselines, families, peers, reference, workloads
+from benchmarks.timing import Time, located, race, seconds, table, times
 
 _BATCH = 1000
+_PIQP_SCENARIOS = 200
 _JAX = fq.Options(backend="jax")
 
 
-def _job(solve: Callable[..., Any], arrays: list[Any], count: int) -> tuple[float, Any]:
-    """From nothing compiled. A long job solves one batch again and again, to spare memory."""
-    arrays = jax.block_until_ready([jax.numpy.asarray(a[:count]) for a in arrays])
+def _job(solve: Callable[..., Any], count: int, dtype: Any) -> Time:
+    """Seconds for ``count`` different scenarios, from nothing compiled.
+
+    They go a batch at a time, since 100,000 take 9 GB. The clock runs during the calls, and stops
+    while a batch is drawn and put on the device, and while its answers are checked.
+    """
     jax.clear_caches()
+    total, size = 0.0, min(count, _BATCH)
+    for seed in range(count // size):
+        arrays = families.market(seed, (size,), 1000, 10)
+        given = jax.block_until_ready([jax.device_put(a.astype(dtype)) for a in arrays])
+        taken, weights = seconds(functools.partial(solve, *given))
+        workloads.require_optimal(
+            "a whole job", reference.optimality_error(*arrays, weights), weights
+        )
+        total += taken
+    return Time(total, taken.where)
 
-    def run() -> Any:
-        for _ in range(max(count // _BATCH, 1)):
-            weights = jax.block_until_ready(solve(*arrays))
-        return weights
 
-    return seconds(run)
-
-
-def whole_jobs(dtype: Any = np.float64) -> Iterator[list[str]]:
-    """Seconds for each solver and size of job. Ours are certified, and agree with plain `vmap`."""
-    work = workloads.market(1000, 10, _BATCH)
-    arrays = [a.astype(dtype) for a in work.arrays]
+def whole_jobs(counts: Sequence[int], dtype: Any) -> Iterator[list[str]]:
+    """Seconds for each solver and size of job."""
 
     def ours(options: fq.Options) -> Callable[..., Any]:
         return lambda *a: fq.min_variance(families.as_model(a), options=options).check().weights
+
+    def row(name: str, taken: Iterable[Time]) -> list[str]:
+        return [name, *(f"{time:.{2 if time >= 0.1 else 3}f}{located(time)}" for time in taken)]
 
     solvers = {
         "Algorithm 1, plain `vmap`": jax.jit(jax.vmap(baselines.algorithm_1)),
         "factorqp_jax": ours(fq.Options()),
         "factorqp_jax, JAX engine": ours(_JAX),
     }
-    counts, first = (1, _BATCH, 100 * _BATCH), None
     for name, solve in solvers.items():
-        taken, weights = zip(*(_job(solve, arrays, count) for count in counts), strict=True)
-        first = first or weights
-        assert all(np.abs(a - b).max() < 1e-4 for a, b in zip(first, weights, strict=True))
-        yield [name, *(f"{time:.2f}" for time in taken)]
+        yield row(name, (_job(solve, count, dtype) for count in counts))
     if importlib.util.find_spec("piqp"):
-        one, each = (seconds(lambda n=n: peers.piqp(work, n).run())[0] / n for n in (1, 200))
-        scaled = (f"{each * count / peers.CORES:.2f}" for count in counts[1:])
-        yield ["PIQP (scaled from 200 scenarios)", f"{one:.3f}", *scaled]
+        piqp = peers.piqp(workloads.market(1000, 10, _PIQP_SCENARIOS), _PIQP_SCENARIOS, cores=1)
+        each = race({"PIQP": piqp}, 3)["PIQP"]
+        scaled = (Time(each * count / min(count, peers.CORES), each.where) for count in counts)
+        yield row(f"PIQP (scaled from {_PIQP_SCENARIOS} scenarios)", scaled)
 
 
-def show(_: int = 0, dtype: Any = np.float64) -> None:
+def show(_: int = 0, dtype: Any = np.float64, batches: int = 100) -> None:
+    """The longest job has ``batches`` thousand scenarios."""
+    counts = sorted({1, _BATCH, batches * _BATCH})
     title = f"Whole jobs at 1000×10, own B, {np.dtype(dtype)}: seconds, compiling included"
-    table(title, ["Solver", "1 scenario", "1,000", "100,000"], whole_jobs(dtype))
+    header = ["Solver", "1 scenario", *(f"{count:,}" for count in counts[1:])]
+    table(title, header, whole_jobs(counts, dtype))
 
 
 def compilation(_: int) -> None:
@@ -82,4 +91,5 @@ def compilation(_: int) -> None:
             best[name] = min(best[name], taken)
     plain = next(iter(best.values()))
     rows = ([name, f"{time:.2f}", times(time / plain)] for name, time in best.items())
-    table("Compiling 4,096 scenarios at 1000×10", ["Case", "Seconds", "Times plain `vmap`'s"], rows)
+    title = f"Compiling 4,096 scenarios at 1000×10 for {jax.devices()[0].device_kind}"
+    table(title, ["Case", "Seconds", "Times plain `vmap`'s"], rows)

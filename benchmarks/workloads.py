@@ -11,6 +11,12 @@ from benchmarks import families, reference
 from benchmarks.timing import Contender
 
 
+def require_optimal(name: str, errors: np.ndarray, weights: Any) -> None:
+    """Raises unless the errors in the optimality conditions suit the weights' precision."""
+    if not errors.max() < (1e-9 if weights.dtype == np.float64 else 1e-3):
+        raise AssertionError(f"{name}: the optimality conditions are off by {errors.max()}")
+
+
 @dataclasses.dataclass
 class Workload:
     """Minimise ½xᵀQx - μᵀx, long-only and fully invested. Without μ it is minimum variance."""
@@ -54,8 +60,7 @@ class Workload:
         error = reference.mandate_error(
             self.arrays, aversion, mu, limits, solution.weights, prices.budget, prices.rows
         )
-        if not error.max() < (1e-9 if solution.weights.dtype == np.float64 else 1e-3):
-            raise AssertionError(f"{self.name}: the optimality conditions are off by {error.max()}")
+        require_optimal(self.name, error, solution.weights)
         return Contender(lambda: solve().weights, self.count)
 
 
