@@ -22,8 +22,8 @@ def _weights(xp: Any, loadings: Any, d: Any, theta: Any) -> Any:
     return w / w.sum()
 
 
-def algorithm_1(loadings: Any, v: Any, d: Any) -> Any:
-    zero, v = jnp.zeros_like(loadings[0]), v if v.ndim == 1 else jnp.linalg.inv(v)
+def _iterate(loadings: Any, v: Any, d: Any) -> Any:
+    zero = jnp.zeros_like(loadings[0])
 
     def step(state: Any) -> Any:
         return _psi(jnp, loadings, v, d, state[0]), state[0], state[2] + 1
@@ -31,8 +31,16 @@ def algorithm_1(loadings: Any, v: Any, d: Any) -> Any:
     def moving(state: Any) -> Any:
         return jnp.any(state[0] != state[1]) & (state[2] < 100)
 
+    return jax.lax.while_loop(moving, step, (zero, zero + 1, 0))[0]
+
+
+def algorithm_1(loadings: Any, v: Any, d: Any, differentiable: bool = False) -> Any:
+    """To be ``differentiable``, it takes one more step of ψ, which alone carries the derivative."""
+    v = v if v.ndim == 1 else jnp.linalg.inv(v)
     with jax.default_matmul_precision("highest"):
-        theta = jax.lax.while_loop(moving, step, (zero, zero + 1, 0))[0]
+        theta = _iterate(*jax.lax.stop_gradient((loadings, v, d)))
+        if differentiable:
+            theta = _psi(jnp, loadings, v, d, theta)
         return _weights(jnp, loadings, d, theta)
 
 
@@ -44,9 +52,13 @@ def numpy_iterates(loadings: np.ndarray, v: np.ndarray, d: np.ndarray) -> tuple[
     return theta, steps
 
 
+def numpy_weights(loadings: np.ndarray, v: np.ndarray, d: np.ndarray) -> np.ndarray:
+    return _weights(np, loadings, d, numpy_iterates(loadings, v, d)[0])
+
+
 def numpy_loop(work: Workload, count: int, cores: int) -> Contender:
     def solve(loadings: Any, cov: Any, d: Any, _: Any) -> Any:
-        return _weights(np, loadings, d, numpy_iterates(loadings, np.diagonal(cov), d)[0])
+        return numpy_weights(loadings, np.diagonal(cov), d)
 
     scenarios = [work.scenario(i) for i in range(count)]
     return Contender(lambda: [solve(*scenario) for scenario in scenarios], count, cores)
