@@ -34,7 +34,7 @@ def random_problems(machine: Machine, dtype: str, objective: str) -> str:
     """The cross-check's problems, half of them badly scaled. The kernel takes Clarabel's place."""
     rng = np.random.default_rng(list(STRUCTURES).index(objective))
     has = collections.defaultdict(bool, dict.fromkeys(STRUCTURES[objective].split(), True))
-    count = 40 if machine.small else 400
+    count = 20 if machine.small else 400
     batch = [crosscheck.random_case(rng, objective, 20, 3, 2, has) for _ in range(count)]
     if has["soft"]:
         for case in batch:

@@ -51,14 +51,17 @@ def time_case(machine: Machine, case: Case) -> dict[str, Timed]:
     """Without a kernel, that contender is left out."""
     inputs = jax.block_until_ready(jax.device_put(case.inputs, machine.device))
     copy = jax.jit(lambda arrays: jax.tree.map(jnp.copy, arrays))
+
+    def copier(run: Callable[[], Any]) -> Contender:
+        """Only the copy of V is returned, which shows the device and frees the rest."""
+        return Contender(lambda: jax.block_until_ready(run())[1], case.batch)
+
     contenders = {
-        ENGINE: ours(case, machine.device, "jax"),
+        ENGINE: ours(case._replace(inputs=inputs), machine.device, "jax"),
         PLAIN: Contender(lambda: case.plain(*inputs), case.swept or case.batch),
         **({} if native.obstacle() else {KERNEL: ours(case, machine.host, "native")}),
-        "copy of the input": Contender(lambda: copy(inputs), case.batch),
-        "copy from the host": Contender(
-            lambda: jax.device_put(case.inputs, machine.device), case.batch
-        ),
+        "copy of the input": copier(lambda: copy(inputs)),
+        "copy from the host": copier(lambda: jax.device_put(case.inputs, machine.device)),
     }
     return measure(contenders, 1 if machine.small or case.swept else 5)
 

@@ -18,8 +18,8 @@ from factorqp_jax.solver.xla.platforms import PLATFORMS
 
 def fused_matrix(machine: Machine) -> Iterator[Row]:
     """The one reduction that a GPU gets for few factors, against plain matrix products."""
-    if machine.device.platform == "tpu":
-        raise Skipped("a TPU has no fused matrix")
+    if not (machine.simulated or str(machine.device).startswith("cuda")):
+        raise Skipped("only a CUDA device has a fused matrix")
     contender = speed.ours(cases.own_loadings(machine), machine.device, "jax")
     timed = {}
     for name, most in (("fused", PLATFORMS["cuda"].fused_gram), ("plain products", 0)):
