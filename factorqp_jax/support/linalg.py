@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from factorqp_jax.support.arrays import matmul, only_if
+from factorqp_jax.support.arrays import matmul, only_if, varying_like
 from factorqp_jax.support.thresholds import LEAST_CORRELATION_PIVOT, ROUNDING
 
 
@@ -140,7 +140,7 @@ def solve_by_qr(matrix: Array, rhs: Array) -> Array:
     q, r = jnp.linalg.qr(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
         lambda x: matmul(matrix, x),
-        rhs,
+        varying_like(rhs, matrix),
         solve=lambda _, b: solve_triangular(r, matmul(q.T, b)),
         transpose_solve=lambda _, b: matmul(q, solve_triangular(r, b, trans="T")),
     )
