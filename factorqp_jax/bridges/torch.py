@@ -14,11 +14,10 @@ import torch
 
 from factorqp_jax.support.conversion import as_array
 from factorqp_jax.support.precision import float64
-from factorqp_jax.support.programs import digest
+from factorqp_jax.support.programs import digest, prepared, remembered
 
 __all__ = ["layer"]
 
-_KEPT = 32  # programs, for each layer
 _fork = {"jax_was_running": False, "is_child": False}
 
 
@@ -94,11 +93,18 @@ def _is_float(array: Any) -> bool:
 
 
 class _Program:
-    """A compiled function from arrays to a list of arrays, and its transformations."""
+    """A function from arrays to a list of arrays, and its transformations."""
 
     def __init__(self, function: Callable[..., list[Any]], setting: _Setting) -> None:
-        self.function, self.compiled, self.setting = function, jax.jit(function), setting
+        self.function = function
+        self.setting = setting
         self.derived = functools.cache(lambda make, how: _Program(make(self, how), setting))
+        self._traces: dict[Any, Any] = {}  # by the types of the arguments
+
+    def compiled(self, *arrays: Any) -> list[Any]:
+        if (types := tuple(map(jax.typeof, arrays))) not in self._traces:
+            self._traces[types] = prepared(self.function, *arrays)
+        return self._traces[types](*arrays)
 
     def _floats(self, inputs: Any) -> Callable[[list[Any]], list[Any]]:
         def of_some(moving: list[Any]) -> list[Any]:
@@ -206,7 +212,6 @@ class _Layer:
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function = function
-        self._programs: dict[Any, Any] = {}
 
     def __reduce__(self) -> Any:
         return layer, (self._function,)
@@ -240,20 +245,17 @@ class _Layer:
                     "among its arguments, so it would get none. Pass it as an argument"
                 ) from None
         jaxpr, count = traced.jaxpr, len(traced.consts)
-        key = digest(jaxpr), setting
-        self._programs[key] = self._programs.pop(key, None) or _Program(
-            lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]), setting
+        # With rules that were made anew, the derivatives are traced again, but not compiled again.
+        program = remembered(
+            (_Program, digest(jaxpr), setting),
+            lambda: _Program(lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]), setting),
         )
-        for old in list(self._programs)[:-_KEPT]:
-            del self._programs[old]
         # The backward pass reads these again, when the caller may have changed them.
         inputs = [
             a if isinstance(a, torch.Tensor | jax.Array | int | float) else np.array(a)
             for a in (*traced.consts, *leaves)
         ]
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), _Call.apply(self._programs[key], *inputs)
-        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), _Call.apply(program, *inputs))
 
 
 def layer(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,7 +19,9 @@ from factorqp_jax.solver.pieces import (
     row_terms,
 )
 from factorqp_jax.solver.problem import Problem, row_scores
+from factorqp_jax.solver.xla.scales import row_sizes
 from factorqp_jax.support.arrays import add, count, divide, finite, only_if
+from factorqp_jax.support.outliers import ordinary_mean
 from factorqp_jax.support.thresholds import thresholds
 
 _REHEATING = 16  # a node starts at so many times its parent's last temperature
@@ -64,18 +66,17 @@ def bound(
     pieces = limits.pieces._replace(low=jnp.where(mask, low, jnp.inf), high=high)
     move, names = _typical_move(limits, mask, weights)
     terms = problem.diagonal * move**2 + 0.1 * jnp.abs(problem.gain) * move
-    hottest = jnp.mean(terms + jnp.sum(pieces.charges, axis=0)) + 0.01 * size / names
+    hottest = ordinary_mean(terms + jnp.sum(pieces.charges, axis=0)) + 0.01 * size / names
     hottest = jnp.where(hottest > 0, hottest, 1)
-    curvature, linear = hottest / move**2, [jnp.max(jnp.abs(c), axis=1) for c in problem.rows]
+    curvature = hottest / move**2
+    linear = row_sizes(problem)[1][: problem.num_linear]
     caps = len(problem.row_lower) - problem.num_linear - len(limits.most)
     given = Relaxation(
         pieces,
         guess.prices,
         guess.duals,
         jnp.minimum(_REHEATING * guess.temperature, hottest),
-        jnp.concatenate(
-            [*(move * c for c in linear), jnp.full(caps, move), jnp.ones_like(limits.most)]
-        ),
+        jnp.concatenate([move * linear, jnp.full(caps, move), jnp.ones_like(limits.most)]),
         constant,
         jnp.minimum(cutoff, _ENDLESS * (size + hottest * len(weights))),
         accuracy,
@@ -118,7 +119,7 @@ def _typical_move(limits: Limits, mask: Array, weights: Array) -> tuple[Array, A
     least = jnp.where(
         mask[intervals], jnp.abs(jnp.clip(point[None], low, high) - point[None]), jnp.inf
     )
-    move = jnp.maximum(jnp.sum(moves) / names, jnp.mean(finite(jnp.min(least, axis=0))))
+    move = jnp.maximum(jnp.sum(moves) / names, ordinary_mean(finite(jnp.min(least, axis=0))))
     return jnp.where(move > 0, move, 1 / len(moves)), names
 
 

@@ -5,6 +5,7 @@ from jax import Array
 
 from factorqp_jax.discrete.bounds import Bound
 from factorqp_jax.discrete.limits import Limits, first_of
+from factorqp_jax.support.outliers import ordinary_mean
 from factorqp_jax.support.selection import mark_smallest
 
 
@@ -31,7 +32,7 @@ def branches(mask: Array, relaxed: Bound, weights: Array, variances: Array) -> A
     """
     mean = jnp.sum(relaxed.chances * relaxed.weights, axis=0)
     spread = jnp.sum(relaxed.chances * (relaxed.weights - mean[None]) ** 2, axis=0)
-    score = (spread + 1e-6 * (weights - mean) ** 2) * (variances + 1e-3 * jnp.mean(variances))
+    score = (spread + 1e-6 * (weights - mean) ** 2) * (variances + 1e-3 * ordinary_mean(variances))
     undecided = jnp.any(mask & ~first_of(mask), axis=0)
     asset = jnp.argmax(jnp.where(undecided, jnp.where(score > 0, score, 0), -1))
     chances = jnp.where(mask, jnp.where(relaxed.chances > 0, relaxed.chances, 0), -1)

@@ -145,3 +145,18 @@ if not os.fork():
 os.wait()
 """
     assert "spawn" in python(code)
+
+
+def test_a_layer_follows_its_rules_and_compiles_only_for_new_ones(compilations):
+    def function(x):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_: slope * tangent)
+        return jax.nn.relu(same(x))
+
+    rule = layer(function)
+    for slope in (1.0, 3.0, 1.0):
+        compilations.clear()
+        x = torch.ones((), requires_grad=True)
+        rule(x).backward()
+        assert x.grad == slope
+    assert not compilations

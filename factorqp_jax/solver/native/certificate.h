@@ -46,7 +46,7 @@ class Certificate {
     for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
     const Scales<T>& scales = set_.scales;
     const T least = scales.least_size, theta = norm(z, q);
-    const T risk = gross_risk(v) + outside_risk() + theta + least * std::sqrt(scales.least_var);
+    const T risk = gross_risk(v) + outside_risk() + theta + scales.least_risk;
     T residual =
         norm(gradient.at(), q) / smaller(risk, Limits::hedge_cap * (theta + scales.hedged_risk));
     for (int j = 0; j < set_.m; ++j) {

@@ -93,7 +93,10 @@ class Newton {
       } else if (spent) {
         return kOutOfIterations;
       } else if (idle >= Limits::idle_rounds || std::isnan(residual)) {
-        break;
+        if (is_close(residual, tol) || !set_.widen()) break;
+        begin_again();
+        best = residual = kInf<T>;
+        idle = 0;
       }
     }
     return kStalled;
@@ -101,6 +104,20 @@ class Newton {
 
  private:
   static Index room(const WorkingSet<T>& set) { return set.stretches.count * set.stretches.span; }
+
+  // Whether it is rounding, if anything, that keeps steps from gaining.
+  static bool is_close(T residual, T tol) {
+    return residual <= larger(tol, std::sqrt(Limits::eps));
+  }
+
+  SELDOM void begin_again() {
+    proximal = Limits::first_proximal_with_rows;
+    std::fill_n(z.at(), set_.k, 0);
+    set_.each_part([&](Index, Index at) {
+      store(values.at(at), clip(Vec<T>{}, set_.stretches.low(at), set_.stretches.high(at)));
+    });
+    find_slope();
+  }
 
   // Works out the positions, the parts and their weights in the Hessian at the share alpha of the
   // step dz_, and returns what they add to the slope and the curvature along it. Without `keep`,
@@ -260,7 +277,7 @@ class Newton {
          ++iterations) {
       insist = false;
       const bool settled = residual <= smaller(tol, Limits::settled * Limits::eps);
-      const bool close = residual <= larger(tol, std::sqrt(Limits::eps));
+      const bool close = is_close(residual, tol);
       if (idle >= (settled ? 1 : close ? Limits::patience_when_close : Limits::patience)) break;
       work += 3 * set_.count + set_.k * set_.k;
       direction(damping * smaller(residual, T(1)), jitter);

@@ -9,7 +9,7 @@ namespace factorqp {
 
 template <class T>
 struct Scales {
-  T size, variance, least_var, gain, gradient, least_size, least_gradient, hedged_risk;
+  T size, variance, least_var, gain, gradient, least_size, least_risk, least_gradient, hedged_risk;
 };
 
 // Takes the scales from the `count` variables of a working set.
@@ -44,16 +44,27 @@ struct Measurement {
         return or_zero(problem.penalties[j]) * checks.row_size(j);
       });
     }
-    found.gradient = found.gain + found.variance * found.size;
-    if (found.gradient == 0) found.gradient = 1;
-    found.least_var = smaller(least_risky(found.variance), found.gradient / found.size);
+    set_least_var_and_gradient(found.variance, found);
 
     const T specific = ordinary.specific > 0 ? ordinary.specific : found.least_var;
     if (certain == 0) certain = found.size;
     found.least_size = Thresholds<T>::least_share * certain;
+    found.least_risk = found.least_size * std::sqrt(found.least_var);
     found.least_gradient = found.least_size * smaller(found.least_var, specific);
     found.hedged_risk = std::sqrt(certain * (found.gain + certain * specific));
     return found;
+  }
+
+  // Lets every variance count in `least_var` and `gradient`. Returns whether that matters.
+  SELDOM bool widen(Scales<T>& scales) const {
+    const T before = scales.least_var;
+    Vec<T> number = {}, sum = {};
+    for (Index i = 0; i < count; i += W) {
+      number += movable(i) ? splat<T>(1) : Vec<T>{};
+      sum += variance(i);
+    }
+    set_least_var_and_gradient(total(sum) / larger(total(number), T(1)), scales);
+    return scales.least_var > kOutlier * before;
   }
 
  private:
@@ -90,11 +101,13 @@ struct Measurement {
     return {total(sum) * share, total(specific) * share, greatest(pull)};
   }
 
-  T least_risky(T typical) const {
+  void set_least_var_and_gradient(T typical, Scales<T>& scales) const {
+    scales.gradient = scales.gain + typical * scales.size;
+    if (scales.gradient == 0) scales.gradient = 1;
     Vec<T> least = splat(kInf<T>);
     for (Index i = 0; i < count; i += W)
       least = variance(i) > Thresholds<T>::riskless * typical ? smaller(least, variance(i)) : least;
-    return -greatest(-least);
+    scales.least_var = smaller(-greatest(-least), scales.gradient / scales.size);
   }
 
   T typical_gain(T expected) const {

@@ -74,6 +74,7 @@ class WorkingSet {
   // Turns to a scenario. Returns whether its V is positive semidefinite.
   bool open(const Problem<T>& p) {
     problem = &p, aversion = p.aversion;
+    wide_ = false;
     checks.summarise(p), matrix.layout.arrange(p);
     return matrix.root.set(p.factor_cov, p.aversion);
   }
@@ -104,6 +105,14 @@ class WorkingSet {
     gather_diagonal(0, 1);
     for (Index i = 0; i < count; i += W) store(factor_vol.at(i), growth * load(factor_vol.at(i)));
     measure();
+  }
+
+  // Turns to the wide scales for the rest of this scenario. Returns whether they are new and differ.
+  bool widen() {
+    Scales<T> wide = scales;
+    if (wide_ || m == 1 || !measurement().widen(wide)) return false;
+    scales = wide;
+    return wide_ = true;
   }
 
   // Σ d x², given the weights in the set.
@@ -152,13 +161,17 @@ class WorkingSet {
     for (Index i = first; p.ridge && i < count; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
   }
 
-  void measure() {
-    const T* plain_gain = stretches.count > 1 ? plain_gain_ : stretches.gains;
-    const Measurement<T> measurement{*problem, checks,     stretches, curves,      factor_vol,
-                                     diagonal, plain_gain, count,     aversion > 0};
-    scales = measurement.scales();
+  Measurement<T> measurement() const {
+    const T* gain = stretches.count > 1 ? plain_gain_ : stretches.gains;
+    return {*problem, checks, stretches, curves, factor_vol, diagonal, gain, count, aversion > 0};
   }
 
+  void measure() {
+    scales = measurement().scales();
+    if (wide_) measurement().widen(scales);
+  }
+
+  bool wide_ = false;
   Buffer<T> plain_gain_;  // the gains before the kinks' costs are taken off
   Buffer<int32_t> index_;
 };

@@ -59,7 +59,7 @@ def feasibility(
 
     # Errors in θ are judged by the gross risk, unless a hedged factor makes that meaningless.
     risk = jnp.minimum(
-        sums.risk + norm(z) + scales.least_size * jnp.sqrt(scales.least_var),
+        sums.risk + norm(z) + scales.least_risk,
         thresholds(z.dtype).hedge_cap * (norm(z) + scales.hedged_risk),
     )
     size = jnp.where(is_factor, 0, gross + on_rows(matrix, scales.least_row))

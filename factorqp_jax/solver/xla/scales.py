@@ -11,7 +11,7 @@ from jax import Array
 
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.terms import strongest_pull
-from factorqp_jax.support.arrays import add, divide, finite, matmul
+from factorqp_jax.support.arrays import add, choose, divide, finite, matmul
 from factorqp_jax.support.outliers import is_ordinary, mean_where, second_least, two_least
 from factorqp_jax.support.thresholds import OUTLIER, thresholds
 
@@ -26,10 +26,18 @@ class Scales(NamedTuple):
     gradient: Array  # a generous gradient of the objective
 
     # The certificate divides by these, so they err on the small side.
-    least_size: Array  # Σ|x| counts as at least this
+    least_risk: Array  # the gross factor risk counts as at least this
     least_row: Array  # (m,): the terms of each row count as at least this
     least_gradient: Array  # the terms of a gradient count as at least this
     hedged_risk: Array  # the volatility that matters even when all factors are hedged
+
+    # Several nearly riskless assets look just like ordinary ones among outliers. If they were
+    # mistaken for that, these are the right `least_var` and `gradient`.
+    wide: tuple[Array, Array]
+
+    def widened(self, wanted: Array) -> "Scales":
+        least_var, gradient = choose(wanted, self.wide, (self.least_var, self.gradient))
+        return self._replace(least_var=least_var, gradient=gradient)
 
 
 def measure(problem: Problem) -> Scales:
@@ -45,7 +53,7 @@ def measure(problem: Problem) -> Scales:
     variance = mean_where(variances, ordinary)
     specific = mean_where(problem.diagonal, ordinary)
 
-    row_least, row_size, row_largest = _row_sizes(problem)
+    row_least, row_size, row_largest = row_sizes(problem)
     forced, certain = _forced_size(problem, row_size), _forced_size(problem, row_largest)
     gain = _typical_gain(problem, ordinary, variance * forced)
 
@@ -62,10 +70,14 @@ def measure(problem: Problem) -> Scales:
         gain = jnp.where(
             gain + variance > 0, gain, jnp.max(jnp.where(is_ordinary(fines), fines, 0))
         )
-    gradient = gain + variance * size
-    gradient = jnp.where(gradient > 0, gradient, 1)
-    risky = variances > limits.riskless * variance
-    least_var = jnp.minimum(jnp.min(jnp.where(risky, variances, jnp.inf)), gradient / size)
+
+    def least_var_and_gradient(typical: Array) -> tuple[Array, Array]:
+        gradient = gain + typical * size
+        gradient = jnp.where(gradient > 0, gradient, 1)
+        risky = variances > limits.riskless * typical
+        return jnp.minimum(jnp.min(jnp.where(risky, variances, jnp.inf)), gradient / size), gradient
+
+    least_var, gradient = least_var_and_gradient(variance)
 
     # One factor may be far riskier than the rest, so the floors do not exceed the specific risk.
     specific = jnp.where(specific > 0, specific, least_var)
@@ -79,14 +91,15 @@ def measure(problem: Problem) -> Scales:
         least_var,
         gain,
         gradient,
-        least_size,
+        least_risk=least_size * jnp.sqrt(least_var),
         least_row=least_size * row_least,
         least_gradient=least_size * jnp.minimum(least_var, specific),
         hedged_risk=jnp.sqrt(certain * (gain + certain * specific)),
+        wide=least_var_and_gradient(mean_where(variances, movable)),
     )
 
 
-def _row_sizes(problem: Problem) -> list[Array]:
+def row_sizes(problem: Problem) -> list[Array]:
     """Each row's least coefficient that is not zero, its largest ordinary one, and its largest."""
     banned = (problem.lower == 0) & (problem.upper == 0)
     coefficients = jnp.where(banned[None], 0, jnp.concatenate(problem.absolute_rows))

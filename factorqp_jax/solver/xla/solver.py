@@ -19,7 +19,7 @@ from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import choose, count, finite, first_true
 from factorqp_jax.support.linalg import quick_square_root
 from factorqp_jax.support.loops import while_any
-from factorqp_jax.support.thresholds import thresholds
+from factorqp_jax.support.thresholds import OUTLIER, thresholds
 
 _SET_SLACK = 25  # a residual beyond so many times the aim shows that a working set missed an asset
 
@@ -33,6 +33,7 @@ class _Round(NamedTuple):
     idle: Array  # rounds since then; one that only paused counts as a fraction
     unchecked: Array  # whether `found` is a working set's, to be certified without more steps
     given: Array  # whether it stems from a given start
+    wide: Array  # whether this attempt has the wide scales
     cause: Array
     proof: Array
     done: Array
@@ -102,6 +103,7 @@ def _first(problem: Problem, parts: list[Array], z: Array, iterations: Array) ->
         idle=jnp.zeros((), z.dtype),
         unchecked=jnp.bool_(False),
         given=jnp.bool_(False),
+        wide=jnp.bool_(False),
         cause=jnp.int32(Cause.STALLED),
         proof=jnp.zeros(rows, z.dtype),
         done=jnp.bool_(False),
@@ -132,6 +134,9 @@ def _round(
 ) -> _Round:
     """Minimises, certifies, and decides whether and how to go on."""
     limits, tol, start = thresholds(control.tol.dtype), control.tol, last.found
+    may_widen = len(problem.row_lower) > 1  # with one row, nearly riskless assets do no harm
+    if may_widen:
+        scales = scales.widened(last.wide)
     diagonal = _proximal_diagonal(problem, scales, last.level)
     exact = count((diagonal != problem.diagonal) & (problem.lower != problem.upper), tol.dtype) == 0
     loose = jnp.minimum(limits.goal_by_level * last.level, limits.goal_by_residual * last.residual)
@@ -185,14 +190,22 @@ def _round(
         idle=idle,
         unchecked=jnp.bool_(False),
         given=last.given,
+        wide=last.wide,
         cause=cause,
         proof=proof,
         done=done,
     )
-    if control.start is None:
+    if control.start is None and not may_widen:
         return ended
-    # A start can be worse than none. Then the scenario begins again without it.
+    # A start can be worse than none. Then the scenario begins again without it. If it stalls far
+    # from the answer without a start, it begins again with the wide scales.
     nothing = terms.split(problem.stretches, jnp.zeros_like(problem.specific_var))
     afresh = _first(problem, nothing, jnp.zeros_like(end.z), end.iterations)
     lost = hopeless | (paused & (last.best == jnp.inf))
-    return choose(last.given & (cause == Cause.STALLED) & lost, afresh, ended)
+    again = last.given & lost
+    if may_widen:
+        differs = scales.wide[0] > OUTLIER * scales.least_var
+        widens = ~last.given & hopeless & differs & ~newton.is_close(residual, tol)
+        again |= widens
+        afresh = afresh._replace(wide=widens)
+    return choose(again & (cause == Cause.STALLED), afresh, ended)

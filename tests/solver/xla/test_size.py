@@ -25,10 +25,10 @@ def fund(loadings, v, d):
 @pytest.mark.parametrize(
     ("function", "platform", "most"),
     [
-        (least_risk, "cpu", 4000),
-        (least_risk, "cuda", 2700),
-        (fund, "cpu", 5200),
-        (fund, "cuda", 5200),
+        (least_risk, "cpu", 4400),
+        (least_risk, "cuda", 3050),
+        (fund, "cpu", 5800),
+        (fund, "cuda", 5800),
     ],
 )
 def test_operations_in_the_lowered_program(function, most, platform):
