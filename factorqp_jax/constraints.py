@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from factorqp_jax.support.conversion import Data
-from factorqp_jax.support.records import Arguments, Spec
+from factorqp_jax.inputs.conversion import Data
+from factorqp_jax.inputs.records import Arguments, Spec
 
 # Each penalty, and the limit that it softens.
 PENALTIES = {

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.solver import primitive
+from factorqp_jax.kernel import primitive
 from factorqp_jax.support.arrays import is_traced
 
 SIZE = 2**16  # of a table of multiples

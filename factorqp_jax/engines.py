@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from factorqp_jax.kernel import library, placement
 from factorqp_jax.options import Options
-from factorqp_jax.solver import native, placement
 
 
 class EngineInfo(NamedTuple):
@@ -33,8 +33,8 @@ def engine_info(options: Options | None = None) -> EngineInfo:
             f"{placement.HOST_SCENARIOS} scenarios whose inputs are not placed on a device "
             "runs on the host's kernel, which compiles sooner",
         )
-    obstacle = native.obstacle()
+    obstacle = library.obstacle()
     if platform != "cpu":
         host = f"no job can go to the host: {obstacle}" if obstacle else "the kernel is for CPUs"
         return EngineInfo("jax", f"the device is a {platform}, and {host}")
-    return EngineInfo("jax", obstacle) if obstacle else EngineInfo("native", native.load().reason)
+    return EngineInfo("jax", obstacle) if obstacle else EngineInfo("native", library.load().reason)

@@ -8,6 +8,9 @@ from jax import Array
 
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
 from factorqp_jax.discrete.limits import culprits
+from factorqp_jax.inputs.conversion import Data
+from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variance
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.choices import limits_in
@@ -27,10 +30,7 @@ from factorqp_jax.solution import (
 from factorqp_jax.solver.terms import Barrier
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
-from factorqp_jax.support.conversion import Data
-from factorqp_jax.support.frames import labelled_field
 from factorqp_jax.support.outliers import ordinary_mean
-from factorqp_jax.support.records import fields, order_of
 
 
 class Explanation(Certified):

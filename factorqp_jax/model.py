@@ -9,15 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.support import setting
-from factorqp_jax.support.arrays import add, cast, common_dtype, is_traced, matmul, only_if
-from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.conversion import Data, check_shape, convert
-from factorqp_jax.support.frames import labelled
-from factorqp_jax.support.labels import Aligner, Labels
-from factorqp_jax.support.linalg import eigh, square_root
-from factorqp_jax.support.outliers import mean_where, second_least
-from factorqp_jax.support.records import (
+from factorqp_jax.inputs import setting
+from factorqp_jax.inputs.conversion import Data, check_shape, convert
+from factorqp_jax.inputs.frames import labelled
+from factorqp_jax.inputs.labels import Aligner, Labels
+from factorqp_jax.inputs.records import (
     Arguments,
     Spec,
     aligned,
@@ -27,6 +23,10 @@ from factorqp_jax.support.records import (
     relabelled,
     replaced,
 )
+from factorqp_jax.support.arrays import add, cast, common_dtype, is_traced, matmul, only_if
+from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
+from factorqp_jax.support.linalg import eigh, square_root
+from factorqp_jax.support.outliers import mean_where, second_least
 from factorqp_jax.support.thresholds import OUTLIER, ROUNDING
 
 

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from factorqp_jax.support.conversion import Data, as_array
-from factorqp_jax.support.records import Record
+from factorqp_jax.inputs.conversion import Data, as_array
+from factorqp_jax.inputs.records import Record
 
 Backend = Literal["auto", "jax", "native"]
 _GAP, _MAX_NODES = 0.01, 1000

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.constraints import Constraints
+from factorqp_jax.inputs.conversion import Data, convert
+from factorqp_jax.inputs.frames import labelled
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import (
     FactorModel,
     aligner_for,
@@ -24,10 +27,7 @@ from factorqp_jax.options import Options
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution, verdict_of
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import cast, first_true, matmul
-from factorqp_jax.support.conversion import Data, convert
-from factorqp_jax.support.frames import labelled
 from factorqp_jax.support.linalg import solve_general
-from factorqp_jax.support.records import fields
 from factorqp_jax.support.thresholds import thresholds
 
 

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.conversion import warn
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives.arguments import require_records
 from factorqp_jax.objectives.conflicts import Conflicts
 from factorqp_jax.support.arrays import is_traced
-from factorqp_jax.support.conversion import warn
 
 
 class Remedy(NamedTuple):

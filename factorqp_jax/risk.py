@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.conversion import Data
+from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.records import Result, picked
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.mandate import Mandate
 from factorqp_jax.support.arrays import matmul, root
-from factorqp_jax.support.conversion import Data
-from factorqp_jax.support.frames import labelled_field
-from factorqp_jax.support.records import Result, picked
 
 
 class RiskReport(Result):

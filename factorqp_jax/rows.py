@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from factorqp_jax.inputs.conversion import Data, warn
+from factorqp_jax.inputs.frames import labelled
+from factorqp_jax.inputs.labels import is_pandas, listing, plainly, unique
 from factorqp_jax.model import FactorModel, require_model
 from factorqp_jax.support.broadcasting import gathered
-from factorqp_jax.support.conversion import Data, warn
-from factorqp_jax.support.frames import labelled
-from factorqp_jax.support.labels import is_pandas, listing, plainly, unique
 
 
 def group_rows(groups: Iterable[Hashable]) -> Data:

@@ -13,19 +13,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from factorqp_jax import draws, timeline
+from factorqp_jax import draws
 from factorqp_jax.estimators.calls import estimate_pca
 from factorqp_jax.estimators.resampling import pca_of_dates
+from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.conversion import Data, check_shape, convert
+from factorqp_jax.inputs.labels import Aligner, Labels
+from factorqp_jax.inputs.records import fields, relabelled, replaced
 from factorqp_jax.model import FactorModel, factor_covariance, require_model, sizes_of
 from factorqp_jax.solution import Solution
-from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, divide, finite, is_eager, is_traced, matmul
 from factorqp_jax.support.broadcasting import gathered, mesh_of
-from factorqp_jax.support.conversion import Data, check_shape, convert
-from factorqp_jax.support.labels import Aligner, Labels
 from factorqp_jax.support.linalg import square_root
 from factorqp_jax.support.machine import require_room
-from factorqp_jax.support.records import fields, relabelled, replaced
 
 __all__ = [
     "Generator",

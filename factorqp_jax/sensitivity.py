@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel, dense_covariance, require_model
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.mandate import Goal, Mandate
@@ -21,9 +23,7 @@ from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Certified, verdict_of
 from factorqp_jax.support.arrays import is_traced, matmul
-from factorqp_jax.support.frames import labelled_field
 from factorqp_jax.support.linalg import solve_general
-from factorqp_jax.support.records import fields
 
 
 class Sensitivities(Certified):

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.constraints import DISCRETE
+from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.frames import is_concrete, labelled_field, positive_entries
+from factorqp_jax.inputs.records import Result, fields, order_of, picked
 from factorqp_jax.status import Cause, SolveError, Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
-from factorqp_jax.support.conversion import warn
-from factorqp_jax.support.frames import is_concrete, labelled_field, positive_entries
-from factorqp_jax.support.records import Result, fields, order_of, picked
 
 # The limits with one multiplier each, and what a message calls them.
 LIMITS = {

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.conversion import Data, as_array
+from factorqp_jax.inputs.labels import Aligner, is_pandas, positions, unique
+from factorqp_jax.inputs.records import aligned, batches_of, fields, replaced, with_assets
 from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.broadcasting import gathered
-from factorqp_jax.support.conversion import Data, as_array
-from factorqp_jax.support.labels import Aligner, is_pandas, positions, unique
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import prepared
-from factorqp_jax.support.records import aligned, batches_of, fields, replaced, with_assets
 
 
 def _realised(weights: Array, returns: Array) -> Array:

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
+from factorqp_jax.inputs.frames import labelled
+from factorqp_jax.inputs.labels import Aligner, is_pandas, listing
+from factorqp_jax.inputs.records import Spec, batches_of
 from factorqp_jax.model import (
     FactorModel,
     aligner_for,
@@ -19,11 +23,7 @@ from factorqp_jax.model import (
 )
 from factorqp_jax.support.arrays import cast, finite, is_traced, matmul
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.conversion import Data, check_shape, convert, warn
-from factorqp_jax.support.frames import labelled
-from factorqp_jax.support.labels import Aligner, is_pandas, listing
 from factorqp_jax.support.linalg import inverse
-from factorqp_jax.support.records import Spec, batches_of
 from factorqp_jax.support.thresholds import ROUNDING
 
 _ARRAYS = {

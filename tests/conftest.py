@@ -6,7 +6,7 @@ import pytest
 
 import factorqp_jax as fq
 from benchmarks import families
-from factorqp_jax.solver import native
+from factorqp_jax.kernel import library
 
 # The suite runs on the CPU on every machine, and `.ci/gpu` tests an accelerator. Otherwise each
 # worker would claim most of a GPU's memory. The variable is for the processes that tests start.
@@ -47,7 +47,7 @@ def pytest_runtest_call():
 
 @pytest.fixture
 def needs_kernel():
-    if obstacle := native.obstacle():
+    if obstacle := library.obstacle():
         lacking(obstacle)
 
 
@@ -101,4 +101,4 @@ def free_compiled_programs():
 def either_twin(backend, monkeypatch):
     """For routines that take no options: the kernel's twin, and then JAX's."""
     if backend == "jax":
-        monkeypatch.setattr(native, "obstacle", lambda: "turned off by a test")
+        monkeypatch.setattr(library, "obstacle", lambda: "turned off by a test")

@@ -4,14 +4,14 @@ import jax
 import pytest
 
 import factorqp_jax as fq
-from factorqp_jax.solver import native
+from factorqp_jax.kernel import library
 
 
 @pytest.fixture
 def on_a_gpu(monkeypatch, needs_kernel):
     """A GPU is said to be the default device, and the kernel is loaded anew."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(native, "load", native.load.__wrapped__)
+    monkeypatch.setattr(library, "load", library.load.__wrapped__)
 
 
 @pytest.mark.parametrize("backend", ["auto", "native"])

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.device.checks import Skipped, require
 from benchmarks.peers import CORES
 from benchmarks.timing import name_of, place
-from factorqp_jax.solver import native, primitive
+from factorqp_jax.kernel import library, primitive
 from factorqp_jax.support.precision import float64
 
 
@@ -30,7 +30,7 @@ class Machine(NamedTuple):
         kind = "a stand-in with a GPU's program" if self.simulated else self.device.device_kind
         return (
             f"{'NO ACCELERATOR. ' * self.simulated}JAX {jax.__version__}. The device is {device}, "
-            f"{kind}. The host is {host}, with {CORES} cores, where {native.load().reason}."
+            f"{kind}. The host is {host}, with {CORES} cores, where {library.load().reason}."
             f"{' The sizes are small, so the times say little.' * self.small}"
         )
 
@@ -51,7 +51,7 @@ class Machine(NamedTuple):
 
     def on_host(self, job: Callable[[], Any]) -> Any:
         """The result of a job in float64 on the host's kernel, as NumPy arrays."""
-        require(not native.obstacle(), f"the host has no kernel: {native.obstacle()}")
+        require(not library.obstacle(), f"the host has no kernel: {library.obstacle()}")
         with float64(), jax.default_device(self.host):
             return jax.device_get(ran_on(self.host, job()))
 
@@ -75,7 +75,7 @@ def stand_in() -> Machine:
     The second becomes the host. A job gets the kernel only while that is the default device, and
     otherwise gets the program that a GPU would.
     """
-    native.load()
+    library.load()
     device, host = jax.devices()[:2]
     lower = primitive._lower  # noqa: SLF001
 

@@ -13,7 +13,7 @@ from benchmarks.device.checks import Check, apart, require, within
 from benchmarks.device.machine import Machine, ran_on
 from benchmarks.device.solves import SLACK
 from benchmarks.timing import name_of
-from factorqp_jax.solver.placement import HOST_SCENARIOS
+from factorqp_jax.kernel.placement import HOST_SCENARIOS
 
 ARRAYS = families.market(0, (), 12, 2)
 MANY = HOST_SCENARIOS + 1

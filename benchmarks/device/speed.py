@@ -13,7 +13,7 @@ from benchmarks.device.cases import Case
 from benchmarks.device.checks import NOTE, RIGHT, Check, Row, require
 from benchmarks.device.machine import Machine
 from benchmarks.timing import Contender, Time, micro, name_of, race, seconds
-from factorqp_jax.solver import native
+from factorqp_jax.kernel import library
 
 ENGINE, PLAIN, KERNEL = "JAX engine", "plain vmap", "host's kernel"
 
@@ -59,7 +59,7 @@ def time_case(machine: Machine, case: Case) -> dict[str, Timed]:
     contenders = {
         ENGINE: ours(case._replace(inputs=inputs), machine.device, "jax"),
         PLAIN: Contender(lambda: case.plain(*inputs), case.swept or case.batch),
-        **({} if native.obstacle() else {KERNEL: ours(case, machine.host, "native")}),
+        **({} if library.obstacle() else {KERNEL: ours(case, machine.host, "native")}),
         "copy of the input": copier(lambda: copy(inputs)),
         "copy from the host": copier(lambda: jax.device_put(case.inputs, machine.device)),
     }
@@ -72,7 +72,7 @@ def rows(machine: Machine, case: Case, timed: Mapping[str, Timed]) -> Iterator[R
     yield Row(name, NOTE, times={contender: str(time) for contender, time in timed.items()})
     where = timed[ENGINE].later.where
     require(where == name_of(machine.device), f"the JAX engine ran on {where}")
-    require(KERNEL in timed, f"the host has no kernel: {native.obstacle()}")
+    require(KERNEL in timed, f"the host has no kernel: {library.obstacle()}")
     answers = (timed[contender].answer for contender in (ENGINE, KERNEL, PLAIN))
     yield Row(name, RIGHT, case.judge(*jax.device_get(list(answers))))
 

@@ -11,7 +11,7 @@ from benchmarks.device.checks import NOTE, RIGHT, Check, Row, Skipped, apart, re
 from benchmarks.device.machine import Machine
 from benchmarks.device.solves import SLACK
 from benchmarks.timing import times
-from factorqp_jax.solver.placement import HOST_SCENARIOS
+from factorqp_jax.kernel.placement import HOST_SCENARIOS
 from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 

@@ -6,10 +6,10 @@ import numpy as np
 from jax import lax
 
 from factorqp_jax.backtests.result import Backtest, has_failed
+from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
 from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
 from factorqp_jax.status import Cause, Status, status_of
-from factorqp_jax.support.conversion import warn
-from factorqp_jax.support.records import Result, fields, order_of, relabelled
 
 _MOST_CAUSES = 3  # that one warning explains
 _OUTSIDE_A_SOLVE = (

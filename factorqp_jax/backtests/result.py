@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from factorqp_jax import timeline
+from factorqp_jax.inputs import timeline
+from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.records import Result, fields, order_of, picked
 from factorqp_jax.solution import breach_table
 from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
-from factorqp_jax.support.frames import labelled_field
-from factorqp_jax.support.records import Result, fields, order_of, picked
 
 
 class Backtest(Result):

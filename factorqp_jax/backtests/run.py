@@ -11,21 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax import timeline
 from factorqp_jax.backtests.failures import Verdict, name_the_failures, verdict_on
 from factorqp_jax.backtests.features import Rows
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
 from factorqp_jax.constraints import OMITTED, Trading
+from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
+from factorqp_jax.inputs.labels import Aligner, AxisLabels, Labels, is_pandas, listing
+from factorqp_jax.inputs.records import aligned, batches_of, fields, order_of, relabelled
+from factorqp_jax.kernel.placement import placed
 from factorqp_jax.solution import Solution
-from factorqp_jax.solver.placement import placed
-from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, common_dtype, is_eager, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.conversion import Data, check_shape, convert, warn
-from factorqp_jax.support.labels import Aligner, AxisLabels, Labels, is_pandas, listing
 from factorqp_jax.support.programs import prepared
-from factorqp_jax.support.records import aligned, batches_of, fields, order_of, relabelled
 
 _WATCHED, _STAGES = 200, 25  # so many periods get a progress bar, and are run in so many stages
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 from factorqp_jax.backtests.failures import Verdict
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.constraints import Trading, costs_of
+from factorqp_jax.inputs.records import fields, order_of, relabelled, replaced
 from factorqp_jax.objectives.statement import is_bad, trading_cost
 from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import choose, finite, first_true, varying_like
-from factorqp_jax.support.records import fields, order_of, relabelled, replaced
 
 
 class Now(NamedTuple):

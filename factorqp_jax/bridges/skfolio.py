@@ -12,15 +12,15 @@ from sklearn.base import clone
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import validate_data
 
-from factorqp_jax import objectives, timeline
+from factorqp_jax import objectives
 from factorqp_jax.constraints import Constraints, Trading, present
 from factorqp_jax.estimators import estimate_pca
+from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.conversion import as_array
+from factorqp_jax.inputs.records import fields, relabelled, replaced, widened, without_labels
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
-from factorqp_jax.support import setting
-from factorqp_jax.support.conversion import as_array
 from factorqp_jax.support.precision import float64
-from factorqp_jax.support.records import fields, relabelled, replaced, widened, without_labels
 
 __all__ = ["FactorOptimization"]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 
-from factorqp_jax.support.conversion import as_array
+from factorqp_jax.inputs.conversion import as_array
 from factorqp_jax.support.precision import float64
 from factorqp_jax.support.programs import digest, prepared, remembered
 

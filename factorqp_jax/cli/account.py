@@ -12,8 +12,8 @@ from factorqp_jax.files.accounts import read_account, read_quotes
 from factorqp_jax.files.listings import Wanted
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.sources import PathLike
+from factorqp_jax.inputs.labels import listing
 from factorqp_jax.shares.allocation import Allocation
-from factorqp_jax.support.labels import listing
 
 _APART = 1.25  # a price that differs from the broker's by this factor may be from before a split
 

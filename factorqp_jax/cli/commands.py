@@ -20,13 +20,13 @@ from factorqp_jax.cli.output import picture, printable, summary, write_csv
 from factorqp_jax.constraints import DISCRETE
 from factorqp_jax.engines import engine_info
 from factorqp_jax.files.notes import note
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.options import Options
 from factorqp_jax.risk import risk_report
 from factorqp_jax.shares.allocation import allocate
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status, is_usable
 from factorqp_jax.support.arrays import finite
-from factorqp_jax.support.records import fields
 from factorqp_jax.sweeps import run as sweeps
 
 

@@ -12,9 +12,9 @@ from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.keys import BOUNDS, POSITIONS, SIZES, number, require_known
 from factorqp_jax.files.listings import Wanted, read_groups, read_vector
 from factorqp_jax.files.notes import note
+from factorqp_jax.inputs.labels import listing, plainly, positions
 from factorqp_jax.model import FactorModel
 from factorqp_jax.rows import group_rows
-from factorqp_jax.support.labels import listing, plainly, positions
 
 # What else the column of a file may be called, beside the key itself.
 _HEADERS = {

@@ -15,9 +15,9 @@ from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.files.labelled import read_covariance
 from factorqp_jax.files.layouts import Hints
 from factorqp_jax.files.read import read_history, read_risk_model
+from factorqp_jax.inputs.records import replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.machine import memory_bytes
-from factorqp_jax.support.records import replaced
 
 _COPIES = 8  # of its largest table that a command may hold at once
 _FOR_HISTORY = (

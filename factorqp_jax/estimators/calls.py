@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax import timeline
 from factorqp_jax.estimators import panel
+from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
+from factorqp_jax.inputs.labels import Aligner, Labels, is_pandas, listing
+from factorqp_jax.inputs.records import assembled, relabelled
 from factorqp_jax.model import FactorModel
-from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import cast, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.conversion import Data, check_shape, convert, warn
-from factorqp_jax.support.labels import Aligner, Labels, is_pandas, listing
-from factorqp_jax.support.records import assembled, relabelled
 
 _AXES = {
     "returns": ("date", "asset"),

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.estimators import subspace
+from factorqp_jax.kernel import primitive
+from factorqp_jax.kernel.primitive import like, twins
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import primitive
-from factorqp_jax.solver.primitive import like, twins
 from factorqp_jax.support.arrays import divide, matmul
 from factorqp_jax.support.implicit import Change, attach
 from factorqp_jax.support.linalg import eigh

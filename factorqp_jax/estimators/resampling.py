@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax import timeline
 from factorqp_jax.estimators import eigen, panel
 from factorqp_jax.estimators.calls import as_model, estimate_pca
 from factorqp_jax.estimators.samples import Centred, Columns, Weights, sample
+from factorqp_jax.inputs import timeline
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.arrays import cast, for_whole_batch, is_traced, matmul
 

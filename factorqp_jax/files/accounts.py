@@ -10,7 +10,7 @@ from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.layouts import names_of
 from factorqp_jax.files.listings import Wanted
 from factorqp_jax.files.sources import PathLike
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 _QUANTITY = ("(quantity|qty)+|(numberof)?shares(held)?|units|anzahl|stücke?(zahl)?", "positions?")
 _PRICE = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from factorqp_jax.files.notes import note
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 
 def by_day(source: str, frame: Any) -> Any:

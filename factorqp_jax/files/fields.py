@@ -7,7 +7,7 @@ from typing import NamedTuple
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import DATE_NAME
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 # Each from the best to the worst, without spaces and punctuation.
 _PRICES = (

@@ -10,7 +10,7 @@ from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
 from factorqp_jax.files.rows import Row, Sheet, read_rows
 from factorqp_jax.files.sources import PathLike, read_sheets
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 __all__ = ["FileWarning", "Grid", "read_grid"]
 

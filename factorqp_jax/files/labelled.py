@@ -10,7 +10,7 @@ from factorqp_jax.files.grid import Grid, read_grid
 from factorqp_jax.files.layouts import Table, is_text, names_of
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.sources import PathLike
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 _CODES = (-99.99, -999.0, -9999.0, -99999.0)
 

@@ -14,7 +14,7 @@ from factorqp_jax.files.dates import looks_like_date, read_index
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import DATE_NAME, Row
-from factorqp_jax.support.labels import listing, unique
+from factorqp_jax.inputs.labels import listing, unique
 
 _DATED = re.compile(
     r"(^|[\W_])(date|datum|time|timestamp)s?($|[\W_\d])|[a-z]Date$|^(data|cal)?d(ate|t)$", re.I

@@ -19,7 +19,7 @@ from factorqp_jax.files.layouts import Table, names_of
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import Row, read_rows
 from factorqp_jax.files.sources import PathLike, read_sheets
-from factorqp_jax.support.labels import listing, plainly
+from factorqp_jax.inputs.labels import listing, plainly
 
 # Headers, each kind from the best to the worst, in lower case and without punctuation.
 _ASSET = (

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-from factorqp_jax.support.conversion import warn
+from factorqp_jax.inputs.conversion import warn
 
 
 class FileWarning(UserWarning):

@@ -7,7 +7,7 @@ import numpy as np
 
 from factorqp_jax.files.layouts import Table
 from factorqp_jax.files.notes import note
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 _STALE = 5  # unchanged prices at an end of a history that suggest padding
 

@@ -12,8 +12,8 @@ from factorqp_jax.files.layouts import Hints, Table
 from factorqp_jax.files.listings import read_vector
 from factorqp_jax.files.notes import note, notes_once
 from factorqp_jax.files.sources import PathLike
+from factorqp_jax.inputs.labels import listing
 from factorqp_jax.model import FactorModel
-from factorqp_jax.support.labels import listing
 
 __all__ = ["read_returns", "read_risk_model", "read_vector"]
 

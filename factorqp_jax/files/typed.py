@@ -13,7 +13,7 @@ import numpy as np
 
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import HEAD, Row, Sheet, cleaned
-from factorqp_jax.support.labels import listing
+from factorqp_jax.inputs.labels import listing
 
 _LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format
 _UNSHOWN = re.compile(r"[_*].|\[[^\]]*\]")

@@ -8,18 +8,9 @@ import jax
 import numpy as np
 
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
-from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
-from factorqp_jax.objectives.mandate import Mandate, start_of
-from factorqp_jax.options import Options
-from factorqp_jax.solution import Solution
-from factorqp_jax.solver.placement import default_platform, placed
-from factorqp_jax.support.arrays import cast, common_dtype, is_eager
-from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.compiling import light_jit
-from factorqp_jax.support.conversion import Data, check_shape, convert, warn
-from factorqp_jax.support.labels import Aligner
-from factorqp_jax.support.machine import require_room
-from factorqp_jax.support.records import (
+from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
+from factorqp_jax.inputs.labels import Aligner
+from factorqp_jax.inputs.records import (
     Spec,
     aligned,
     batches_of,
@@ -29,6 +20,15 @@ from factorqp_jax.support.records import (
     relabelled,
     replaced,
 )
+from factorqp_jax.kernel.placement import default_platform, placed
+from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
+from factorqp_jax.objectives.mandate import Mandate, start_of
+from factorqp_jax.options import Options
+from factorqp_jax.solution import Solution
+from factorqp_jax.support.arrays import cast, common_dtype, is_eager
+from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
+from factorqp_jax.support.compiling import light_jit
+from factorqp_jax.support.machine import require_room
 
 _DEFAULTS = Options()
 _RECORDS = {"constraints": Constraints, "trading": Trading, "init": Solution, "options": Options}

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.constraints import DISCRETE, PENALTIES, Constraints, Trading, costs_of, present
+from factorqp_jax.inputs.conversion import Data
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import parity
 from factorqp_jax.objectives.arguments import for_each_scenario
@@ -18,8 +20,6 @@ from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution, advised
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import is_traced
-from factorqp_jax.support.conversion import Data
-from factorqp_jax.support.records import fields, replaced
 
 
 def _each(function: Callable[..., Solution], model: FactorModel, **arguments: Data) -> Solution:

@@ -14,18 +14,18 @@ from jax import Array, lax
 from factorqp_jax.constraints import DISCRETE, present
 from factorqp_jax.discrete import search
 from factorqp_jax.discrete.limits import Limits, is_invalid, limits_of, unpacked
+from factorqp_jax.inputs.records import fields, replaced
+from factorqp_jax.kernel import primitive
 from factorqp_jax.objectives import lagrangian, sharpe, solving, volatility
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import overruled
 from factorqp_jax.objectives.statement import is_bad, turnover_cap
 from factorqp_jax.solution import Solution, relative_gap
-from factorqp_jax.solver import primitive
 from factorqp_jax.solver.xla.platforms import PLATFORMS
 from factorqp_jax.status import Cause, Status, has_no_answer
 from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.chunks import batch_shape, chunked_map
 from factorqp_jax.support.machine import require_room
-from factorqp_jax.support.records import fields, replaced
 
 _HOST_CHUNK = 4  # scenarios that a CPU searches together. Each waits for the slowest
 

@@ -13,14 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
-from factorqp_jax.model import FactorModel, aligner_for, sizes_of
-from factorqp_jax.objectives import choices
-from factorqp_jax.objectives.arguments import for_each_scenario
-from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.solution import SOFT_CAPS, Solution, breach_names
-from factorqp_jax.status import SolveError, Status, has_no_answer, is_usable
-from factorqp_jax.support.arrays import common_dtype
-from factorqp_jax.support.records import (
+from factorqp_jax.inputs.records import (
     aligned,
     batches_of,
     fields,
@@ -28,6 +21,13 @@ from factorqp_jax.support.records import (
     replaced,
     with_values,
 )
+from factorqp_jax.model import FactorModel, aligner_for, sizes_of
+from factorqp_jax.objectives import choices
+from factorqp_jax.objectives.arguments import for_each_scenario
+from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.solution import SOFT_CAPS, Solution, breach_names
+from factorqp_jax.status import SolveError, Status, has_no_answer, is_usable
+from factorqp_jax.support.arrays import common_dtype
 from factorqp_jax.support.thresholds import thresholds
 
 _CAPS = len(SOFT_CAPS)

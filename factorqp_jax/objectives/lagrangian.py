@@ -13,6 +13,7 @@ from jax import Array
 from factorqp_jax.discrete.bounds import Bound, Guess, bound
 from factorqp_jax.discrete.limits import Limits
 from factorqp_jax.discrete.search import Convex
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate, start_of
 from factorqp_jax.objectives.reading import risk_against
@@ -20,7 +21,6 @@ from factorqp_jax.objectives.statement import risk_of, state, warm_start
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Point, Problem
 from factorqp_jax.support.arrays import divide, finite, matmul
-from factorqp_jax.support.records import fields
 
 _ACCURACY = 0.1  # of a bound, as a share of the gap
 

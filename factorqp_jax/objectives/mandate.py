@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
-from factorqp_jax.support.records import fields
 from factorqp_jax.support.thresholds import thresholds
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import typical_variance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
@@ -19,7 +20,6 @@ from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
 from factorqp_jax.support.outliers import mean_where
-from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import penalties_of, row_layout, state, trading_cost
@@ -15,7 +16,6 @@ from factorqp_jax.status import Cause, has_no_answer, is_usable, status_of
 from factorqp_jax.support.arrays import add, divide, finite, matmul, only_if, root
 from factorqp_jax.support.implicit import attach
 from factorqp_jax.support.linalg import least_eigenvalue
-from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
 # What a cause means when it is about one of these limits alone.

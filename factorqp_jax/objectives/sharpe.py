@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from factorqp_jax.constraints import costs_of
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read
@@ -23,7 +24,6 @@ from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Outcome, Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true, root
-from factorqp_jax.support.records import fields, replaced
 from factorqp_jax.support.thresholds import thresholds
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read, risk_against
@@ -18,7 +19,6 @@ from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Outcome, Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true, root
-from factorqp_jax.support.records import fields
 
 
 def solve(mandate: Mandate, goal: Goal, fault: Array | int = Cause.NONE) -> Solution:

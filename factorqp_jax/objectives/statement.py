@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.constraints import PENALTIES, Trading, costs_of, present
+from factorqp_jax.inputs import setting
+from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.solver.problem import DEFAULT_MAX_ITER, Control, Point, Problem
 from factorqp_jax.solver.terms import Barrier, Curve, Impact, Kink, Logarithm
 from factorqp_jax.status import Cause
-from factorqp_jax.support import setting
 from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
-from factorqp_jax.support.records import fields
 
 
 def trading_terms(

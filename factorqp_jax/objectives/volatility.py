@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read
@@ -16,7 +17,6 @@ from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Point
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import divide, finite, first_true
-from factorqp_jax.support.records import fields, replaced
 
 
 def solve(mandate: Mandate, expected_returns: Array, target: Array, fault: Array | int) -> Solution:

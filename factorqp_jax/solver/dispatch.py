@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax import lax
 
+from factorqp_jax.kernel import library, primitive
+from factorqp_jax.kernel.placement import default_platform
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import native, primitive, xla
+from factorqp_jax.solver import native, xla
 from factorqp_jax.solver.pieces import Relaxation, Relaxed
-from factorqp_jax.solver.placement import default_platform
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, System
 
 
@@ -30,7 +31,7 @@ def relax(problem: Problem, given: Relaxation, backend: Backend) -> Relaxed:
 
 def seeks_variance(backend: Backend) -> bool:
     """Whether the engine that is likely to serve makes use of `Control.variance`."""
-    return backend != "jax" and default_platform() == "cpu" and not native.obstacle()
+    return backend != "jax" and default_platform() == "cpu" and not library.obstacle()
 
 
 def _results(problem: Problem, given: Control | System | Relaxation) -> Any:

@@ -1,4 +1,4 @@
-"""Convex costs of one weight. ``native/terms.h`` is the twin of this file.
+"""Convex costs of one weight. ``kernel/src/solve/terms.h`` is the twin of this file.
 
 Given z, an asset's weight minimises ½ D (x - position)² + costs within its bounds, where the
 *position* is its score over its diagonal D. The solver needs only that x and its slope.

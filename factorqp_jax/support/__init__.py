@@ -1,1 +1,1 @@
-"""Arrays, labels, broadcasting and small linear algebra. Nothing here is about portfolios."""
+"""Helpers for JAX: arrays, batches, loops and small linear algebra. None is about portfolios."""

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.broadcasting import mesh_of
-from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import Program, calls_out, digest, nested, remembered
-from factorqp_jax.support.records import fields, order_of
 from factorqp_jax.sweeps.footprint import peak_bytes
 from factorqp_jax.sweeps.moments import SLICES, moments
 from factorqp_jax.sweeps.summary import NOTHING, Moments, Part, aligned_mask

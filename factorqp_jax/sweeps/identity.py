@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from factorqp_jax.engines import engine_info
-from factorqp_jax.support.labels import Labels
+from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.support.programs import calls_out, contents, is_program
 from factorqp_jax.sweeps.summary import Part
 

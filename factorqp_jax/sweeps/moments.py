@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.solver import primitive
-from factorqp_jax.solver.primitive import like
+from factorqp_jax.kernel import primitive
+from factorqp_jax.kernel.primitive import like
 from factorqp_jax.support.arrays import divide, finite
 from factorqp_jax.sweeps.summary import Moments
 

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.conversion import warn
 from factorqp_jax.objectives import min_variance
 from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
-from factorqp_jax.support.conversion import warn
 from factorqp_jax.support.machine import memory_bytes
 from factorqp_jax.sweeps import hosts, identity, store
 from factorqp_jax.sweeps.chunks import Chunks, Keep

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from factorqp_jax.inputs.frames import labelled
+from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.status import Status, is_usable
-from factorqp_jax.support.frames import labelled
-from factorqp_jax.support.labels import Labels
 
 
 class Moments(NamedTuple):

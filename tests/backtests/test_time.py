@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import factorqp_jax as fq
-from factorqp_jax import timeline
+from factorqp_jax.inputs import timeline
 
 RNG, DATES = np.random.default_rng(0), pd.bdate_range("2022-01-03", periods=80)
 RETURNS = pd.DataFrame(
@@ -159,7 +159,7 @@ def test_a_transformed_backtest_is_not_sent_to_the_host(monkeypatch):
         return fq.backtest(lambda now: jnp.full(4, share), RETURNS.to_numpy(), window=78).wealth[-1]
 
     chosen, choose = [], jax.default_device
-    monkeypatch.setattr("factorqp_jax.solver.placement.may_use_host", lambda _: True)
+    monkeypatch.setattr("factorqp_jax.kernel.placement.may_use_host", lambda _: True)
     monkeypatch.setattr(jax, "default_device", lambda d: (chosen.append(d), choose(d))[1])
     jax.vmap(wealth)(np.linspace(0, 0.25, 3))
     jax.grad(wealth)(0.25)

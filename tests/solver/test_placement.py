@@ -6,7 +6,7 @@ import pytest
 
 import factorqp_jax as fq
 from benchmarks.families import as_model, market
-from factorqp_jax.solver.placement import HOST_SCENARIOS
+from factorqp_jax.kernel.placement import HOST_SCENARIOS
 from factorqp_jax.support import compiling
 
 MODEL, MU = as_model(market(0, (), 4, 1)), np.linspace(0.01, 0.04, 4)

@@ -1,4 +1,4 @@
-"""The paper's ψ iteration, safeguarded and generalised. ``native/newton.h`` is its twin.
+"""The paper's ψ iteration, safeguarded and generalised. ``kernel/src/solve/newton.h`` is its twin.
 
 Given z = (θ, λ), each weight has a closed form: for the paper's problem, clip(-Mᵢ·z / diagonal).
 The dual is convex in z, and ψ is the full Newton step on it. docs/method.md has the argument.

@@ -1,4 +1,4 @@
-"""Maximises the dual of a problem in pieces. ``native/relaxation.h`` is its twin.
+"""Maximises the dual of a problem in pieces. ``kernel/src/solve/relaxation.h`` is its twin.
 
 These are Newton steps on the soft minimum of ``../pieces.py``. To the usual Hessian, that adds the
 covariance of each weight's features across its pieces, over the temperature. When the steps have

@@ -1,0 +1,1 @@
+"""What users hand in: arrays, pandas objects, labels and dates, and the records that hold them."""

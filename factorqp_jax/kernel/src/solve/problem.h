@@ -1,0 +1,131 @@
+// One scenario's data and results: the twin of solver/problem.py.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <vector>
+
+#include "shared.h"  // Cause and Thresholds, from build_header.py
+
+// For code that runs once for a batch, or on a failure: it is compiled for
+// size, which is quicker.
+#define SELDOM __attribute__((cold, noinline))
+
+namespace factorqp {
+
+using Index = std::ptrdiff_t;
+
+inline bool has_no_answer(int32_t cause) {
+  return cause != kNone && cause != kStalled && cause != kOutOfIterations;
+}
+
+template <class T>
+constexpr T kInf = std::numeric_limits<T>::infinity();
+
+// An array. As a field of a term, it has one number for each variable, one for all, or none.
+template <class T>
+struct Field {
+  const T* data = nullptr;
+  Index size = 0;
+
+  void copy(Index n, T* to) const {
+    if (size) size == 1 ? std::fill_n(to, n, *data) : std::copy_n(data, n, to);
+  }
+};
+
+// The arrays of a thread's next scenario that it has not yet touched.
+template <class T>
+using Upcoming = std::array<Field<T>, 4>;
+
+template <class T>
+struct Kink {
+  Field<T> at, above, below;
+  bool capped;
+};
+
+enum class CurveKind { kImpact, kLogarithm, kBarrier };
+
+template <class T>
+struct Curve {
+  CurveKind kind;
+  Field<T> fields[2];
+};
+
+template <class T>
+struct Problem {
+  Index n;
+  int q, m;
+  int linear;  // the rows of C, which come before the caps
+  bool dense;  // whether factor_cov is a matrix or its diagonal
+  T aversion;
+  const T *loadings, *factor_cov, *specific_var;
+  const T *ridge, *penalties;  // may be null
+  const T *gain, *offset, *lower, *upper, *row_lower, *row_upper;
+  std::vector<const T*> rows;
+  std::vector<Kink<T>> kinks;
+  std::vector<Curve<T>> curves;
+
+  T penalty(int j) const { return penalties ? penalties[j] : kInf<T>; }
+  bool is_hard(int j) const { return penalty(j) == kInf<T>; }
+  bool has_terms() const { return !kinks.empty() || !curves.empty(); }
+};
+
+// How a like scenario's solution divides the variables.
+template <class T>
+struct Pattern {
+  const T* loadings = nullptr;  // that scenario's
+  Index free = 0;               // how many are between their bounds
+  std::vector<int32_t> set;     // a first working set, for the same loadings
+  std::vector<T> held;          // the values, with zeros for those in it; empty if all are zero
+};
+
+template <class T>
+struct Control {
+  T tol;
+  int32_t max_iter, fault;
+  const T *values, *prices, *duals;  // the warm start, or null
+  T variance;                        // to move the aversion toward, or 0
+  const Pattern<T>* like = nullptr;  // for a start without values
+};
+
+template <class T>
+struct Verdict {
+  int32_t cause = kNone;
+  T detail = 0;
+  int32_t row = -1, iterations = 0;  // the row is one that fails on its own
+  T residual = std::numeric_limits<T>::quiet_NaN(), specific = residual, aversion = 0;
+  Index work = 0;  // about how many rows of M it read
+};
+
+template <class T>
+struct Point {
+  T *values, *exposures, *prices, *duals;
+};
+
+template <class T>
+struct System {
+  bool solved;
+  const bool *free, *active;
+  const T* softness;  // for the last `soft` rows
+  int soft;
+  Point<const T> rhs;
+};
+
+// The twins of the classes of these names in solver/pieces.py.
+template <class T>
+struct Relaxation {
+  int pieces, counts;
+  const T *low, *high, *points, *charges, *prices, *duals, *jumps;
+  T temperature, constant, cutoff, accuracy, size;
+};
+
+template <class T>
+struct Relaxed {
+  T *scores, *prices, *duals, *risk, *temperature;
+  int32_t* steps;
+};
+
+}  // namespace factorqp

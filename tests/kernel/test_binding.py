@@ -1,0 +1,37 @@
+"""What crosses from Python to the kernel."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import pytest
+
+from factorqp_jax.kernel import build_header
+from factorqp_jax.solver import dispatch
+from factorqp_jax.solver.terms import Barrier
+from factorqp_jax.status import Cause
+from tests.helpers import plain_problem
+
+
+class Entropy(NamedTuple):
+    weight: jnp.ndarray
+    interior = True
+
+
+def test_a_curve_without_a_twin_is_an_error(backend):
+    problem, control = plain_problem(5, 2)
+    weight = jnp.full(1, 1e-3)
+    assert dispatch.solve(problem._replace(curves=(Barrier(weight),)), control, backend).cause == 0
+    with pytest.raises(Exception, match=r"no twin of Entropy\.weight"):
+        int(dispatch.solve(problem._replace(curves=(Entropy(weight),)), control, backend).cause)
+
+
+def test_an_operand_of_another_type_is_an_error(backend):
+    problem, control = plain_problem(5, 2)
+    with pytest.raises(Exception, match="tol has another type"):
+        int(dispatch.solve(problem, control._replace(tol=jnp.float32(1e-5)), backend).cause)
+
+
+def test_the_header_has_every_cause():
+    header = build_header._shared()
+    for cause in Cause:
+        assert f"k{cause.name.title().replace('_', '')} = {cause.value}," in header
