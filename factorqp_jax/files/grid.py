@@ -5,11 +5,11 @@ import re
 from typing import NamedTuple
 
 from factorqp_jax.files import typed
-from factorqp_jax.files.dates import looks_like_date
 from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
 from factorqp_jax.files.rows import Row, Sheet, read_rows
 from factorqp_jax.files.sources import PathLike, read_sheets
+from factorqp_jax.inputs.dates import looks_like_date
 from factorqp_jax.inputs.labels import listing
 
 __all__ = ["FileWarning", "Grid", "read_grid"]

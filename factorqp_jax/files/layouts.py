@@ -10,10 +10,10 @@ import numpy as np
 
 from factorqp_jax.files import fields, numbers, typed
 from factorqp_jax.files.cells import read_numbers
-from factorqp_jax.files.dates import looks_like_date, read_index
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import DATE_NAME, Row
+from factorqp_jax.inputs.dates import looks_like_date, read_index
 from factorqp_jax.inputs.labels import listing, unique
 
 _DATED = re.compile(

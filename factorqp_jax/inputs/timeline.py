@@ -23,7 +23,7 @@ def as_dates(labels: Any) -> Any:
         return None
     import pandas as pd
 
-    from factorqp_jax.files.dates import looks_like_date, read_index
+    from factorqp_jax.inputs.dates import looks_like_date, read_index
 
     index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels), tupleize_cols=False)
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):

@@ -1,4 +1,4 @@
-"""The linear system behind every derivative. ``kernel/src/solve/tangent.h`` is the twin of this file."""
+"""The linear system behind every derivative. ``kernel/src/solve/tangent.h`` is its twin."""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -1,4 +1,4 @@
-"""From a table's first column to dates."""
+"""Reads dates from text, such as the labels of a table's rows."""
 
 import re
 import unicodedata
