@@ -34,7 +34,6 @@ from benchmarks import baselines, families
 from benchmarks.timing import table
 from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.platforms import PLATFORMS
-from factorqp_jax.support.compiling import light_jit
 
 COUNT, JAX = 4096, fq.Options(backend="jax")
 T4 = {
@@ -163,6 +162,10 @@ def _summing_in_turn() -> Any:
     return mock.patch.object(FusedMatrix, "_reduce", in_turn)
 
 
+# The CPU only counts the passes of each loop, so its program need not be fast.
+_QUICK = {"xla_backend_optimization_level": 1}
+
+
 def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
     arrays, events = [np.asarray(a, np.float32) for a in arrays], []
     where = jax.sharding.SingleDeviceSharding(_device(device))
@@ -173,7 +176,7 @@ def _row(device: str, function: Callable[..., Any], *arrays: Any) -> list[str]:
         seconds = time.process_time() - start
     platform = PLATFORMS["tpu" if device == "v5e" else "cuda"]
     with _naming_loops(events), mock.patch.dict(PLATFORMS, cpu=platform), _summing_in_turn():
-        jax.block_until_ready(light_jit(function, ())(*arrays))
+        jax.block_until_ready(jax.jit(function, compiler_options=_QUICK)(*arrays))
         jax.effects_barrier()
     seen = collections.Counter(events)
     passes = {site: seen[site, "pass"] / seen[site, "entry"] for site, _ in seen}

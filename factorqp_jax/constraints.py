@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable
 from math import inf
-from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
-from factorqp_jax.inputs.conversion import Data
-from factorqp_jax.inputs.records import Arguments, Spec
+from factorqp_jax.inputs.arguments import OMITTED, Argument, Arguments, Maybe
 
 # Each penalty, and the limit that it softens.
 PENALTIES = {
@@ -60,83 +58,32 @@ class Constraints(Arguments):
     0
     """
 
-    _leaves: ClassVar = {
-        "lower": Spec(("asset",), stretch=True, unnamed=0.0),
-        "upper": Spec(("asset",), stretch=True, unnamed=inf),
-        "budget": Spec(optional=True),
-        "budget_weights": Spec(("asset",), optional=True),
-        "rows": Spec(("row", "asset"), optional=True),
-        "row_lower": Spec(("row",), stretch=True, unnamed=-inf),
-        "row_upper": Spec(("row",), stretch=True, unnamed=inf),
-        "max_leverage": Spec(optional=True),
-        "tracked": Spec(("asset",), optional=True, unnamed=0.0),
-        "max_tracking_error": Spec(optional=True),
-        "max_holdings": Spec(optional=True),
-        "min_holding": Spec(("asset",), optional=True, stretch=True, unnamed=0.0),
-        "row_penalty": Spec(("row",), optional=True, stretch=True, unnamed=inf),
-        "leverage_penalty": Spec(optional=True),
-        "tracking_penalty": Spec(optional=True),
-    }
-    lower: Array
-    upper: Array
-    budget: Array | None
-    budget_weights: Array | None
-    rows: Array | None
-    row_lower: Array
-    row_upper: Array
-    max_leverage: Array | None
-    tracked: Array | None
-    max_tracking_error: Array | None
-    max_holdings: Array | None
-    min_holding: Array | None
-    row_penalty: Array | None
-    leverage_penalty: Array | None
-    tracking_penalty: Array | None
-    _keeps_digits: ClassVar = True
+    lower: Argument[Array] = Argument("asset", default=0.0, stretch=True, unnamed=0.0)
+    upper: Argument[Array] = Argument("asset", default=inf, stretch=True, unnamed=inf)
+    budget: Maybe = Argument(default=1.0, optional=True)
+    budget_weights: Maybe = Argument("asset", default=None)
+    rows: Maybe = Argument("row", "asset", default=None)
+    row_lower: Argument[Array] = Argument("row", default=-inf, stretch=True, unnamed=-inf)
+    row_upper: Argument[Array] = Argument("row", default=inf, stretch=True, unnamed=inf)
+    max_leverage: Maybe = Argument(default=None)
+    tracked: Maybe = Argument("asset", default=None, unnamed=0.0)
+    max_tracking_error: Maybe = Argument(default=None)
+    max_holdings: Maybe = Argument(default=None, kw_only=True)
+    min_holding: Maybe = Argument("asset", default=None, kw_only=True, stretch=True, unnamed=0.0)
+    row_penalty: Maybe = Argument("row", default=None, kw_only=True, stretch=True, unnamed=inf)
+    leverage_penalty: Maybe = Argument(default=None, kw_only=True)
+    tracking_penalty: Maybe = Argument(default=None, kw_only=True)
 
-    def __init__(
-        self,
-        lower: Data = 0.0,
-        upper: Data = inf,
-        budget: Data = 1.0,
-        budget_weights: Data = None,
-        rows: Data = None,
-        row_lower: Data = -inf,
-        row_upper: Data = inf,
-        max_leverage: Data = None,
-        tracked: Data = None,
-        max_tracking_error: Data = None,
-        *,
-        max_holdings: Data = None,
-        min_holding: Data = None,
-        row_penalty: Data = None,
-        leverage_penalty: Data = None,
-        tracking_penalty: Data = None,
-    ) -> None:
-        self._fill(
-            lower=lower,
-            upper=upper,
-            budget=budget,
-            budget_weights=budget_weights,
-            rows=rows,
-            row_lower=row_lower,
-            row_upper=row_upper,
-            max_leverage=max_leverage,
-            tracked=tracked,
-            max_tracking_error=max_tracking_error,
-            max_holdings=max_holdings,
-            min_holding=min_holding,
-            row_penalty=row_penalty,
-            leverage_penalty=leverage_penalty,
-            tracking_penalty=tracking_penalty,
-        )
+    _keeps_digits = True
+
+    def _finish(self) -> None:
         _require_limits(self)
-        if (tracked is None) != (max_tracking_error is None):
+        if (self.tracked is None) != (self.max_tracking_error is None):
             raise ValueError(
                 "tracked and max_tracking_error go together: the portfolio to follow, and how "
                 "closely. To measure the objective's own risk against a portfolio, use benchmark"
             )
-        if budget is None and budget_weights is not None:
+        if self.budget is None and self.budget_weights is not None:
             raise ValueError("budget_weights has no meaning with budget=None. Give a budget")
         if self.rows is None:
             for name, absent in (("row_lower", -inf), ("row_upper", inf)):
@@ -152,13 +99,6 @@ class Constraints(Arguments):
     @property
     def num_rows(self) -> int:
         return 0 if self.rows is None else self.rows.shape[-2]
-
-
-class Omitted(float):
-    """A default of zero that, unlike a zero that is passed, leaves its term out."""
-
-
-OMITTED = Omitted()
 
 
 class Trading(Arguments):
@@ -187,59 +127,19 @@ class Trading(Arguments):
     Trading(previous=float..., linear_cost=0.001, quadratic_cost=0.0, impact=0.01)
     """
 
-    _leaves: ClassVar = {
-        "previous": Spec(("asset",), stretch=True, unnamed=0.0),
-        "linear_cost": Spec(("asset",), stretch=True),
-        "quadratic_cost": Spec(("asset",), stretch=True),
-        "max_turnover": Spec(optional=True),
-        "sell_cost": Spec(("asset",), optional=True, stretch=True),
-        "impact": Spec(("asset",), optional=True, stretch=True),
-        "short_cost": Spec(("asset",), optional=True, stretch=True),
-        "min_trade": Spec(("asset",), optional=True, stretch=True, unnamed=0.0),
-        "max_trades": Spec(optional=True),
-        "fixed_cost": Spec(("asset",), optional=True, stretch=True),
-        "turnover_penalty": Spec(optional=True),
-    }
-    previous: Array
-    linear_cost: Array
-    quadratic_cost: Array
-    max_turnover: Array | None
-    sell_cost: Array | None
-    impact: Array | None
-    short_cost: Array | None
-    min_trade: Array | None
-    max_trades: Array | None
-    fixed_cost: Array | None
-    turnover_penalty: Array | None
+    previous: Argument[Array] = Argument("asset", stretch=True, unnamed=0.0)
+    linear_cost: Argument[Array] = Argument("asset", default=0.0, stretch=True)
+    quadratic_cost: Argument[Array] = Argument("asset", default=0.0, stretch=True)
+    max_turnover: Maybe = Argument(default=None)
+    sell_cost: Maybe = Argument("asset", default=None, kw_only=True, stretch=True)
+    impact: Maybe = Argument("asset", default=OMITTED, kw_only=True, stretch=True)
+    short_cost: Maybe = Argument("asset", default=OMITTED, kw_only=True, stretch=True)
+    min_trade: Maybe = Argument("asset", default=None, kw_only=True, stretch=True, unnamed=0.0)
+    max_trades: Maybe = Argument(default=None, kw_only=True)
+    fixed_cost: Maybe = Argument("asset", default=OMITTED, kw_only=True, stretch=True)
+    turnover_penalty: Maybe = Argument(default=None, kw_only=True)
 
-    def __init__(
-        self,
-        previous: Data,
-        linear_cost: Data = 0.0,
-        quadratic_cost: Data = 0.0,
-        max_turnover: Data = None,
-        *,
-        sell_cost: Data = None,
-        impact: Data = OMITTED,
-        short_cost: Data = OMITTED,
-        min_trade: Data = None,
-        max_trades: Data = None,
-        fixed_cost: Data = OMITTED,
-        turnover_penalty: Data = None,
-    ) -> None:
-        self._fill(
-            previous=previous,
-            linear_cost=linear_cost,
-            quadratic_cost=quadratic_cost,
-            max_turnover=max_turnover,
-            sell_cost=sell_cost,
-            impact=None if impact is OMITTED else impact,
-            short_cost=None if short_cost is OMITTED else short_cost,
-            min_trade=min_trade,
-            max_trades=max_trades,
-            fixed_cost=None if fixed_cost is OMITTED else fixed_cost,
-            turnover_penalty=turnover_penalty,
-        )
+    def _finish(self) -> None:
         _require_limits(self)
 
 

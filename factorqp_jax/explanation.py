@@ -6,27 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.breaches import SOFT_CAPS, breach_table
+from factorqp_jax.certified import LIMITS, Certified, require_one, verdict_of
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
 from factorqp_jax.discrete.limits import culprits
 from factorqp_jax.inputs.conversion import Data
-from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.frames import Labelled, labelled_field
 from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variance
 from factorqp_jax.objectives.arguments import for_each_scenario
-from factorqp_jax.objectives.choices import limits_in
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import terms_of
+from factorqp_jax.objectives.task import limits_in
 from factorqp_jax.options import Options
-from factorqp_jax.solution import (
-    LIMITS,
-    SOFT_CAPS,
-    Certified,
-    Multipliers,
-    Solution,
-    breach_table,
-    require_one,
-    verdict_of,
-)
+from factorqp_jax.solution import Multipliers, Solution
 from factorqp_jax.solver.terms import Barrier
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
@@ -53,30 +46,32 @@ class Explanation(Certified):
         row_values: C x, or ``None``.
     """
 
-    _leaves = (
-        "_weights", "_factor_scores", "_score", "_threshold", "_return_part", "_budget_part",
-        "_rows_part", "_cost_part", "_gap", "_bound_prices", "_asset_risk", "_exposures", "_theta",
-        "_factor_risk", "specific_risk", "variance", "_row_values", "multipliers", "_mismatch",
-        "status", "iterations", "residual", "_cause", "_detail", "_breaches", "_held_by",
-    )  # fmt: skip
-    weights = labelled_field("asset")
-    factor_scores = labelled_field("asset", "factor")
-    score = labelled_field("asset")
-    threshold = labelled_field("asset")
-    return_part = labelled_field("asset")
-    budget_part = labelled_field("asset")
-    rows_part = labelled_field("asset")
-    cost_part = labelled_field("asset")
-    gap = labelled_field("asset")
-    bound_prices = labelled_field("asset")
-    asset_risk = labelled_field("asset")
-    exposures = labelled_field("factor")
-    theta = labelled_field("factor")
-    factor_risk = labelled_field("factor")
-    row_values = labelled_field("row")
+    weights: Labelled = labelled_field("asset")
+    factor_scores: Labelled = labelled_field("asset", "factor")
+    score: Labelled = labelled_field("asset")
+    threshold: Labelled = labelled_field("asset")
+    return_part: Labelled = labelled_field("asset")
+    budget_part: Labelled = labelled_field("asset")
+    rows_part: Labelled = labelled_field("asset")
+    cost_part: Labelled = labelled_field("asset")
+    gap: Labelled = labelled_field("asset")
+    bound_prices: Labelled = labelled_field("asset")
+    asset_risk: Labelled = labelled_field("asset")
+    exposures: Labelled = labelled_field("factor")
+    theta: Labelled = labelled_field("factor")
+    factor_risk: Labelled = labelled_field("factor")
     specific_risk: Array
     variance: Array
+    row_values: Labelled = labelled_field("row")
     multipliers: Multipliers
+    _mismatch: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    _cause: Array
+    _detail: Array
+    _breaches: Array | None
+    _held_by: Array | None
 
     def _table(self, kind: str, **columns: str) -> Any:
         import pandas as pd

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,11 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.inputs import setting
+from factorqp_jax.inputs.arguments import Argument, Arguments, Maybe, aligned, batches_of
 from factorqp_jax.inputs.conversion import Data, check_shape, convert
 from factorqp_jax.inputs.frames import labelled
 from factorqp_jax.inputs.labels import Aligner, Labels
-from factorqp_jax.inputs.records import (
-    Arguments,
-    Spec,
-    aligned,
-    assembled,
-    batches_of,
-    order_of,
-    relabelled,
-    replaced,
-)
+from factorqp_jax.inputs.records import assembled, order_of, relabelled, replaced
 from factorqp_jax.support.arrays import add, cast, common_dtype, is_traced, matmul, only_if
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.linalg import eigh, square_root
@@ -48,48 +40,24 @@ class FactorModel(Arguments):
     1.0625
     """
 
-    _leaves: ClassVar = {
-        "loadings": Spec(("asset", "factor")),
-        "factor_var": Spec(("factor",), optional=True),
-        "factor_cov": Spec(("factor", "factor"), optional=True),
-        "specific_var": Spec(("asset",)),
-        "investable": Spec(("asset",), optional=True, unnamed=1.0),
-    }
+    loadings: Argument[Array] = Argument("asset", "factor")
+    factor_var: Maybe = Argument("factor", default=None, kw_only=True)
+    factor_cov: Maybe = Argument("factor", "factor", default=None, kw_only=True)
+    specific_var: Argument[Array] = Argument("asset", kw_only=True)
+    investable: Maybe = Argument("asset", default=None, kw_only=True, unnamed=1.0)
+
     _static = ("_order",)
-    loadings: Array
-    factor_var: Array | None
-    factor_cov: Array | None
-    specific_var: Array
-    investable: Array | None
 
-    def __init__(
-        self,
-        loadings: Data,
-        *,
-        factor_var: Data = None,
-        factor_cov: Data = None,
-        specific_var: Data,
-        investable: Data = None,
-    ) -> None:
-        self._build(
-            {},
-            loadings=loadings,
-            factor_var=factor_var,
-            factor_cov=factor_cov,
-            specific_var=specific_var,
-            investable=investable,
-        )
-
-    def _build(self, order: dict[str, Any], **values: Data) -> None:
-        if (values["factor_var"] is None) == (values["factor_cov"] is None):
+    def _finish(self, order: dict[str, Labels] | None = None) -> None:
+        """Checks the shapes, and aligns the arguments to ``order`` or else to each other."""
+        if (self.factor_var is None) == (self.factor_cov is None):
             raise TypeError("Give exactly one of factor_var (..., q) and factor_cov (..., q, q)")
-        self._fill(**values)
         shape = np.shape(self.loadings)
         if len(shape) < 2 or shape[-2] == 0:
             raise ValueError(
                 f"loadings has shape {shape}, but expected (..., p, q): p ≥ 1 assets × q factors"
             )
-        aligner = Aligner(order)
+        aligner = Aligner(order or {})
         self.__dict__.update(aligned(self, aligner).__dict__, _order=tuple(aligner.order.items()))
         del self.__dict__["_labels"]
         if self.investable is not None:  # a float, so that `grad` accepts the model
@@ -122,7 +90,7 @@ class FactorModel(Arguments):
 
     def replace(self, **changes: Data) -> "FactorModel":
         """A copy with some of the constructor's arguments changed. Labels are kept."""
-        if unknown := changes.keys() - self._leaves.keys():
+        if unknown := changes.keys() - self._specs.keys():
             raise TypeError(f"FactorModel has no argument {', '.join(sorted(unknown))}")
         values = {name: self.__dict__[name] for name in self._leaves}
         if changes.keys() & {"factor_var", "factor_cov"}:
@@ -131,7 +99,8 @@ class FactorModel(Arguments):
         if "loadings" in changes and not is_traced(mask) and np.all(np.asarray(mask) == 1):
             values["investable"] = None  # it says nothing, and new loadings may have another shape
         model = object.__new__(FactorModel)
-        model._build(order_of(self), **values | changes)
+        model._fill(values | changes)
+        model._finish(order_of(self))
         return model
 
     def unlabelled(self) -> "FactorModel":

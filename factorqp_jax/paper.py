@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from factorqp_jax.certified import verdict_of
 from factorqp_jax.constraints import Constraints
 from factorqp_jax.inputs.conversion import Data, convert
 from factorqp_jax.inputs.frames import labelled
@@ -24,7 +25,7 @@ from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.mandate import Goal, Mandate, Start
 from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
-from factorqp_jax.solution import FixedPoint, Multipliers, Solution, verdict_of
+from factorqp_jax.solution import FixedPoint, Multipliers, Solution
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import cast, first_true, matmul
 from factorqp_jax.support.linalg import solve_general

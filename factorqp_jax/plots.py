@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from factorqp_jax.backtests import result as backtests
+from factorqp_jax.certified import require_one
 from factorqp_jax.explanation import Explanation
 from factorqp_jax.inputs.conversion import Data, convert
 from factorqp_jax.inputs.labels import Aligner
 from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.risk import RiskReport
-from factorqp_jax.solution import Solution, require_one
+from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
 from factorqp_jax.sweeps.summary import Sweep
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.inputs.conversion import Data
-from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.frames import Labelled, labelled_field
 from factorqp_jax.inputs.records import Result, picked
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.arguments import for_each_scenario
@@ -25,12 +25,11 @@ class RiskReport(Result):
         exposures: y = Bᵀx, ``(..., q)``.
     """
 
-    _leaves = ("variance", "_asset_risk", "_factor_risk", "specific_risk", "_exposures")
     variance: Array
+    asset_risk: Labelled = labelled_field("asset")
+    factor_risk: Labelled = labelled_field("factor")
     specific_risk: Array
-    asset_risk = labelled_field("asset")
-    factor_risk = labelled_field("factor")
-    exposures = labelled_field("factor")
+    exposures: Labelled = labelled_field("factor")
 
     @property
     def volatility(self) -> Array:

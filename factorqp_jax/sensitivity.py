@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.certified import Certified, verdict_of
+from factorqp_jax.inputs.frames import Labelled, labelled_field
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel, dense_covariance, require_model
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.solving import solve
 from factorqp_jax.options import Options
-from factorqp_jax.solution import Certified, verdict_of
 from factorqp_jax.support.arrays import is_traced, matmul
 from factorqp_jax.support.linalg import solve_general
 
@@ -40,21 +40,20 @@ class Sensitivities(Certified):
     In the last two lines j is the chosen ``asset``, or i itself if none was chosen.
     """
 
-    _leaves = (
-        "_theta_by_factor_var", "_theta_by_specific_var", "_theta_by_loadings",
-        "_w_by_factor_var", "_w_by_specific_var", "_w_by_loadings",
-        "_weights_by_factor_var", "_weights_by_specific_var", "_weights_by_loadings",
-        "status", "iterations", "residual", "_cause", "_detail",
-    )  # fmt: skip
-    theta_by_factor_var = labelled_field("factor", "factor")
-    theta_by_specific_var = labelled_field("asset", "factor")
-    theta_by_loadings = labelled_field("asset", "factor", "factor")
-    w_by_factor_var = labelled_field("asset", "factor")
-    w_by_specific_var = labelled_field("asset")
-    w_by_loadings = labelled_field("asset", "factor")
-    weights_by_factor_var = labelled_field("asset", "factor")
-    weights_by_specific_var = labelled_field("asset")
-    weights_by_loadings = labelled_field("asset", "factor")
+    theta_by_factor_var: Labelled = labelled_field("factor", "factor")
+    theta_by_specific_var: Labelled = labelled_field("asset", "factor")
+    theta_by_loadings: Labelled = labelled_field("asset", "factor", "factor")
+    w_by_factor_var: Labelled = labelled_field("asset", "factor")
+    w_by_specific_var: Labelled = labelled_field("asset")
+    w_by_loadings: Labelled = labelled_field("asset", "factor")
+    weights_by_factor_var: Labelled = labelled_field("asset", "factor")
+    weights_by_specific_var: Labelled = labelled_field("asset")
+    weights_by_loadings: Labelled = labelled_field("asset", "factor")
+    status: Array
+    iterations: Array
+    residual: Array
+    _cause: Array
+    _detail: Array
 
 
 def sensitivities(

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.arguments import aligned, batches_of, with_assets
 from factorqp_jax.inputs.conversion import Data, as_array
 from factorqp_jax.inputs.labels import Aligner, is_pandas, positions, unique
-from factorqp_jax.inputs.records import aligned, batches_of, fields, replaced, with_assets
+from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options

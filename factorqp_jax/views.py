@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.arguments import Spec, batches_of
 from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
 from factorqp_jax.inputs.frames import labelled
 from factorqp_jax.inputs.labels import Aligner, is_pandas, listing
-from factorqp_jax.inputs.records import Spec, batches_of
 from factorqp_jax.model import (
     FactorModel,
     aligner_for,

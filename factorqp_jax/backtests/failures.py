@@ -6,9 +6,11 @@ import numpy as np
 from jax import lax
 
 from factorqp_jax.backtests.result import Backtest, has_failed
+from factorqp_jax.breaches import SOFT_CAPS
+from factorqp_jax.certified import CONFLICTS, LIMITS, reason_for
 from factorqp_jax.inputs.conversion import warn
 from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
-from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
+from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause, Status, status_of
 
 _MOST_CAUSES = 3  # that one warning explains

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from factorqp_jax.inputs import timeline
+from factorqp_jax.inputs.arguments import batches_of
 from factorqp_jax.inputs.conversion import as_array, warn
 from factorqp_jax.inputs.labels import Aligner, Labels, is_pandas, listing, positions
-from factorqp_jax.inputs.records import batches_of, order_of, relabelled
+from factorqp_jax.inputs.records import order_of, relabelled
 from factorqp_jax.model import FactorModel, sizes_of
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from factorqp_jax.breaches import breach_table
 from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.frames import labelled_field
 from factorqp_jax.inputs.records import Result, fields, order_of, picked
-from factorqp_jax.solution import breach_table
 from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
 

@@ -15,11 +15,12 @@ from factorqp_jax.backtests.failures import Verdict, name_the_failures, verdict_
 from factorqp_jax.backtests.features import Rows
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
-from factorqp_jax.constraints import OMITTED, Trading
+from factorqp_jax.constraints import Trading
 from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.arguments import OMITTED, aligned, batches_of
 from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
 from factorqp_jax.inputs.labels import Aligner, AxisLabels, Labels, is_pandas, listing
-from factorqp_jax.inputs.records import aligned, batches_of, fields, order_of, relabelled
+from factorqp_jax.inputs.records import fields, order_of, relabelled
 from factorqp_jax.kernel.placement import placed
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.arrays import cast, common_dtype, is_eager, is_traced

@@ -16,8 +16,9 @@ from factorqp_jax import objectives
 from factorqp_jax.constraints import Constraints, Trading, present
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.arguments import widened, without_labels
 from factorqp_jax.inputs.conversion import as_array
-from factorqp_jax.inputs.records import fields, relabelled, replaced, widened, without_labels
+from factorqp_jax.inputs.records import fields, relabelled, replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.support.precision import float64

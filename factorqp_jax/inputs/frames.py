@@ -1,13 +1,19 @@
 """Labelled results. pandas is imported only for callers who passed pandas objects."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 
 from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.inputs.records import order_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A result is a pandas object if the inputs had labels, and otherwise an array.
+Labelled: TypeAlias = "jax.Array | pd.Series | pd.DataFrame"
 
 
 def is_concrete(value: Any) -> bool:
@@ -69,19 +75,25 @@ def positive_entries(
     return pd.DataFrame({"amount": amounts[places]}, index)
 
 
-class labelled_field:
-    """A record's attribute: the leaf ``_name``, labelled by the record's order."""
+class LabelledField:
+    """A result's attribute, which is stored as a plain array and read with the result's labels."""
 
     def __init__(self, *kinds: str) -> None:
         self.kinds = kinds
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
+        self.stored_as = "_" + name
 
-    def __get__(self, record: Any, owner: type | None = None) -> Any:
+    def __get__(self, record: Any, owner: type | None = None) -> Labelled:
         if record is None:
-            return self
-        value, order = record.__dict__["_" + self.name], order_of(record)
-        return (
-            labelled(value, self.name, self.kinds, order) if order and value is not None else value
-        )
+            return self  # type: ignore[return-value]
+        value, order = record.__dict__[self.stored_as], order_of(record)
+        if not order or value is None:
+            return value
+        return labelled(value, self.name, self.kinds, order)
+
+
+def labelled_field(*kinds: str) -> Any:
+    """Declares a `LabelledField` whose last axes count ``kinds``."""
+    return LabelledField(*kinds)

@@ -7,27 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
+from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.arguments import Spec, aligned, batches_of, given
 from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
 from factorqp_jax.inputs.labels import Aligner
-from factorqp_jax.inputs.records import (
-    Spec,
-    aligned,
-    batches_of,
-    fields,
-    given,
-    order_of,
-    relabelled,
-    replaced,
-)
-from factorqp_jax.kernel.placement import default_platform, placed
+from factorqp_jax.inputs.records import fields, order_of, relabelled, replaced
+from factorqp_jax.kernel.placement import placed
 from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.objectives.mandate import Mandate, start_of
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
-from factorqp_jax.support.arrays import cast, common_dtype, is_eager
+from factorqp_jax.support.arrays import cast, common_dtype
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.compiling import light_jit
 from factorqp_jax.support.machine import require_room
 
 _DEFAULTS = Options()
@@ -75,7 +66,7 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
         return math.prod(broadcast_batches(_batches(mandate, arrays)))
 
     with placed((mandate, arrays), scenarios, mandate.options.backend):
-        result = _compiled(mandate)(function, mandate, arrays)
+        result = _jitted(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
     return relabelled(result, aligner.order) if aligner.order else result
 
@@ -151,14 +142,6 @@ def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, .
             "the solution's weights", mandate.init.weights, ("asset",), sizes
         )
     return batches
-
-
-def _compiled(mandate: Mandate) -> Callable[..., Any]:
-    """A search over discrete limits is some 200 small loops, which are slow to compile in full."""
-    searches = present(DISCRETE, mandate.constraints, mandate.trading)
-    if searches and default_platform() == "cpu" and is_eager():
-        return light_jit(_mapped, 0)
-    return _jitted
 
 
 def _mapped(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, Any]) -> Any:

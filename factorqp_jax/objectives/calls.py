@@ -6,18 +6,20 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from factorqp_jax.certified import advised
 from factorqp_jax.constraints import DISCRETE, PENALTIES, Constraints, Trading, costs_of, present
 from factorqp_jax.inputs.conversion import Data
 from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import parity
 from factorqp_jax.objectives.arguments import for_each_scenario
-from factorqp_jax.objectives.choices import Task, least_variance, solve
+from factorqp_jax.objectives.choices import least_variance, solve
 from factorqp_jax.objectives.conflicts import advice
 from factorqp_jax.objectives.frontier import Frontier
 from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.objectives.task import Task
 from factorqp_jax.options import Options
-from factorqp_jax.solution import Solution, advised
+from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import is_traced
 

@@ -12,20 +12,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from factorqp_jax.breaches import SOFT_CAPS, breach_names
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
-from factorqp_jax.inputs.records import (
-    aligned,
-    batches_of,
-    fields,
-    relabelled,
-    replaced,
-    with_values,
-)
+from factorqp_jax.inputs.arguments import aligned, batches_of, with_values
+from factorqp_jax.inputs.records import fields, relabelled, replaced
 from factorqp_jax.model import FactorModel, aligner_for, sizes_of
 from factorqp_jax.objectives import choices
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.solution import SOFT_CAPS, Solution, breach_names
+from factorqp_jax.objectives.task import Task
+from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status, has_no_answer, is_usable
 from factorqp_jax.support.arrays import common_dtype
 from factorqp_jax.support.thresholds import thresholds
@@ -45,7 +41,7 @@ class Change(NamedTuple):
 
 
 def _least_total(mandate: Mandate) -> Solution:
-    return choices.solve(mandate, choices.Task(Goal(0.0)))
+    return choices.solve(mandate, Task(Goal(0.0)))
 
 
 class Conflicts:

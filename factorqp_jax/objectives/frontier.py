@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.inputs.records import fields, replaced
-from factorqp_jax.objectives.choices import Task, solve
+from factorqp_jax.objectives.choices import solve
 from factorqp_jax.objectives.mandate import Goal, Mandate, start_of
 from factorqp_jax.objectives.reading import overruled
+from factorqp_jax.objectives.task import Task
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause, Status, graver, has_no_answer
 from factorqp_jax.support.arrays import finite

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from factorqp_jax.breaches import SOFT_CAPS
+from factorqp_jax.certified import LIMITS
 from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.statement import penalties_of, row_layout, state, trading_cost
-from factorqp_jax.solution import LIMITS, SOFT_CAPS, Multipliers, Solution
+from factorqp_jax.solution import Multipliers, Solution
 from factorqp_jax.solver.derivative import differentiable
 from factorqp_jax.solver.problem import Outcome, Problem, row_values
 from factorqp_jax.status import Cause, has_no_answer, is_usable, status_of

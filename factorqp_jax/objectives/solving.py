@@ -8,13 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.breaches import SOFT_CAPS
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read, risk_against
 from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
 from factorqp_jax.objectives.statement import control, penalties_of, state, warm_start
-from factorqp_jax.solution import SOFT_CAPS, Solution
+from factorqp_jax.solution import Solution
 from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.problem import Outcome, Point
 from factorqp_jax.status import Cause

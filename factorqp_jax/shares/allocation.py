@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from factorqp_jax.inputs.arguments import Spec, batches_of
 from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
 from factorqp_jax.inputs.frames import labelled_field
 from factorqp_jax.inputs.labels import Labels, listing
-from factorqp_jax.inputs.records import Result, Spec, batches_of, picked, relabelled
+from factorqp_jax.inputs.records import Result, picked, relabelled
 from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.shares import lots
 from factorqp_jax.support.arrays import cast, common_dtype, is_traced

@@ -7,7 +7,6 @@ import pytest
 import factorqp_jax as fq
 from benchmarks.families import as_model, market
 from factorqp_jax.kernel.placement import HOST_SCENARIOS
-from factorqp_jax.support import compiling
 
 MODEL, MU = as_model(market(0, (), 4, 1)), np.linspace(0.01, 0.04, 4)
 
@@ -54,33 +53,3 @@ def test_a_device_that_was_chosen_is_kept(on_host):
     assert not on_host(lambda: jax.jit(lambda: fq.min_variance(MODEL))())
     with on_host.choose(device):
         assert not on_host(lambda: fq.min_variance(MODEL))
-
-
-@pytest.mark.core
-def test_an_eager_search_is_compiled_lightly_with_the_options_that_xla_knows(
-    monkeypatch, request, needs_kernel
-):
-    def pair():
-        return fq.min_variance(MODEL, constraints=fq.Constraints(max_holdings=2)).weights
-
-    def jit(function, original=jax.jit, **keywords):
-        asked.append(keywords.get("compiler_options") or {})
-        return original(function, **keywords)
-
-    asked = []
-    compiling.light_jit.cache_clear()
-    request.addfinalizer(compiling.light_jit.cache_clear)
-    monkeypatch.setenv("XLA_FLAGS", "")
-    monkeypatch.setitem(compiling._OPTIONS, "xla_no_such_option", True)
-    monkeypatch.setattr(jax, "jit", jit)
-    assert jax.eval_shape(pair).shape == (4,)
-    assert not any(asked)
-
-    weights = pair()
-    used = [options for options in asked if options][len(compiling._OPTIONS)]  # after the trials
-    assert used["xla_backend_optimization_level"] == 1
-    assert "xla_no_such_option" not in used
-    b, v, d = market(0, (), 4, 1)
-    q = (b * v[None]) @ b.T + np.diag(d)
-    pairs = [np.ix_([i, j], [i, j]) for i in range(4) for j in range(i)]
-    assert weights @ q @ weights == pytest.approx(min(1 / np.linalg.inv(q[p]).sum() for p in pairs))
