@@ -81,12 +81,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parser().parse_args(argv)
         with _exit_on_interrupt():
-            commands = importlib.import_module("factorqp_jax.cli.commands")
+            command = importlib.import_module(f"factorqp_jax.cli.commands.{args.command}")
             _configure(args, own_process=argv is None)
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            getattr(commands, args.command)(args)
+            command.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has what it wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,7 +5,7 @@ import csv
 import re
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TextIO
 
 from factorqp_jax.cli.arguments import UsageError
 
@@ -36,8 +36,10 @@ def write_csv(frame: Any, path: str | None = None) -> None:
         writer.writerows(zip(map(as_text, frame.index.astype(str)), *columns, strict=True))
 
 
-def summary(lines: dict[str, str]) -> str:
-    return "\n".join(f"{name:<16} {text}" for name, text in lines.items())
+def print_summary(lines: dict[str, str], file: TextIO | None = None) -> None:
+    """Prints to standard error by default, since standard output usually holds a table."""
+    for name, text in lines.items():
+        print(f"{name:<16} {text}", file=file or sys.stderr)
 
 
 def picture(path: str | None, *drawings: Callable[[Any], Any]) -> None:

@@ -1,13 +1,12 @@
-"""From rows to tables: headers, and the titles, notes and summaries that surround them."""
+"""Finds the tables in a sheet, among the titles, footers and summaries that surround them."""
 
 import collections
 import re
 from typing import NamedTuple
 
-from factorqp_jax.files import typed
 from factorqp_jax.files.notes import FileWarning, note
 from factorqp_jax.files.numbers import is_missing, is_number
-from factorqp_jax.files.rows import Row, Sheet, read_rows
+from factorqp_jax.files.rows import Row, Sheet
 from factorqp_jax.files.sources import PathLike, read_sheets
 from factorqp_jax.inputs.dates import looks_like_date
 from factorqp_jax.inputs.labels import listing
@@ -19,25 +18,31 @@ SUMMARY = re.compile(
 )
 
 
+class NoTableError(ValueError):
+    """A sheet has no rows of numbers, as a workbook's cover sheet has none."""
+
+
 class Grid(NamedTuple):
     """One table. No row has a cell beyond the header."""
 
-    source: str
+    sheet: Sheet
     title: str
     header: list[str]
-    levels: list[list[str]]  # every line of text above the rows that is as wide, the header too
+    levels: list[list[str]]  # The header, and the other full-width rows of text around it.
     rows: list[Row]
 
+    @property
+    def source(self) -> str:
+        return self.sheet.source
+
     def column(self, index: int) -> list[str]:
-        if self.rows and isinstance(self.rows[0], typed.TypedRow):
-            return typed.column(self.rows, index)
         return [row.cell(index) for row in self.rows]
 
     def sample(self, most: int = 24) -> list[Row]:
         return _spread(self.rows, most)
 
     def columns(self) -> list[int]:
-        """Those that have a name or hold something."""
+        """The numbers of the columns that have a name or hold something."""
         return [j for j, name in enumerate(self.header) if name or any(self.column(j))]
 
 
@@ -53,7 +58,7 @@ def read_grid(path: PathLike, encoding: str | None, table: int | None = None) ->
             grids += _grids(sheet)
         except ValueError as error:
             errors.append(error)
-            if len(sheets) > 1 and "has no table" not in str(error):
+            if len(sheets) > 1 and not isinstance(error, NoTableError):
                 note(f"The sheet {sheet.title!r} was left out: {error}")
     if not grids:
         raise errors[0]
@@ -76,23 +81,23 @@ def _could_be_name(cell: str) -> bool:
 
 
 def _is_gap(row: Row) -> bool:
-    """Whether it is a row of data in which every number is missing."""
-    marked = any(row.cells[1:]) or bool(re.match(r"\d", row.head[0]))
+    """Whether this is a row of data in which every number is missing."""
+    marked = any(row.cells[1:]) or bool(re.match(r"\d", row.cell(0)))
     return row.width > 1 and marked and all(map(is_missing, row.cells[1:]))
 
 
 def _is_dated(row: Row, in_table: bool) -> bool:
-    return (in_table or row.filled > 1) and bool(re.fullmatch(r"\d[\d/.:\- T]{5,}", row.head[0]))
+    return (in_table or row.filled > 1) and bool(re.fullmatch(r"\d[\d/.:\- T]{5,}", row.cell(0)))
 
 
 def _grids(sheet: Sheet) -> list[Grid]:
-    if sheet.rows and 0 < sheet.headers < len(sheet.rows):
+    if 0 < sheet.headers < len(sheet.rows):
         top, body = sheet.rows[: sheet.headers], sheet.rows[sheet.headers :]
-        return [Grid(sheet.source, "", top[-1].cells, [row.cells for row in top], body)]
-    path, rows = sheet.source, read_rows(sheet)
+        return [Grid(sheet, "", top[-1].cells, [row.cells for row in top], body)]
+    path, rows = sheet.source, sheet.contents()
     widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
     if not widths:
-        raise ValueError(
+        raise NoTableError(
             f"{path} has no table: expected a header, then rows of a label and numbers"
         )
     width = widths.most_common(1)[0][0]
@@ -101,7 +106,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
     used = sum(map(any, zip(*(row.cells for row in body), strict=False)))
 
     grids: list[Grid] = []
-    above: list[Row] = []  # the lines of text since the last row of numbers
+    above: list[Row] = []  # These are the rows of text since the last row of numbers.
     for row in rows:
         if not grids and not _header(above, used):
             # Tickers can be numbers, so the first full line is the header whatever it holds.
@@ -113,7 +118,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
                 )
             above.append(row)
             continue
-        repeated = grids and row.head[0] == grids[-1].header[0] and row.cells == grids[-1].header
+        repeated = grids and row.cell(0) == grids[-1].header[0] and row.cells == grids[-1].header
         if repeated or not (row.numeric or _is_gap(row) or _is_dated(row, bool(grids))):
             above.append(row)
             continue
@@ -123,10 +128,10 @@ def _grids(sheet: Sheet) -> list[Grid]:
             title = " ".join(filter(None, before[-1].cells)) if before else sheet.title
             wide = [r for r in above if r.width >= header.width]
             levels = [r.cells for r in wide if r.filled > 1 or r is above[-1] or r is header]
-            grids.append(Grid(path, title, header.cells, levels, []))
+            grids.append(Grid(sheet, title, header.cells, levels, []))
         above = []
-        if SUMMARY.fullmatch(row.head[0]) and not row.head[0].isupper():
-            note(f"{path}, line {row.line}: the summary row {row.head[0]!r} was left out")
+        if SUMMARY.fullmatch(row.cell(0)) and not row.cell(0).isupper():
+            note(f"{path}, line {row.line}: the summary row {row.cell(0)!r} was left out")
         else:
             grids[-1].rows.append(row)
     grids = [_squared(grid) for grid in grids if grid.rows]
@@ -148,7 +153,7 @@ def _header(lines: list[Row], columns: int) -> Row | None:
     full = full or [
         r
         for r in lines
-        if r.width >= columns > 3 and all(r.cells[3:columns]) and not r.head[0] and not r.numeric
+        if r.width >= columns > 3 and all(r.cells[3:columns]) and not r.cell(0) and not r.numeric
     ]
     distinct = [row for row in full if len(set(row.cells) - {""}) == row.filled]
     return (distinct or full)[-1] if full else None
@@ -160,7 +165,7 @@ def _squared(grid: Grid) -> Grid:
     while (
         len(rows) > 1
         and rows[-1].filled <= 2 < rows[0].filled
-        and not re.search(r"\d", rows[-1].head[0])
+        and not re.search(r"\d", rows[-1].cell(0))
         and rows[-1].width != rows[0].width
     ):
         rows.pop()
@@ -169,7 +174,7 @@ def _squared(grid: Grid) -> Grid:
         and all(row.width == len(header) + 1 for row in rows)
         and any(row.cells[-1] for row in rows)
         and not re.search("date|time", header[0], re.I)
-    ):  # R writes no name over the row labels
+    ):  # R writes no name over the row labels.
         header, levels = ["", *header], [["", *level] for level in levels]
     needed = max(j for j, name in enumerate(header) if name) + 1
     for row in rows:
@@ -178,4 +183,4 @@ def _squared(grid: Grid) -> Grid:
                 f"{grid.source}, line {row.line}: found {row.width} cells, but the header "
                 f"has {needed}"
             )
-    return Grid(grid.source, grid.title, header, [level[: len(header)] for level in levels], rows)
+    return Grid(grid.sheet, grid.title, header, [level[: len(header)] for level in levels], rows)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from factorqp_jax.files import fields, numbers, typed
+from factorqp_jax.files import fields, numbers
 from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.notes import note
@@ -61,7 +61,7 @@ def stem(path: Any) -> str:
 
 def is_text(grid: Grid, j: int, sample: list[Row]) -> bool:
     """Whether a column holds words rather than numbers."""
-    if any(numbers.is_number(row.cell(j)) for row in sample):
+    if any(numbers.is_number(row.value(j)) for row in sample):
         return False
     cells = [cell for cell in grid.column(j) if not numbers.is_missing(cell)]
     return bool(cells) and not any(map(numbers.is_number, cells))
@@ -183,14 +183,21 @@ def _dates_across(header: list[str], named: bool) -> list[int]:
 def _transposed(grid: Grid, dated: list[int]) -> Grid:
     note(f"{grid.source} has dates along the top, so its rows were read as assets")
     key = next((j for j in range(dated[0]) if _KEY.fullmatch(grid.header[j])), 0)
-    header, separator = ["Date", *grid.column(key)], grid.rows[0].separator.replace(" ", "\t")
-    if isinstance(grid.rows[0], typed.TypedRow):
-        rows = typed.transposed(grid.rows, grid.header, dated)  # type: ignore[arg-type]
-    else:
-        rows = [
-            Row.of(grid.rows[0].line, [grid.header[j], *grid.column(j)], separator) for j in dated
-        ]
-    return Grid(grid.source, grid.title, header, [header], rows)
+    header = ["Date", *grid.column(key)]
+    # Each new row is mapped to the column that it came from.
+    origins = {
+        Row(grid.rows[0].line, [grid.header[j], *(row.value(j) for row in grid.rows)]): j
+        for j in dated
+    }
+    sheet = grid.sheet
+    if read_upright := sheet.read_bulk:
+
+        def read_bulk(rows: list[Row], columns: list[int], decimal: str | None) -> np.ndarray:
+            assets = [grid.rows[j - 1] for j in columns]
+            return read_upright(assets, [origins[row] for row in rows], decimal).T
+
+        sheet = sheet._replace(read_bulk=read_bulk)
+    return Grid(sheet, grid.title, header, [header], list(origins))
 
 
 def _without_footer(grid: Grid, position: int) -> Grid:

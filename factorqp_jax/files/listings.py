@@ -17,7 +17,7 @@ from factorqp_jax.files.grid import SUMMARY, Grid
 from factorqp_jax.files.labelled import require_complete, require_no_codes
 from factorqp_jax.files.layouts import Table, names_of
 from factorqp_jax.files.notes import note
-from factorqp_jax.files.rows import Row, read_rows
+from factorqp_jax.files.rows import Row
 from factorqp_jax.files.sources import PathLike, read_sheets
 from factorqp_jax.inputs.labels import listing, plainly
 
@@ -99,8 +99,9 @@ def _header_row(rows: list[Row], known: set[str]) -> int:
 def find_list(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Grid, int]:
     """The list without what surrounds it, and the asset's column."""
     known = set(wanted.assets)
-    sheets = [(sheet.source, read_rows(sheet)) for sheet in read_sheets(path, encoding)]
-    source, rows = max(sheets, key=lambda s: sum(bool(known & set(row.cells)) for row in s[1]))
+    sheets = [(sheet, sheet.contents()) for sheet in read_sheets(path, encoding)]
+    sheet, rows = max(sheets, key=lambda s: sum(bool(known & set(row.cells)) for row in s[1]))
+    source = sheet.source
     if not any(row.filled > 1 for row in rows):
         raise ValueError(f"{source} has no table: expected a header, then a row for each asset")
 
@@ -108,7 +109,7 @@ def find_list(path: PathLike, encoding: str | None, wanted: Wanted) -> tuple[Gri
     width = max(row.width for row in rows[max(start, 0) :] if row.filled > 1)
     header = [rows[start].cell(j) if start >= 0 else "" for j in range(width)]
     body = [row for row in rows[start + 1 :] if row.cells != rows[max(start, 0)].cells or start < 0]
-    grid = Grid(source, "", header, [header], body)
+    grid = Grid(sheet, "", header, [header], body)
     if start < 0 and not any(known & set(row.cells) for row in rows):
         raise ValueError(f"{source}, line {rows[0].line}: numbers come before any header")
 

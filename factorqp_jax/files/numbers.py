@@ -1,10 +1,12 @@
-"""From text cells to numbers, under one decimal convention for the whole table."""
+"""Parses cells as numbers, with one decimal mark for the whole table."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+Value = str | float  # A cell holds text or, in a workbook or a Parquet file, a number.
 
 _ERRORS = ("#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#wert!", "#error!")
 _MISSING = frozenset(
@@ -14,11 +16,15 @@ _MISSING = frozenset(
 MISSING_SPELLINGS = sorted({*_MISSING, *map(str.upper, _MISSING), "NaN", "None", "Null"})
 _PLAIN = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _ORNAMENTS = {**dict.fromkeys(map(ord, "$€£¥%'’\u00a0\u202f\u2009")), ord("−"): "-", ord("–"): "-"}
-# A number that only one convention can read, by its decimal mark.
+# The form of a number under each decimal mark. The other mark then groups thousands.
 _FORMS = {
     ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(,\d\d)*(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?"),
     ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][-+]?\d+)?"),
 }
+
+
+class Percent(float):
+    """A fraction that a workbook shows with a percent sign."""
 
 
 def is_missing(cell: str) -> bool:
@@ -26,12 +32,12 @@ def is_missing(cell: str) -> bool:
 
 
 def is_error(cell: str) -> bool:
-    """Whether a spreadsheet failed to work it out."""
+    """Whether the cell holds a spreadsheet's error, such as #DIV/0!."""
     return cell.lower() in _ERRORS
 
 
 def _bare(cell: str) -> str:
-    """Without currency, percent and grouping marks, and with any minus sign in front."""
+    """The cell without currency, percent and grouping marks, and with any minus sign first."""
     if _PLAIN.fullmatch(cell):
         return cell
     cell = re.sub(r"(?<=\d) (?=\d{3}(?!\d))|(?<=^-) +", "", cell.translate(_ORNAMENTS).strip())
@@ -40,21 +46,40 @@ def _bare(cell: str) -> str:
     return "-" + cell[:-1] if cell.endswith("-") else cell
 
 
-def is_number(cell: str) -> bool:
+def is_number(cell: Value) -> bool:
+    if isinstance(cell, float):
+        return True
     return bool(_PLAIN.fullmatch(cell) or _PLAIN.fullmatch(_bare(cell)))
 
 
 class Numbers(NamedTuple):
-    values: np.ndarray  # NaN where missing; a number with a percent sign is already divided
-    percent: np.ndarray  # which had that sign
+    values: np.ndarray  # A missing number is NaN, and a percentage is already divided by 100.
+    percent: np.ndarray  # True where the cell had a percent sign.
 
 
 def parse(
-    cells: list[str], decimal: str | None, separator: str, where: Callable[[int], str]
+    cells: Sequence[Value], decimal: str | None, trust_points: bool, where: Callable[[int], str]
 ) -> tuple[Numbers, str]:
-    """The numbers and the decimal mark. ``where(i)`` names the place of cell i for a message."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal is {decimal!r}, but expected '.' or ','")
+    """The cells' numbers, and the decimal mark of those that are text.
+
+    With ``trust_points``, a cell such as 1.234 is not ambiguous. ``where(i)`` names the place of
+    cell i for a message.
+    """
+    is_text = np.array([isinstance(cell, str) for cell in cells], bool)
+    values = np.array([np.nan if isinstance(cell, str) else cell for cell in cells], float)
+    percent = np.array([isinstance(cell, Percent) for cell in cells], bool)
+    if np.isinf(values).any():
+        raise ValueError(f"{where(int(np.isinf(values).argmax()))}: the number is infinite")
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    places = np.flatnonzero(is_text)
+    found, decimal = _parse_text(texts, decimal, trust_points, lambda i: where(places[i]))
+    values[is_text], percent[is_text] = found
+    return Numbers(values, percent), decimal
+
+
+def _parse_text(
+    cells: list[str], decimal: str | None, trust_points: bool, where: Callable[[int], str]
+) -> tuple[Numbers, str]:
     bare = ["" if is_missing(cell) else _bare(cell) for cell in cells]
     fits = {
         mark: np.array([form.fullmatch(b) is not None for b in bare], bool)
@@ -65,8 +90,8 @@ def parse(
         only_point = np.flatnonzero(fits["."] & ~fits[","])
         decimal = "," if len(only_comma) > len(only_point) else "."
         if not len(only_comma) and not len(only_point):
-            # In a comma-separated file a point is a decimal point, and so it is where all have one.
-            pointed = separator == "," or all("." in b for b in bare if b)
+            # A point is a decimal point if every number has one.
+            pointed = trust_points or all("." in b for b in bare if b)
             doubtful = next(
                 (i for i, b in enumerate(bare) if "," in b or ("." in b and not pointed)), None
             )

@@ -1,135 +1,83 @@
-"""From lines to rows of cells. A row is split only as far as it is looked at."""
+"""Sheets, rows and cells: the form in which every file format reaches the search for a table."""
 
-import csv
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from factorqp_jax.files.numbers import is_number
+from factorqp_jax.files.numbers import Percent, Value, is_number
 
 DATE_NAME = re.compile(r"dates?|datum|datetime|timestamp|fecha|data|日付|日期", re.I)
-HEAD = 8  # the cells at the start of a row that are cheap to read
 INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
-_ESCAPED = re.compile(r"'+\s*[=+\-@]")  # as the command writes a name that looks like a formula
-
-
-class Sheet(NamedTuple):
-    """Lines of text, or the rows of a file that has cells."""
-
-    source: str
-    title: str
-    lines: list[str]
-    rows: "list[Row] | None" = None
-    headers: int = 0  # how many of the rows are headers, if all the others are known to be data
+# The command puts an apostrophe before a name that a spreadsheet would take for a formula.
+_ESCAPED = re.compile(r"'+\s*[=+\-@]")
 
 
 def cleaned(cell: str) -> str:
+    """A cell's text without padding, and without the apostrophe that escapes a formula."""
     cell = cell.strip().strip(INVISIBLE)
     return cell[1:] if cell[:1] == "'" and _ESCAPED.match(cell) else cell
 
 
-def _count(text: str, character: str) -> int:
-    """For an ASCII character. NumPy is several times faster on a long line."""
-    if len(text) < 1000:
-        return text.count(character)
-    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord(character)))
-
-
 class Row:
-    def __init__(self, line: int, text: str, separator: str) -> None:
-        self.line, self.text, self.separator = line, text, separator
-        self.plain = '"' not in text and separator != " "  # so every separator ends a cell
-        if not self.plain:
-            self.head, self.width = self.cells[:HEAD], len(self.cells)
-        else:
-            start = text[:200].split(separator, HEAD)
-            start = start if len(start) > HEAD or len(text) <= 200 else text.split(separator, HEAD)
-            self.head, self.width = list(map(cleaned, start[:HEAD])), _count(text, separator) + 1
+    """A row's values, and its line in the file. An empty cell is the empty string."""
 
-    @staticmethod
-    def of(line: int, cells: list[str], separator: str) -> "Row":
-        quoted = (
-            '"' + c.replace('"', '""') + '"' if separator in c or '"' in c else c for c in cells
-        )
-        return Row(line, separator.join(quoted), separator)
+    def __init__(self, line: int, values: Sequence[Value]) -> None:
+        self.line = line
+        self.values = values
+        self.width = len(values)
+
+    def value(self, j: int) -> Value:
+        return self.values[j] if j < self.width else ""
+
+    def cell(self, j: int) -> str:
+        """A value as a label. A number can be one, such as the ticker 7203 or the year 2024."""
+        value = self.value(j)
+        if isinstance(value, str):
+            return value
+        if isinstance(value, Percent):
+            return f"{value * 100:.15g}%"
+        return repr(value).removesuffix(".0")
 
     @functools.cached_property
     def cells(self) -> list[str]:
-        text = self.text.strip() if self.separator == " " else self.text
-        cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
-        return list(map(cleaned if "'" in text else str.strip, cells))
-
-    def cell(self, j: int) -> str:
-        return "" if j >= self.width else self.head[j] if j < HEAD else self.cells[j]
+        return [self.cell(j) for j in range(self.width)]
 
     @property
     def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
+        return self.width - self.cells.count("")
 
     @functools.cached_property
     def numeric(self) -> bool:
-        """Whether it holds data. A header may hold numbers too, as tickers."""
-        named = DATE_NAME.fullmatch(self.head[0])
-
-        def any_number(cells: list[str]) -> bool:
-            return any(c and is_number(c) and not (named and c.isdigit()) for c in cells[1:])
-
-        leads = "." in self.head[0] and is_number(self.head[0]) and self.head[0].count(".") == 1
-        return leads or any_number(self.head) or any_number(self.cells)
-
-
-def _split(lines: list[str], separator: str) -> Iterator[Row]:
-    """The rows that hold anything. A quoted cell may span lines."""
-    unclosed = re.compile(rf'(^|{re.escape(separator)}) *"[^"]*$')
-    numbered = enumerate(lines, 1)
-    for number, text in numbered:
-        first = number
-        while '"' in text and text.count('"') % 2 and unclosed.search(text.replace('""', "")):
-            number, more = next(numbered, (0, ""))
-            if not number or number > first + 20:
-                raise csv.Error(f"a quote on line {first} does not end")
-            text += "\n" + more
-        row = Row(number, text, separator)
-        if any(row.head) or row.filled:
-            yield row
+        """Whether the row holds data. Whole numbers after a heading such as "Date" are tickers."""
+        first = self.cell(0)
+        if first.count(".") == 1 and is_number(first):
+            return True
+        heading = DATE_NAME.fullmatch(first)
+        return any(
+            is_number(self.values[j]) and not (heading and self.cell(j).isdigit())
+            for j in range(1, self.width)
+        )
 
 
-def read_rows(sheet: Sheet) -> list[Row]:
-    """The rows under the separator that finds the most numbers."""
-    if sheet.rows is not None:
-        return _without_comments([row for row in sheet.rows if any(row.head) or row.filled])
-    sample = [
-        line[:600].replace('"', "") if len(line) > 600 else line for line in sheet.lines[:100]
-    ]
-
-    def numbers(separator: str) -> int:
-        try:
-            return sum(sum(map(is_number, row.cells[1:12])) for row in _split(sample, separator))
-        except csv.Error:
-            return -1
-
-    scores = {separator: numbers(separator) for separator in "\t;|, "}
-    # Decimal commas and padding make a comma or a space look right too, so they need a lead.
-    enough = max(max(scores.values()) / 2, 1)
-    separator = next((s for s, score in scores.items() if score >= enough), None)
-    # Numbers in a title or in names do not make spaces the separator of a table of text.
-    marked = max(sum(s in line for line in sample) for s in "\t;|,")
-    lines = sum(map(bool, sample))
-    if separator == " " and (marked == lines or marked > max(lines / 2, 2 * scores[" "])):
-        separator = None
-    if separator is None:  # a table of text
-        separator = max("\t;|,", key=lambda s: sum(line.count(s) for line in sample))
-    try:
-        rows = list(_split(sheet.lines, separator))
-    except csv.Error as error:
-        raise ValueError(
-            f"{sheet.source} is not a readable table: {error}. Look for an unclosed quote"
-        ) from None
-    return _without_comments(rows)
+# Given rows, column numbers and the decimal mark, a bulk reader returns the cells' numbers as an
+# array. A missing number is NaN. A cell that the reader leaves to `numbers.parse` is infinite.
+BulkReader = Callable[[list[Row], list[int], str | None], np.ndarray]
 
 
-def _without_comments(rows: list[Row]) -> list[Row]:
-    return [row for row in rows if not row.head[0].startswith("#") or row.filled > 1]
+class Sheet(NamedTuple):
+    """A text file, a Parquet file or one sheet of a workbook."""
+
+    source: str
+    title: str
+    rows: list[Row]
+    separator: str | None = None  # Only a text file has one.
+    read_bulk: BulkReader | None = None
+    headers: int = 0  # The number of header rows, if every other row is known to be data.
+
+    def contents(self) -> list[Row]:
+        """The rows, except for empty ones and comments."""
+        rows = (row for row in self.rows if row.cell(0) or row.filled)
+        return [row for row in rows if not row.cell(0).startswith("#") or row.filled > 1]

@@ -1,0 +1,1 @@
+"""The subcommands. Each is the module of its name, with a function ``run(args)``."""

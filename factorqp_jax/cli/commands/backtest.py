@@ -1,0 +1,73 @@
+"""``factorqp backtest`` rebalances through a history, and prints each date."""
+
+import functools
+from argparse import Namespace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from factorqp_jax import plots
+from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.backtests.run import backtest
+from factorqp_jax.cli.arguments import UsageError
+from factorqp_jax.cli.commands.shared import describe_problem, load_problem
+from factorqp_jax.cli.output import picture, print_summary, write_csv
+from factorqp_jax.inputs.records import fields
+from factorqp_jax.solution import Solution
+from factorqp_jax.status import SolveError, Status
+from factorqp_jax.support.arrays import finite
+
+_CHARGED = ("linear_cost", "impact", "short_cost", "fixed_cost")
+
+
+def run(args: Namespace) -> None:
+    given, mandate, _ = load_problem(args)
+    for name in {"sell_cost", "quadratic_cost"} & mandate.values.keys():
+        raise UsageError(
+            f"a backtest charges linear_cost, impact, short_cost and fixed_cost, but not {name}"
+        )
+    periods = args.periods_per_year or 1
+
+    def policy(now: Any) -> Solution:
+        mean = finite(jnp.nanmean(now.history, axis=0)) * periods
+        return mandate.solve(given.estimate(now.history), mean, now.weights)
+
+    costs = {name: mandate.values[name] for name in _CHARGED if name in mandate.values}
+    if "short_cost" in costs:  # With --periods-per-year, the mandate's rates are for a year.
+        costs["short_cost"] = costs["short_cost"] / periods
+    result = backtest(
+        policy,
+        given.returns,
+        window=args.window,
+        every=args.every,
+        initial=mandate.values.get("holdings"),
+        cash_return=mandate.values.get("risk_free_rate", 0.0) / periods,
+        **costs,
+    )
+    picture(
+        args.plot,
+        functools.partial(plots.wealth, result),
+        functools.partial(plots.drawdown, result),
+    )
+    write_csv(_by_date(result))
+    figures = result.summary(args.periods_per_year)
+    lines = {
+        name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
+    }
+    print_summary(describe_problem(args, given, mandate) | lines)
+    if figures["ruined"]:
+        raise SolveError("wealth reached zero")
+    if figures["failed_solves"]:
+        raise SolveError(f"{figures['failed_solves']} solves failed, and kept the holdings")
+
+
+def _by_date(result: Backtest) -> pd.DataFrame:
+    table = pd.DataFrame({"return": result.returns})
+    for name in ("wealth", "turnover", "costs", "missing"):
+        table[name] = getattr(result, name)
+    table["status"] = [Status(status).name for status in result.status]
+    if fields(result).breaches is not None:
+        table["breaches"] = np.sum(np.asarray(fields(result).breaches), axis=-1)
+    return table.rename_axis("date")
