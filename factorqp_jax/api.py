@@ -7,7 +7,7 @@ from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.engines import EngineInfo, engine_info
 from factorqp_jax.estimators import estimate_pca, estimate_regression
 from factorqp_jax.explanation import Explanation, explain
-from factorqp_jax.files.grid import FileWarning
+from factorqp_jax.files.notes import FileWarning
 from factorqp_jax.files.read import read_returns, read_risk_model
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives import (

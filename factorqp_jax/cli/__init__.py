@@ -16,7 +16,8 @@ from typing import Any
 
 from factorqp_jax.cli.arguments import UsageError, parser
 
-_own_cache: list[Path] = []  # the folder of compiled programs, if it is the command's
+_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+_own_cache: list[Path] = []  # This holds the folder of compiled programs if the command chose it.
 
 
 def _say(kind: str, message: object) -> None:
@@ -25,9 +26,7 @@ def _say(kind: str, message: object) -> None:
 
 def _show_warning(message: Any, *_: Any) -> None:
     # JAX never replaces an entry that was cut short. It writes a new one if the old has gone.
-    damaged = re.match(
-        r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
-    )
+    damaged = _DAMAGED_ENTRY.match(str(message))
     if damaged and _own_cache:
         for entry in _own_cache[0].glob(f"{damaged[1]}-*"):
             entry.unlink(missing_ok=True)
@@ -36,7 +35,7 @@ def _show_warning(message: Any, *_: Any) -> None:
 
 
 def _write_utf8() -> None:
-    """Windows would write to a file or a pipe in its own code page."""
+    """Sets the streams to UTF-8, since Windows writes to files and pipes in its own code page."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -44,7 +43,7 @@ def _write_utf8() -> None:
 
 @contextlib.contextmanager
 def _exit_on_interrupt() -> Iterator[None]:
-    """Imports swallow KeyboardInterrupt, or turn it into other errors."""
+    """Exits at once on Ctrl-C, since imports swallow KeyboardInterrupt or raise other errors."""
 
     def leave(*_: Any) -> None:
         _say("error", "interrupted")
@@ -63,7 +62,7 @@ def _exit_on_interrupt() -> Iterator[None]:
 def _configure(args: Namespace, own_process: bool) -> None:
     import jax
 
-    args.float32 |= jax.default_backend() == "tpu"  # which has no float64
+    args.float32 |= jax.default_backend() == "tpu"  # A TPU has no float64.
     jax.config.update("jax_enable_x64", not args.float32)
     if not own_process or args.no_cache or jax.config.values["jax_compilation_cache_dir"]:
         return
@@ -88,16 +87,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             command.run(args)
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+    except BrokenPipeError:  # The next program, such as `head`, has read what it wanted.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
     except OSError as error:
-        _say(
-            "error",
-            f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error,
-        )
+        cause = error.strerror or error
+        _say("error", f"{error.filename}: {cause}" if error.filename else cause)
         return 2
     except UsageError as error:
         _say("error", error)

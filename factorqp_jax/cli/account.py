@@ -1,4 +1,4 @@
-"""For ``factorqp orders``: from shares and prices to weights, and from weights to orders."""
+"""Turns an account's shares and prices into weights, and its new shares into orders."""
 
 from argparse import Namespace
 from typing import Any
@@ -15,11 +15,11 @@ from factorqp_jax.files.sources import PathLike
 from factorqp_jax.inputs.labels import listing
 from factorqp_jax.shares.allocation import Allocation
 
-_APART = 1.25  # a price that differs from the broker's by this factor may be from before a split
+_APART = 1.25  # A price that differs from the broker's by this factor may predate a split.
 
 
 class Fund:
-    """It holds only ``--cash``, until ``open`` has read the positions."""
+    """An account, which holds only ``--cash`` until ``open`` has read the positions."""
 
     def __init__(self, args: Namespace, given: Inputs) -> None:
         self._args, assets = args, pd.Index(given.model.assets or (), name="asset")

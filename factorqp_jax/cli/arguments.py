@@ -1,4 +1,4 @@
-"""The command's flags."""
+"""Declares the command's flags."""
 
 import argparse
 import math
@@ -16,7 +16,7 @@ OBJECTIVES = (
 
 
 class UsageError(Exception):
-    pass
+    """A flag or a key of the mandate is wrong."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,17 +24,12 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
-def _within(kind: type, least: float, most: float) -> Callable[[str], float]:
+def _within(kind: type, least: float = -math.inf, most: float = math.inf) -> Callable[[str], float]:
     def number(text: str) -> float:
         value = kind(text)
         if not least <= value <= most or math.isinf(value):
-            limits = (
-                f" from {least:,} to {most:,}"
-                if most < math.inf
-                else f" of at least {least}"
-                if least > -math.inf
-                else ""
-            )
+            limits = f" of at least {least}" if least > -math.inf else ""
+            limits = f" from {least:,} to {most:,}" if most < math.inf else limits
             raise argparse.ArgumentTypeError(f"got {text}, but expected a finite number{limits}")
         return value
 
@@ -50,8 +45,14 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+_REAL = _within(float)
+_POSITIVE = _within(float, 0)
+_COUNT = _within(int, 0, 10**7)
+_WINDOW = _within(int, 3, 10**5)
+_EITHER = argparse.BooleanOptionalAction
+
+
 def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
-    real, positive = _within(float, -math.inf, math.inf), _within(float, 0, math.inf)
     add = command.add_argument_group("input").add_argument
     add(
         "files",
@@ -71,23 +72,15 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         help="principal components to estimate",
     )
     add("--shrink", action="store_true", help="apply James-Stein shrinkage to the first of them")
-    add("--half-life", type=positive, metavar="DATES", help="give older dates less weight")
+    add("--half-life", type=_POSITIVE, metavar="DATES", help="give older dates less weight")
     add(
         "--periods-per-year",
-        type=positive,
+        type=_POSITIVE,
         metavar="N",
         help="annualise; otherwise every figure is per row of FILE",
     )
-    add(
-        "--percent",
-        action=argparse.BooleanOptionalAction,
-        help="whether returns or a risk model are in percent",
-    )
-    add(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2024 is in February",
-    )
+    add("--percent", action=_EITHER, help="whether returns or a risk model are in percent")
+    add("--dayfirst", action=_EITHER, help="whether 01/02/2024 is in February")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1252")
     add("--table", type=_within(int, 1, 10**6), metavar="N", help="which table of FILE to read")
@@ -115,30 +108,34 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
     if objective:
         add("--objective", choices=OBJECTIVES, help=f"(default: {OBJECTIVES[0]})")
         add(
-            "--risk-aversion", type=positive, metavar="GAMMA", help="for mean-variance (default: 1)"
+            "--risk-aversion",
+            type=_POSITIVE,
+            metavar="GAMMA",
+            help="for mean-variance (default: 1)",
         )
         add(
             "--risk-free-rate",
-            type=real,
+            type=_REAL,
             metavar="RATE",
             help="for max-sharpe; in a backtest, also what cash earns (default: 0)",
         )
-        add("--target", type=real, help="for target-return and target-volatility")
+        add("--target", type=_REAL, help="for target-return and target-volatility")
     add(
         "--max-weight",
         "--cap",
-        type=positive,
+        type=_POSITIVE,
         metavar="W",
         help="a cap on each weight, such as 0.05",
     )
-    whole = _within(int, 0, 10**7)
-    add("--max-holdings", type=whole, metavar="N", help="the most names")
-    add("--min-holding", type=positive, metavar="W", help="the least weight of a name that is held")
-    add("--max-trades", type=whole, metavar="N", help="the most names that are traded")
-    add("--min-trade", type=positive, metavar="W", help="the least weight of a trade")
+    add("--max-holdings", type=_COUNT, metavar="N", help="the most names")
+    add(
+        "--min-holding", type=_POSITIVE, metavar="W", help="the least weight of a name that is held"
+    )
+    add("--max-trades", type=_COUNT, metavar="N", help="the most names that are traded")
+    add("--min-trade", type=_POSITIVE, metavar="W", help="the least weight of a trade")
     add(
         "--gap",
-        type=positive,
+        type=_POSITIVE,
         help="how far from optimal those limits may leave it (default: 0.01)",
     )
     add(
@@ -172,8 +169,8 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--quotes", metavar="CSV", help="a table of asset and price; by default the last in FILE")
     add("--quotes-column", metavar="NAME", help="its column to read, if that is unclear")
-    add("--cash", type=_within(float, -math.inf, math.inf), help="in place of any in --holdings")
-    add("--lot", type=_within(float, 1e-9, math.inf), metavar="SHARES", help="(default: 1)")
+    add("--cash", type=_REAL, help="in place of any in --holdings")
+    add("--lot", type=_within(float, 1e-9), metavar="SHARES", help="(default: 1)")
     command("explain", "Print why each asset is in or out of the portfolio, as CSV.")
     command(
         "risk", "Print each asset's share of the risk of --holdings, as CSV, and each factor's."
@@ -185,7 +182,7 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add(
         "--window",
-        type=_within(int, 3, 10**5),
+        type=_WINDOW,
         default=252,
         metavar="DATES",
         help="that each model is estimated on (default: 252)",
@@ -220,7 +217,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--window",
-        type=_within(int, 3, 10**5),
+        type=_WINDOW,
         metavar="DATES",
         help="for rolling and estimation-error (default: 252)",
     )

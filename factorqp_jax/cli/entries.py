@@ -1,4 +1,4 @@
-"""A mandate's vectors, groups, factor limits and views, from its tables or the files they name."""
+"""Reads a mandate's vectors, groups, factor limits and views, and the files that they name."""
 
 from argparse import Namespace
 from math import inf
@@ -16,7 +16,7 @@ from factorqp_jax.inputs.labels import listing, plainly, positions
 from factorqp_jax.model import FactorModel
 from factorqp_jax.rows import group_rows
 
-# What else the column of a file may be called, beside the key itself.
+# A file's column may have these headers instead of the mandate's key.
 _HEADERS = {
     "lower": "min(imum)?(weight)?|floor|lowerbound",
     "upper": "max(imum)?(weight)?|cap|upperbound",
@@ -29,7 +29,7 @@ _ROUNDED = 0.005  # Weights may miss a total of 1 by this much without a note.
 
 
 class Entries:
-    """Reads each in the order of the model's assets."""
+    """Reads each entry in the order of the model's assets."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Entries:
         return Wanted(frozenset(map(str, self.assets)), column, key, advice)
 
     def vector(self, name: str, value: Any) -> Any:
-        """From a number, a file, or a table that may have a ``default``."""
+        """Reads a number, a file, or a table that may have a ``default``."""
         fill = 0.0 if name in POSITIONS else (BOUNDS | SIZES).get(name)
         if isinstance(value, str | Path):
             value = {"file": value}
@@ -79,31 +79,21 @@ class Entries:
         elif name == "equilibrium":
             return self._market(np.full(len(self.assets), number(name, value)))
         else:
-            return (
-                np.full(len(self.assets), number(name, value))
-                if name not in BOUNDS
-                else number(name, value)
-            )
+            size = number(name, value)
+            return size if name in BOUNDS else np.full(len(self.assets), size)
         # A name outside the model matters only if it is held, followed or bounded.
         spare = series.index.difference(pd.Index(self.assets))
-        spare = (
-            spare[series[spare] == 0]
-            if name in POSITIONS
-            else spare[:0]
-            if name in BOUNDS
-            else spare
-        )
+        if name in (*POSITIONS, *BOUNDS):
+            spare = spare[(series[spare] == 0) & (name in POSITIONS)]
         if len(spare):
             note(f"{name}: {listing(spare)} are not in the model, and were left out")
         series = series.drop(spare)
-        vector = np.append(series.to_numpy(float), fill or 0.0)[
-            positions(name, "asset", tuple(series.index), self.assets, fill is not None)
-        ]
+        places = positions(name, "asset", tuple(series.index), self.assets, fill is not None)
+        vector = np.append(series.to_numpy(float), fill or 0.0)[places]
         if name == "equilibrium":
             vector = self._market(vector)
-        if name in POSITIONS and np.abs(vector).sum() > 10 * max(
-            abs(self._numbers.get("budget", 1)), 1
-        ):
+        leverage = np.abs(vector).sum() / max(abs(self._numbers.get("budget", 1)), 1)
+        if name in POSITIONS and leverage > 10:
             raise UsageError(
                 f"{name} add up to {vector.sum():,.6g}, but expected weights, such as 0.05 or 5%"
             )
@@ -122,11 +112,8 @@ class Entries:
 
     def _limits(self, section: str, given: dict[str, Any], kind: str, names: Any) -> pd.DataFrame:
         bounds = {}
-        for side, absent in (
-            ("lower", -inf),
-            ("upper", inf),
-            ("penalty", self._numbers.get("row_penalty", inf)),
-        ):
+        defaults = {"lower": -inf, "upper": inf, "penalty": self._numbers.get("row_penalty", inf)}
+        for side, absent in defaults.items():
             value = given.get(side, absent)
             table = dict(value) if isinstance(value, dict) else {"default": value}
             if kind == "group":
@@ -156,7 +143,7 @@ class Entries:
         return rows, self._limits("groups", given, "group", rows.index)
 
     def views(self, given: Any) -> list[tuple[np.ndarray, float, float]]:
-        """Each view, unless a certain one contradicts the certain ones before it."""
+        """Reads the views. Certain views that contradict each other are an error."""
         views = [self._view(one) for one in (given if isinstance(given, list) else [given])]
         certain = [i for i, view in enumerate(views) if view[2] == 0]
         for count in range(2, len(certain) + 1):
@@ -171,7 +158,7 @@ class Entries:
         return views
 
     def _view(self, given: Any) -> tuple[np.ndarray, float, float]:
-        """Its portfolio, its return, and its variance, which is NaN for the default."""
+        """A view's portfolio, return and variance, which is NaN for the default."""
         require_known("views", given, ("weights", "return", "variance"))
         if not isinstance(given.get("weights"), dict) or "return" not in given:
             raise UsageError("views needs weights, a table of assets, and the return of those")

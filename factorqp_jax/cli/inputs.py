@@ -1,4 +1,4 @@
-"""From flags to a model and scenarios."""
+"""Builds the model and the scenarios that the flags ask for."""
 
 import dataclasses
 import functools
@@ -8,33 +8,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import pandas as pd
 
 from factorqp_jax import scenarios
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.estimators import estimate_pca
+from factorqp_jax.files.histories import read_history
 from factorqp_jax.files.labelled import read_covariance
 from factorqp_jax.files.layouts import Hints
-from factorqp_jax.files.read import read_history, read_risk_model
+from factorqp_jax.files.read import read_risk_model
 from factorqp_jax.inputs.records import replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.machine import memory_bytes
 
-_COPIES = 8  # of its largest table that a command may hold at once
-_FOR_HISTORY = (
-    "prices",
-    "returns",
-    "half_life",
-    "periods_per_year",
-    "dayfirst",
-    "table",
-)
+_COPIES = 8  # A command may hold this many copies of its largest table at once.
+_FOR_HISTORY = ("prices", "returns", "half_life", "periods_per_year", "dayfirst", "table")
 
 
 class Inputs(NamedTuple):
     model: FactorModel
-    returns: Any  # the history behind the model, or None
+    returns: pd.DataFrame | None  # The model was estimated from these.
     estimate: Callable[[Any], FactorModel]
-    prices: Any = None  # the last rows of a history of prices
+    prices: pd.DataFrame | None = None  # Only the last few rows are kept.
 
 
 def _refuse(args: Namespace, names: tuple[str, ...], context: str) -> None:
@@ -84,11 +79,9 @@ def load(args: Namespace) -> Inputs:
         return Inputs(estimator(args.factors)(returns), returns, estimator(args.factors), prices)
 
     _refuse(args, _FOR_HISTORY, "without a FILE of prices or returns")
-    estimating = getattr(args, "generator", None) == "estimation-error"
-    if not estimating:
-        _refuse(
-            args, ("shrink", "factors") if args.files else ("shrink",), "where nothing is estimated"
-        )
+    if getattr(args, "generator", None) != "estimation-error":
+        unused = ("shrink", "factors") if args.files else ("shrink",)
+        _refuse(args, unused, "where nothing is estimated")
     if args.command == "backtest":
         raise UsageError("backtest needs a FILE of prices or returns")
     if args.covariance:
@@ -102,16 +95,16 @@ def load(args: Namespace) -> Inputs:
         raise UsageError(f"{args.command} needs a FILE of prices or returns, or a risk model")
     else:
         _refuse(args, ("percent",), "without a FILE")
-        assets, factors = args.assets or 1000, 10 if args.factors is None else args.factors
+        assets = args.assets or 1000
+        factors = 10 if args.factors is None else args.factors
         _require_size(assets, factors, "loadings")
         model = scenarios.simulated_market(jax.random.key(args.seed + 1), assets, factors)
-    return Inputs(
-        model, None, estimator(model.num_factors if args.factors is None else args.factors)
-    )
+    factors = model.num_factors if args.factors is None else args.factors
+    return Inputs(model, None, estimator(factors))
 
 
 def mean_returns(args: Namespace, inputs: Inputs) -> Any:
-    """The expected returns by default. For rolling windows they would look ahead."""
+    """The history's mean returns. Rolling windows get None, since the means would look ahead."""
     if inputs.returns is None or getattr(args, "generator", None) == "rolling":
         return None
     return inputs.returns.mean().fillna(0).to_numpy() * (args.periods_per_year or 1)
@@ -121,7 +114,8 @@ def generator(
     args: Namespace, inputs: Inputs, means: bool
 ) -> tuple[scenarios.Generator, int | None]:
     """The scenarios, and how many of them to solve by default."""
-    context, window = f"for --generator {args.generator}", args.window or 252
+    context = f"for --generator {args.generator}"
+    window = args.window or 252
     if args.generator in ("shocks", "bootstrap"):
         _refuse(args, ("window",), context)
     if args.generator == "shocks":

@@ -1,4 +1,4 @@
-"""The keys of a mandate's TOML file, and which of them go together."""
+"""Lists the keys of a mandate's TOML file, and which of them go together."""
 
 import difflib
 import tomllib
@@ -11,31 +11,18 @@ from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.constraints import DISCRETE
 
 COSTS = ("linear_cost", "sell_cost", "quadratic_cost", "impact", "short_cost", "fixed_cost")
-LIMITS = (
-    "budget",
-    "max_leverage",
-    "max_tracking_error",
-    "max_holdings",
-    "leverage_penalty",
-    "tracking_penalty",
-)
+CAPS = ("max_leverage", "max_tracking_error", "max_holdings")
+LIMITS = ("budget", *CAPS, "leverage_penalty", "tracking_penalty")
 TRADE_LIMITS = ("max_turnover", "max_trades", "turnover_penalty")
 SEARCH = ("gap", "max_nodes")
-NUMBERS = (
-    "risk_aversion",
-    "risk_free_rate",
-    "target",
-    *LIMITS,
-    *TRADE_LIMITS,
-    "row_penalty",
-    *SEARCH,
-)
-SIZES = {"min_holding": 0.0, "min_trade": 0.0, "lot": 1.0}  # with the value for other assets
-FLAGS = (*NUMBERS[:3], *DISCRETE, *SEARCH, "lot")
+GOALS = ("risk_aversion", "risk_free_rate", "target")
+NUMBERS = (*GOALS, *LIMITS, *TRADE_LIMITS, "row_penalty", *SEARCH)
+SIZES = {"min_holding": 0.0, "min_trade": 0.0, "lot": 1.0}  # An unnamed asset has these.
+FLAGS = (*GOALS, *DISCRETE, *SEARCH, "lot")
 POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium")
 BOUNDS = {"lower": 0.0, "upper": inf}
 VECTORS = (*POSITIONS, *BOUNDS, *SIZES, *COSTS, "expected_returns", "risk_budgets")
-# What each objective takes beside the limits.
+# Each objective takes these keys beside the limits.
 OWN = {
     "min-variance": (),
     "mean-variance": ("expected_returns", "risk_aversion"),
@@ -93,9 +80,9 @@ def require_meaning(given: dict[str, Any], objective: str, args: Namespace) -> N
             raise UsageError(f"{name} has no meaning without {' or '.join(DISCRETE)}")
     if "row_penalty" in given and not given.keys() & {"groups", "factors"}:
         raise UsageError("row_penalty has no meaning without groups or factors")
-    if "equilibrium" in given:  # it sets the size of the implied returns
+    if "equilibrium" in given:  # The risk aversion scales the implied returns.
         unused -= {"risk_aversion"}
-    if args.command == "backtest":  # it is what cash earns, and the Sharpe ratio's base
+    if args.command == "backtest":  # Cash earns the risk-free rate.
         unused -= {"risk_free_rate"}
     for name in sorted(unused & given.keys()):
         flag = f"--{name.replace('_', '-')}" if getattr(args, name, None) is not None else name

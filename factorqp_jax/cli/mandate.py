@@ -1,4 +1,4 @@
-"""From a mandate's TOML file, and the flags that override it, to a function that solves."""
+"""Reads a mandate's TOML file and the flags that override it, and solves that problem."""
 
 from argparse import Namespace
 from math import inf
@@ -10,22 +10,10 @@ import numpy as np
 import pandas as pd
 
 from factorqp_jax import objectives
+from factorqp_jax.cli import keys
 from factorqp_jax.cli.arguments import OBJECTIVES, UsageError
 from factorqp_jax.cli.entries import Entries
-from factorqp_jax.cli.keys import (
-    BOUNDS,
-    COSTS,
-    FLAGS,
-    LIMITS,
-    NUMBERS,
-    OWN,
-    SEARCH,
-    TRADE_LIMITS,
-    VECTORS,
-    number,
-    read,
-    require_meaning,
-)
+from factorqp_jax.cli.keys import number
 from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.files.notes import note
 from factorqp_jax.model import FactorModel
@@ -38,10 +26,10 @@ class Request:
     """The objective, limits and costs, with every vector in the order of the model's assets."""
 
     def __init__(self, args: Namespace, model: FactorModel, read_holdings: Any = None) -> None:
-        """``read_holdings(path, wanted)`` gives their weights, if the file has shares."""
+        """``read_holdings(path, wanted)`` turns a file of shares into weights, for orders."""
         self._args = args
         self.assets = model.assets or tuple(f"asset {i}" for i in range(model.num_assets))
-        given = read(args.mandate)
+        given = keys.read(args.mandate)
         self.objective = args.objective or given.get("objective", OBJECTIVES[0])
         if self.objective not in OBJECTIVES:
             raise UsageError(
@@ -55,10 +43,12 @@ class Request:
         rate = number("risk_free_rate", given.get("risk_free_rate", 0) if rate is None else rate)
         # Implied returns are in excess of the rate, which the Sharpe ratio takes from them again.
         self._rate = rate if self.objective == "max-sharpe" else 0.0
-        if args.command == "frontier":  # a mandate's own objective is set aside
-            given = {k: v for k, v in given.items() if k not in (*NUMBERS[:3], "risk_budgets")}
+        if args.command == "frontier":  # The frontier replaces the mandate's objective.
+            given = {k: v for k, v in given.items() if k not in (*keys.GOALS, "risk_budgets")}
             self.objective = "efficient-frontier"
-        flags = {name: getattr(args, name, None) for name in FLAGS} | {"upper": args.max_weight}
+        flags = {name: getattr(args, name, None) for name in keys.FLAGS} | {
+            "upper": args.max_weight
+        }
         flags |= {
             name: getattr(args, name) and Path(getattr(args, name))
             for name in ("holdings", "expected_returns")
@@ -77,10 +67,10 @@ class Request:
                 held.get("file") if isinstance(held, dict) else held, str | Path
             ):
                 raise UsageError("orders needs holdings as a file of quantities")
-        require_meaning(given, self.objective, args)
-        self.values: dict[str, Any] = {n: number(n, given[n]) for n in NUMBERS if n in given}
+        keys.require_meaning(given, self.objective, args)
+        self.values: dict[str, Any] = {n: number(n, given[n]) for n in keys.NUMBERS if n in given}
         entries = Entries(args, model, self.assets, dict(self.values), read_holdings)
-        self.values |= {n: entries.vector(n, given[n]) for n in VECTORS if n in given}
+        self.values |= {n: entries.vector(n, given[n]) for n in keys.VECTORS if n in given}
         cap, cash = self.values.get("max_turnover", inf), not np.any(self.values.get("holdings", 0))
         if cash and 0 <= cap < abs(self.values.get("budget", 1)) and args.command != "backtest":
             note("The fund is all in cash, so max_turnover does not apply to its first purchases")
@@ -127,17 +117,17 @@ class Request:
         def some(*names: str) -> dict[str, Any]:
             return {name: self.values[name] for name in names if name in self.values}
 
-        limits = some(*BOUNDS, *LIMITS, "tracked", "min_holding")
+        limits = some(*keys.BOUNDS, *keys.LIMITS, "tracked", "min_holding")
         if "max_tracking_error" in limits and "benchmark" in self.values:
             limits.setdefault("tracked", self.values["benchmark"])
-        search = some(*SEARCH)
+        search = some(*keys.SEARCH)
         if search.get("max_nodes", 0.5).is_integer():
             search["max_nodes"] = int(search["max_nodes"])
         found = {
             "constraints": Constraints(**limits, **self._rows(model)),
             "options": Options(backend=self._args.backend, **search),
         }
-        if trading := some(*COSTS, *TRADE_LIMITS, "min_trade"):
+        if trading := some(*keys.COSTS, *keys.TRADE_LIMITS, "min_trade"):
             found["trading"] = Trading(
                 self.values.get("holdings", 0.0) if previous is None else previous, **trading
             )
@@ -147,12 +137,14 @@ class Request:
     def uses_means(self) -> bool:
         """Whether the expected returns come from the history."""
         stated = self.values.keys() & {"expected_returns", "equilibrium"}
-        return "expected_returns" in OWN[self.objective] and not stated
+        return "expected_returns" in keys.OWN[self.objective] and not stated
 
     def own(self, model: FactorModel, mean: Any) -> dict[str, Any]:
         """The objective's own arguments. ``mean`` is the expected returns by default, or None."""
-        found = {name: self.values[name] for name in OWN[self.objective] if name in self.values}
-        if "expected_returns" not in OWN[self.objective]:
+        found = {
+            name: self.values[name] for name in keys.OWN[self.objective] if name in self.values
+        }
+        if "expected_returns" not in keys.OWN[self.objective]:
             return found
         mean = found.get("expected_returns", mean)
         if "equilibrium" in self.values:

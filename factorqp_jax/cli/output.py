@@ -1,11 +1,13 @@
-"""What the commands write: CSV in which names stay text, summaries and pictures."""
+"""Writes the commands' output: CSV in which names stay text, summaries and pictures."""
 
-import contextlib
 import csv
 import re
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TextIO
+
+import pandas as pd
 
 from factorqp_jax.cli.arguments import UsageError
 
@@ -13,9 +15,7 @@ from factorqp_jax.cli.arguments import UsageError
 def as_text(name: object) -> str:
     """A name that a spreadsheet will not take for a formula. The readers undo this."""
     text = str(name)
-    return (
-        "'" + text if text.lstrip().lstrip("'").lstrip().startswith(("=", "+", "-", "@")) else text
-    )
+    return "'" + text if re.match(r"\s*'*\s*[=+\-@]", text) else text
 
 
 def printable(name: object) -> str:
@@ -23,13 +23,9 @@ def printable(name: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], as_text(name))
 
 
-def write_csv(frame: Any, path: str | None = None) -> None:
-    """A DataFrame with its index, to a file or to standard output."""
-    with (
-        open(path, "w", encoding="utf-8", newline="")
-        if path
-        else contextlib.nullcontext(sys.stdout) as file
-    ):
+def write_csv(frame: pd.DataFrame, path: str | None = None) -> None:
+    """Writes a table with its index to a file, or to standard output."""
+    with open(path, "w", encoding="utf-8", newline="") if path else nullcontext(sys.stdout) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, [frame.index.name, *frame.columns]))
         columns = (frame.iloc[:, j].to_numpy() for j in range(frame.shape[1]))
@@ -51,8 +47,6 @@ def picture(path: str | None, *drawings: Callable[[Any], Any]) -> None:
     except ImportError:
         raise UsageError("--plot needs `pip install matplotlib`") from None
     figure = Figure(figsize=(8, 2 + 3 * len(drawings)), layout="constrained")
-    for drawing, ax in zip(
-        drawings, figure.subplots(len(drawings), squeeze=False).flat, strict=True
-    ):
-        drawing(ax)
+    for panel, drawing in enumerate(drawings, 1):
+        drawing(figure.add_subplot(len(drawings), 1, panel))
     figure.savefig(path)

@@ -1,1 +1,1 @@
-"""Reading tables as people save them: the same result as a clean file, or a message."""
+"""Reads tables as people save them. A file gives a clean file's result, or a message."""

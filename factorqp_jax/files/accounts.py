@@ -1,8 +1,9 @@
-"""A broker's positions in shares, and a list of prices."""
+"""Reads a broker's positions in shares, and a list of prices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files import listings
 from factorqp_jax.files.cells import read_numbers
@@ -21,9 +22,9 @@ _PRICE = (
 
 
 class Account(NamedTuple):
-    shares: Any  # a Series by asset
-    values: Any  # the broker's market values of them, with NaN where it gives none
-    cash: float | None  # None if the file has no line for it
+    shares: pd.Series
+    values: pd.Series  # A market value is NaN where the broker gives none.
+    cash: float | None  # The cash is None if the file has no line for it.
 
 
 def _numbers(grid: Grid, column: int, decimal: str | None) -> np.ndarray:
@@ -36,8 +37,6 @@ def _numbers(grid: Grid, column: int, decimal: str | None) -> np.ndarray:
 def read_account(
     path: PathLike, wanted: Wanted, decimal: str | None = None, encoding: str | None = None
 ) -> Account:
-    import pandas as pd
-
     grid, key = listings.find_list(path, encoding, wanted)
     numeric, cash = listings.numeric_columns(grid, key), listings.cash_lines(grid, key, wanted)
     named = listings.best_columns(grid.header, grid.columns(), _QUANTITY)
@@ -64,10 +63,8 @@ def read_account(
 
 def read_quotes(
     path: PathLike, wanted: Wanted, decimal: str | None = None, encoding: str | None = None
-) -> Any:
-    """A Series of the wanted assets' prices. Those that have none are left out."""
-    import pandas as pd
-
+) -> pd.Series:
+    """A Series of the wanted assets' prices. An asset without a price is left out."""
     grid, key = listings.find_list(path, encoding, wanted)
     column = listings.choose_column(
         grid, listings.numeric_columns(grid, key), _PRICE, wanted, "prices"

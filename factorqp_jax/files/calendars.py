@@ -1,14 +1,13 @@
-"""Prices of markets that open at different hours and on different days, on one calendar."""
-
-from typing import Any
+"""Puts the prices of markets that open at different hours and days on one calendar."""
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files.notes import note
 from factorqp_jax.inputs.labels import listing
 
 
-def by_day(source: str, frame: Any) -> Any:
+def by_day(source: str, frame: pd.DataFrame) -> pd.DataFrame:
     """Joins the rows of a day, where each market has a daily row with its own time stamp."""
     index = frame.index
     if not hasattr(index, "normalize") or not index.normalize().has_duplicates:
@@ -27,7 +26,7 @@ def by_day(source: str, frame: Any) -> Any:
     return frame
 
 
-def returns_of(source: str, prices: Any) -> Any:
+def returns_of(source: str, prices: pd.DataFrame) -> pd.DataFrame:
     """A missing price spoils the returns on both sides, unless the asset's market was closed."""
     seen = prices.notna().to_numpy()
     live = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]

@@ -1,7 +1,9 @@
-"""Which asset and which field, such as the close or the volume, each column's headers name."""
+"""Finds the asset and the field, such as the close or the volume, in each column's headers."""
 
 import functools
+import itertools
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 from factorqp_jax.files.grid import Grid
@@ -9,7 +11,8 @@ from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import DATE_NAME
 from factorqp_jax.inputs.labels import listing
 
-# Each from the best to the worst, without spaces and punctuation.
+USELESS = 99  # This is the rank of a field that is neither a price nor a return.
+# The patterns run from the best to the worst, and match names without spaces and punctuation.
 _PRICES = (
     "adj(usted)?(close|price|prc|last)?|closeadj(usted)?|totreturnindex.*|totalreturnindex",
     "close(price)?|closing(price)?|closelast|pxlast|prc|prccd|schluss(kurs)?|cl[oô]ture|cierre",
@@ -32,11 +35,11 @@ _UNIT = re.compile(
 
 @functools.lru_cache(2**14)
 def rank(name: str, prices: bool) -> int | None:
-    """How well a field suits, from 0; 99 if it is of no use, and None if the name is no field."""
+    """A field's rank, where 0 is the best. A name that is no field has the rank None."""
     word = re.sub(r"[\W_]|^\d+\.", "", name.lower())
     kinds = (*_PRICES, *_RETURNS) if prices else (*_RETURNS, *_PRICES)
     found = next((i for i, pattern in enumerate(kinds) if re.fullmatch(pattern, word)), None)
-    return 99 if found is None and re.fullmatch(_OTHERS, word) else found
+    return USELESS if found is None and re.fullmatch(_OTHERS, word) else found
 
 
 class Column(NamedTuple):
@@ -46,21 +49,16 @@ class Column(NamedTuple):
 
 
 def _filled(level: list[str]) -> list[str]:
-    """With merged cells, which are saved as one name and then blanks, written out."""
-    result = list(level)
-    for j in range(1, len(result)):
-        result[j] = result[j] or result[j - 1]
-    return result
+    """Repeats the name of a merged cell, which is saved as one name and then blanks."""
+    return list(itertools.accumulate(level[1:], lambda last, name: name or last, initial=level[0]))
 
 
 def _from_levels(grid: Grid, columns: list[int], prices: bool) -> list[Column]:
-    def share(level: list[str], test: object) -> float:
+    def share(level: list[str], test: Callable[[str], object]) -> float:
         cells = [level[j] for j in columns if level[j]]
-        return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)  # type: ignore[operator]
+        return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)
 
-    levels = [
-        level for level in grid.levels if any(level[j] for j in columns) or level is grid.levels[0]
-    ]
+    levels = [lv for lv in grid.levels if any(lv[j] for j in columns) or lv is grid.levels[0]]
     fields = [lv for lv in levels if share(lv, lambda c: rank(c, prices) is not None) > 0.7]
     names = [lv for lv in levels if lv not in fields[:1] and not _ASIDE_ROW.fullmatch(lv[0])]
     names = [lv for lv in names if share(lv, _UNIT.fullmatch) < 1] or names
@@ -70,28 +68,22 @@ def _from_levels(grid: Grid, columns: list[int], prices: bool) -> list[Column]:
     def merit(level: list[str]) -> tuple[bool, ...]:
         cells = [level[j] for j in columns]
         distinct = bool(fields) or len(set(cells) - {""}) == len(cells)
-        return (
-            distinct,
-            bool(_TICKER_ROW.fullmatch(level[0])),
-            bool(DATE_NAME.fullmatch(level[0])),
-            level == grid.header,
-        )
+        of_tickers = bool(_TICKER_ROW.fullmatch(level[0]))
+        return distinct, of_tickers, bool(DATE_NAME.fullmatch(level[0])), level == grid.header
 
     chosen = max(names, key=merit)
     for level in levels:
-        if level is not chosen and level not in fields[:1] and any(level[j] for j in columns):
-            note(
-                f"{grid.source}: the header row with "
-                f"{next(filter(None, (level[j] for j in columns)))!r} was left out"
-            )
-    assets, kinds = (
-        (_filled(chosen), _filled(fields[0])) if fields else (chosen, [""] * len(chosen))
-    )
+        first = next((level[j] for j in columns if level[j]), "")
+        if first and level is not chosen and level not in fields[:1]:
+            note(f"{grid.source}: the header row with {first!r} was left out")
+    if not fields:
+        return [Column(j, chosen[j], "") for j in columns]
+    assets, kinds = map(_filled, (chosen, fields[0]))
     return [Column(j, assets[j], kinds[j]) for j in columns]
 
 
 def _split(column: Column, prices: bool) -> Column:
-    """A flat name such as AAA_Close, Close.AAA or ('Close', 'AAA') in its two parts."""
+    """Splits a name such as AAA_Close, Close.AAA or ('Close', 'AAA') into asset and field."""
     name = column.asset.strip("()")
     if rank(name, prices) is not None:
         return Column(column.position, "", name)
@@ -100,9 +92,8 @@ def _split(column: Column, prices: bool) -> Column:
         for m in re.finditer(r"[\s_.:,|(-]+", name)
     ]
     # Where both parts could be fields, as in Close_LOW, the one in capitals is the ticker.
-    for asset, field in sorted(
-        [*cuts, *((b, a) for a, b in reversed(cuts))], key=lambda cut: cut[1].isupper()
-    ):
+    cuts += [(b, a) for a, b in reversed(cuts)]
+    for asset, field in sorted(cuts, key=lambda cut: cut[1].isupper()):
         if asset and rank(field, prices) is not None:
             return Column(column.position, asset, field)
     return column
@@ -115,19 +106,17 @@ def assets_in(grid: Grid, columns: list[int], prices: bool, default: str) -> dic
         split = [_split(column, prices) for column in found]
         ranks = {rank(column.field, prices) for column in split if column.field}
         # LOW and OPEN are tickers too, so fields are believed where they come in several kinds.
-        if len(ranks) > 1 and any(r != 99 for r in ranks):
-            found = split
-        else:
-            found = [
-                s if "volume" in s.field.lower() else c for s, c in zip(split, found, strict=True)
-            ]
+        believed = len(ranks) > 1 and any(r != USELESS for r in ranks)
+        pairs = zip(split, found, strict=True)
+        found = [new if believed or "volume" in new.field.lower() else old for new, old in pairs]
 
     def order(column: Column) -> int:
-        return 0 if not column.field else 98 if (r := rank(column.field, prices)) is None else r
+        own = rank(column.field, prices) if column.field else 0
+        return USELESS - 1 if own is None else own
 
     best: dict[str, int] = {}
     for column in found:
-        best[column.asset] = min(best.get(column.asset, 98), order(column))
+        best[column.asset] = min(best.get(column.asset, USELESS - 1), order(column))
     kept = [column for column in found if order(column) == best[column.asset]]
     if len(kept) < len(found):
         used = dict.fromkeys(column.field for column in kept if column.field)

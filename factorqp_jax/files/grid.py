@@ -11,7 +11,7 @@ from factorqp_jax.files.sources import PathLike, read_sheets
 from factorqp_jax.inputs.dates import looks_like_date
 from factorqp_jax.inputs.labels import listing
 
-__all__ = ["FileWarning", "Grid", "read_grid"]
+__all__ = ["FileWarning", "Grid", "read_grid"]  # A release had `FileWarning` here.
 
 SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|average|mean|median|std|count|gesamt|summe):?", re.I
@@ -51,7 +51,7 @@ def _spread(rows: list[Row], most: int) -> list[Row]:
 
 
 def read_grid(path: PathLike, encoding: str | None, table: int | None = None) -> Grid:
-    """One of the tables in a file; the first by default."""
+    """Returns one of the tables in a file, by default the first."""
     sheets, grids, errors = read_sheets(path, encoding), [], []
     for sheet in sheets:
         try:
@@ -63,9 +63,7 @@ def read_grid(path: PathLike, encoding: str | None, table: int | None = None) ->
     if not grids:
         raise errors[0]
     source = grids[0].source
-    titles = listing(
-        (f"{i + 1}: {grid.title or 'untitled'}" for i, grid in enumerate(grids)), most=8
-    )
+    titles = listing((f"{i}: {grid.title or 'untitled'}" for i, grid in enumerate(grids, 1)), 8)
     if table is None and len(grids) > 1:
         note(
             f"{source} has {len(grids)} tables and the first was read. Choose one with table: "
@@ -97,9 +95,7 @@ def _grids(sheet: Sheet) -> list[Grid]:
     path, rows = sheet.source, sheet.contents()
     widths = collections.Counter(row.width for row in rows if row.width > 1 and row.numeric)
     if not widths:
-        raise NoTableError(
-            f"{path} has no table: expected a header, then rows of a label and numbers"
-        )
+        raise NoTableError(f"{path} has no table: expected a header, then labels and numbers")
     width = widths.most_common(1)[0][0]
     # Spreadsheets pad every row, so only the columns that hold something count.
     body = _spread([row for row in rows if row.width == width and row.numeric], 50)
@@ -147,7 +143,7 @@ def _repeats_header(grid: Grid, header: Row, above: list[Row]) -> bool:
 
 
 def _header(lines: list[Row], columns: int) -> Row | None:
-    """The last line that could name the columns; one with distinct names is preferred."""
+    """The last line that could name the columns. A line with distinct names is preferred."""
     full = [row for row in lines if row.filled >= max(columns - 1, 1) and any(row.cells[1:])]
     # Columns of row numbers have no names.
     full = full or [

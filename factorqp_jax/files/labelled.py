@@ -1,36 +1,37 @@
-"""A risk model's tables, whose rows are assets or factors: exposures and covariance matrices."""
+"""Reads a risk model's tables: exposures, covariances and specific risk."""
 
 import re
-from typing import Any
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.grid import Grid, read_grid
-from factorqp_jax.files.layouts import Table, is_text, names_of
+from factorqp_jax.files.histories import tables_in
+from factorqp_jax.files.layouts import Table, is_text, names_of, stem
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.sources import PathLike
 from factorqp_jax.inputs.labels import listing
+from factorqp_jax.model import FactorModel
 
+_MODEL_FILES = ("exposures", "factor_covariance", "assets")
+_SPECIFIC = re.compile(
+    r"(specific|spec|idio(syncratic)?|s)[ _]?(vol(atility)?|risk|var(iance)?)\W*", re.I
+)
 _CODES = (-99.99, -999.0, -9999.0, -99999.0)
+_DATE_COLUMN = re.compile(r"(^|data|[\W_])date$", re.I)
 
 
 def numeric_columns(grid: Grid) -> list[int]:
-    """Those after the first, other than names and dates."""
+    """The columns after the first that hold neither names nor dates."""
     sample = grid.sample()
-    rest = grid.columns()[1:]
-    return [
-        j
-        for j in rest
-        if not is_text(grid, j, sample)
-        and not re.search(r"(^|data|[\W_])date$", grid.header[j], re.I)
-    ]
+    undated = (j for j in grid.columns()[1:] if not _DATE_COLUMN.search(grid.header[j]))
+    return [j for j in undated if not is_text(grid, j, sample)]
 
 
 def read_table(grid: Grid, columns: list[int], kind: str, decimal: str | None) -> Table:
-    """Some columns under the labels of the first. A long table, with two labels, is spread out."""
-    import pandas as pd
-
+    """Reads columns, labelled by the first. A table with a row for each pair is pivoted."""
     if len(grid.levels) > 1 and grid.levels[-1] == grid.header and all(grid.levels[-2]):
         raise ValueError(
             f"{grid.source}: {grid.header[0]!r} has no value, or the table has two header lines. "
@@ -38,10 +39,8 @@ def read_table(grid: Grid, columns: list[int], kind: str, decimal: str | None) -
         )
     values, percent = read_numbers(grid, columns, decimal)
     first, *rest = grid.columns()
-    labels, names = (
-        grid.column(first),
-        names_of(grid.source, "column", [grid.header[j] for j in columns]),
-    )
+    labels = grid.column(first)
+    names = names_of(grid.source, "column", [grid.header[j] for j in columns])
     table = Table(grid.source, pd.DataFrame(values, labels, names), percent, grid.rows)
     require_no_codes(table)
     if kind == "pair":
@@ -63,7 +62,7 @@ def require_no_codes(table: Table) -> None:
         )
 
 
-def require_complete(table: Table) -> Any:
+def require_complete(table: Table) -> pd.DataFrame:
     if (missing := table.values.isna().to_numpy()).any():
         name = table.values.index[missing.any(axis=1).argmax()]
         raise ValueError(f"{table.place(missing)}: the number is missing, so {name!r} has no value")
@@ -74,7 +73,8 @@ def _matrix(
     path: PathLike, kind: str, decimal: str | None, encoding: str | None
 ) -> tuple[Grid, list[int], Table]:
     grid = read_grid(path, encoding)
-    columns, labels = numeric_columns(grid), grid.column(grid.columns()[0])
+    columns = numeric_columns(grid)
+    labels = grid.column(grid.columns()[0])
     if not columns:
         raise ValueError(f"{grid.source} has no column of numbers")
     long = len(columns) == 1 and len(set(labels)) < len(labels) and grid.columns()[1] not in columns
@@ -83,7 +83,7 @@ def _matrix(
     return grid, columns, read_table(grid, columns, "pair" if long else kind, decimal)
 
 
-def read_exposures(path: PathLike, decimal: str | None, encoding: str | None) -> Any:
+def read_exposures(path: PathLike, decimal: str | None, encoding: str | None) -> pd.DataFrame:
     grid, columns, table = _matrix(path, "asset", decimal, encoding)
     gaps = table.values.isna().to_numpy(copy=True)
     for i, j in np.argwhere(gaps) if table.rows else ():
@@ -98,16 +98,68 @@ def read_exposures(path: PathLike, decimal: str | None, encoding: str | None) ->
 
 def read_covariance(
     path: PathLike, kind: str = "asset", decimal: str | None = None, encoding: str | None = None
-) -> Any:
+) -> pd.DataFrame:
     """A symmetric matrix, which may be given as one triangle, or as a row for each pair."""
     table = _matrix(path, kind, decimal, encoding)[2]
     frame = table.values
     if set(frame.index) != set(frame.columns):
-        odd = sorted(set(frame.index) ^ set(frame.columns))
-        raise ValueError(
-            f"{table.source} is no covariance matrix: {listing(odd)} stand on one side only"
-        )
+        odd = listing(sorted(set(frame.index) ^ set(frame.columns)))
+        raise ValueError(f"{table.source} is no covariance matrix: {odd} stand on one side only")
     frame = frame[list(frame.index)]
     if frame.isna().to_numpy().any():
         note(f"{table.source}: blank entries were filled from the other side of the diagonal")
     return require_complete(table._replace(values=frame.fillna(frame.T)))
+
+
+def read_model(
+    paths: tuple[PathLike, ...], decimal: str | None, encoding: str | None, percent: bool | None
+) -> FactorModel:
+    if len(paths) == 1:
+        present = {stem(p): p for p in tables_in(Path(paths[0]))}
+        paths = tuple(present.get(name, Path(paths[0]) / f"{name}.csv") for name in _MODEL_FILES)
+    if len(paths) != 3:
+        raise ValueError(
+            f"Expected a folder or three files ({', '.join(_MODEL_FILES)}), but got {len(paths)}"
+        )
+    loadings = read_exposures(paths[0], decimal, encoding)
+    cov = read_covariance(paths[1], "factor", decimal, encoding)
+    specific = _specific_variances(paths[2], decimal, encoding, percent)
+    # The two tables need not share a unit, but factor and specific risk are of one order.
+    common = [name for name in cov.index if name in loadings.columns]
+    factor = np.mean(loadings[common].to_numpy() ** 2 @ np.diagonal(cov.loc[common, common]))
+    larger = factor > 100 * specific.mean() > 0
+    if percent and larger:
+        cov = cov / 1e4
+    elif percent:
+        note(f"{paths[1]} is too small to be in percent, and was read as it is")
+    elif percent is None and larger and np.diagonal(cov).max() > 1:
+        note(
+            f"{paths[1]}: factor risk is over 100 times specific risk. If it is in percent "
+            "squared, divide it by 10,000"
+        )
+    return FactorModel(loadings, factor_cov=cov, specific_var=specific)
+
+
+def _specific_variances(
+    path: PathLike, decimal: str | None, encoding: str | None, percent: bool | None
+) -> pd.Series:
+    grid = read_grid(path, encoding)
+    found = [j for j, name in enumerate(grid.header) if j and _SPECIFIC.fullmatch(name)]
+    if len(found) != 1:
+        raise ValueError(
+            f"{path} needs exactly one column named specific_vol or specific_var, but has "
+            f"{listing(grid.header)}"
+        )
+    table = read_table(grid, found, "asset", decimal)
+    specific = require_complete(table).iloc[:, 0]
+    power = 1 if "var" in specific.name.lower() else 2
+    if len(negative := specific.index[specific < 0]):
+        raise ValueError(f"{path}: {specific.name} is negative for {listing(negative)}")
+    plain = ~table.percent[:, 0] & (specific > 0)
+    doubtful = table.percent.any() or "%" in specific.name or specific.median() ** power > 4
+    if percent is None and plain.any() and doubtful:
+        raise ValueError(
+            f"{table.place(plain.to_numpy()[:, None])}: {specific[plain].iloc[0]:g} looks like a "
+            "volatility in percent. Give percent to say whether the model's units are percent"
+        )
+    return (specific**power).mask(plain & bool(percent), specific**power / 1e4)

@@ -1,18 +1,20 @@
-"""From a table in any layout to numbers by date and asset."""
+"""Arranges a table of any layout as numbers by date and asset."""
 
 import collections
 import itertools
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files import fields, numbers
 from factorqp_jax.files.cells import read_numbers
 from factorqp_jax.files.grid import Grid
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.rows import DATE_NAME, Row
+from factorqp_jax.files.sources import PathLike
 from factorqp_jax.inputs.dates import looks_like_date, read_index
 from factorqp_jax.inputs.labels import listing, unique
 
@@ -27,13 +29,14 @@ _KEY = re.compile(
     r"tickers?|tic|symbols?|sym|permno|gvkey|ric|isin|cusip|sedol|(asset|sec|security)?_?id|asset|code|stock|security|instrument|name",
     re.I,
 )
+_GAP_CODE = re.compile(r"\.?[A-Z]|-(66|77|88|99)(\.0*)?")  # CRSP and SAS mark gaps with these.
 
 
 class Table(NamedTuple):
     source: str
-    values: Any  # a DataFrame of dates × assets
-    percent: np.ndarray  # which had a percent sign
-    rows: list[Row] | None  # the row of each date, where there is one
+    values: pd.DataFrame
+    percent: np.ndarray  # True where the cell had a percent sign.
+    rows: list[Row] | None  # The file's row for each row of values, if the layout has one.
 
     def place(self, mask: np.ndarray) -> str:
         i, j = np.argwhere(mask)[0]
@@ -55,7 +58,7 @@ def names_of(source: str, kind: str, names: list[str]) -> list[str]:
     return list(map(str, unique(source, kind, names)))
 
 
-def stem(path: Any) -> str:
+def stem(path: PathLike) -> str:
     return re.sub(r"(?i)(\.(csv|tsv|txt|xlsx|parquet))?(\.gz)?$", "", Path(path).name)
 
 
@@ -68,9 +71,7 @@ def is_text(grid: Grid, j: int, sample: list[Row]) -> bool:
 
 
 def joined(source: str, tables: list[Table]) -> Table:
-    """Tables with dates of their own, side by side."""
-    import pandas as pd
-
+    """Puts tables side by side, lined up by their dates."""
     if any(not isinstance(table.values.index, pd.DatetimeIndex) for table in tables):
         raise ValueError(f"{source}: each asset needs dates, so that they can be lined up")
     values = pd.concat([table.values for table in tables], axis=1, sort=True)
@@ -82,7 +83,7 @@ def joined(source: str, tables: list[Table]) -> Table:
     return Table(source, values, np.hstack(signs), None)
 
 
-def arrange(grid: Grid, reading: Hints) -> Table:
+def arrange(grid: Grid, hints: Hints) -> Table:
     first, names = grid.column(0), [name for name in grid.header[1:] if name]
     if len(names) > 1 and sorted(first) == sorted(names):
         raise ValueError(
@@ -100,46 +101,36 @@ def arrange(grid: Grid, reading: Hints) -> Table:
     sample, columns = grid.sample(), grid.columns()
     dated = [j for j in columns if _holds_dates(grid, j, sample)]
     blocks = _blocks(dated, columns)
-    if (
-        sum(j >= 0 for j, _ in blocks) > 1
-        and len({len(own) for _, own in blocks}) == 1
-        and not _repeats(grid, dated[0])
-    ):
-        if blocks[0][0] < 0:
-            raise ValueError(
-                f"{grid.source}: the first asset has no column of dates, but the others have"
-            )
-        note(f"{grid.source}: each asset has a column of dates, by which they were lined up")
-        parts = [
-            (
-                grid._replace(rows=[r for r in grid.rows if not numbers.is_missing(r.cell(j))]),
-                j,
-                own,
-            )
-            for j, own in blocks
-        ]
-        table = joined(grid.source, [_wide(*part, reading, "") for part in parts])
-        tickers = [
-            re.fullmatch(r"(.+?)( [A-Z]{2} Equity)", name, re.I) for name in table.values.columns
-        ]
-        if all(tickers) and len(endings := {match[2] for match in tickers if match}) == 1:
-            note(
-                f"{grid.source}: the ending {endings.pop()!r}, which all names share, was left out"
-            )
-            table.values.columns = [match[1] for match in tickers if match]
-        return table
+    equal_blocks = len({len(own) for _, own in blocks}) == 1
+    if sum(j >= 0 for j, _ in blocks) > 1 and equal_blocks and not _repeats(grid, dated[0]):
+        return _side_by_side(grid, blocks, hints)
     position = min(dated, key=lambda j: not DATE_NAME.fullmatch(grid.header[j]), default=None)
     if dated[1:]:
         others = [grid.header[j] for j in dated if j != position]
         note(f"{grid.source}: the further date columns {listing(others)} were left out")
     columns = [j for j in columns if j not in dated]
-    if (
-        position is not None
-        and _repeats(grid, position)
-        and (long := _long(grid, position, columns, reading))
-    ):
-        return long
-    return _wide(grid, position, columns, reading, stem(grid.source))
+    long = None
+    if position is not None and _repeats(grid, position):
+        long = _long(grid, position, columns, hints)
+    return long or _wide(grid, position, columns, hints, stem(grid.source))
+
+
+def _side_by_side(grid: Grid, blocks: list[tuple[int, list[int]]], hints: Hints) -> Table:
+    """Reads a table in which each asset has its own column of dates, as Bloomberg saves them."""
+    source = grid.source
+    if blocks[0][0] < 0:
+        raise ValueError(f"{source}: the first asset has no column of dates, but the others have")
+    note(f"{source}: each asset has a column of dates, by which they were lined up")
+    parts = []
+    for j, own in blocks:
+        rows = [row for row in grid.rows if not numbers.is_missing(row.cell(j))]
+        parts.append(_wide(grid._replace(rows=rows), j, own, hints, ""))
+    table = joined(source, parts)
+    tickers = [re.fullmatch(r"(.+?)( [A-Z]{2} Equity)", name, re.I) for name in table.values]
+    if all(tickers) and len(endings := {match[2] for match in tickers if match}) == 1:
+        note(f"{source}: the ending {endings.pop()!r}, which all names share, was left out")
+        table.values.columns = [match[1] for match in tickers if match]
+    return table
 
 
 def _blocks(dated: list[int], columns: list[int]) -> list[tuple[int, list[int]]]:
@@ -157,11 +148,11 @@ def _holds_dates(grid: Grid, j: int, sample: list[Row]) -> bool:
     named = any(_DATED.search(level[j]) or DATE_NAME.fullmatch(level[j]) for level in grid.levels)
     cells = list(itertools.islice(present, 2))
     if not named and all(re.fullmatch(r"-?\d+\.\d+", cell) for cell in cells):
-        return False  # as for most columns, and without reading more of them
+        return False  # Most columns are ruled out here, after two cells.
     cells += present
     if not named:
         return looks_like_date(cells[len(cells) // 2]) and (j < 3 or not cells[0].isdigit())
-    # A ticker may spell one of those words. A spreadsheet's day may have a fraction.
+    # A ticker may be DATE or TIME, so decimals count only if they are a spreadsheet's days.
     fractions = [c for c in cells if re.fullmatch(r"-?\d*[.,]\d+%?", c)]
     return bool(cells) and all(re.match(r"[2-7]\d{4}[.,]|\d{8}\.0$", c) for c in fractions)
 
@@ -172,7 +163,7 @@ def _repeats(grid: Grid, j: int) -> bool:
 
 
 def _dates_across(header: list[str], named: bool) -> list[int]:
-    """The header's dates. Over rows that are ``named``, a spreadsheet's days count too."""
+    """The columns headed by a date. If the rows are ``named``, a spreadsheet's days count too."""
     days = [j for j, name in enumerate(header) if re.fullmatch(r"[2-7]\d{4}", name)]
     steps = np.diff([int(header[j]) for j in days])
     if named and len(steps) > 1 and (np.all(steps > 0) or np.all(steps < 0)):
@@ -201,27 +192,20 @@ def _transposed(grid: Grid, dated: list[int]) -> Grid:
 
 
 def _without_footer(grid: Grid, position: int) -> Grid:
-    """Without the rows, before the first date or after the last, whose labels are words."""
+    """Drops the rows before the first date and after the last whose labels are words."""
     labels, rows = grid.column(position), grid.rows
     if not looks_like_date(labels[len(labels) // 2]) and not looks_like_date(labels[0]):
         return grid
 
     def aside(label: str) -> bool:
-        return (
-            not looks_like_date(label)
-            and (not label or bool(re.search(r"[^\W\d]{2}", label)))
-            and not re.match(r"\d\d\W", label)
-        )
+        worded = not label or bool(re.search(r"[^\W\d]{2}", label))
+        return worded and not looks_like_date(label) and not re.match(r"\d\d\W", label)
 
     start = next((i for i, label in enumerate(labels) if not aside(label)), 0)
-    stop = len(labels) - next(
-        (i for i, label in enumerate(reversed(labels)) if not aside(label)), 0
-    )
+    stop = next((i + 1 for i in reversed(range(len(labels))) if not aside(labels[i])), len(labels))
     for row in (*rows[:start], *rows[stop:]):
-        note(
-            f"{grid.source}, line {row.line}: the row {row.cell(position)!r} has no date, and was "
-            "left out"
-        )
+        label = row.cell(position)
+        note(f"{grid.source}, line {row.line}: the row {label!r} has no date, and was left out")
     return grid._replace(rows=rows[start:stop])
 
 
@@ -232,9 +216,7 @@ def _is_counter(grid: Grid, j: int, sample: list[Row]) -> bool:
     name = grid.header[j]
     if _CALENDAR.fullmatch(name) and (not name.isupper() or len(name) > 3):
         return True
-    steps = np.diff(
-        [float(c) if numbers.is_number(c) and "," not in c else np.nan for c in grid.column(j)]
-    )
+    steps = np.diff(pd.to_numeric(grid.column(j), errors="coerce"))
     return len(steps) >= 8 and bool(np.all(steps == steps[0]) and abs(steps[0]) == 1)
 
 
@@ -243,27 +225,24 @@ def _labels(grid: Grid, position: int | None, columns: list[int]) -> tuple[list[
     named = {grid.header[j].lower(): j for j in columns}
     parts = [grid.column(named[name]) for name in ("year", "month", "day") if name in named]
     if position is None and {"year", "month"} <= named.keys() and all(map(str.isdigit, parts[1])):
-        return [
-            "-".join(part.zfill(2) for part in date) for date in zip(*parts, strict=True)
-        ], named["year"]
+        dates = ["-".join(part.zfill(2) for part in date) for date in zip(*parts, strict=True)]
+        return dates, named["year"]
     return grid.column(columns[0] if position is None else position), position
 
 
 def _wide(
-    grid: Grid, position: int | None, columns: list[int], reading: Hints, default: str
+    grid: Grid, position: int | None, columns: list[int], hints: Hints, default: str
 ) -> Table:
-    import pandas as pd
-
+    """Reads a table with a column for each asset, and the dates in column ``position``."""
     source = grid.source
     if position is not None:
         grid = _without_footer(grid, position)
-    (labels, position), sample = _labels(grid, position, columns), grid.sample()
+    labels, position = _labels(grid, position, columns)
+    sample = grid.sample()
     lines = [row.line for row in grid.rows]
-    index = read_index(labels, lines, source, reading.dayfirst)
-    numeric = position is None and all(
-        numbers.is_number(c) or numbers.is_missing(c) for c in labels
-    )
-    if index is None and numeric and grid.header[columns[0]]:
+    index = read_index(labels, lines, source, hints.dayfirst)
+    numeric = (numbers.is_number(label) or numbers.is_missing(label) for label in labels)
+    if index is None and position is None and all(numeric) and grid.header[columns[0]]:
         note(f"{source} has no column of dates, so its rows were taken as oldest first")
     else:
         columns = columns[1:] if position is None else columns
@@ -283,24 +262,20 @@ def _wide(
         for j in dropped:
             note(f"{source}: the column {grid.header[j]!r} holds {kind}, and was left out")
         columns = [j for j in columns if j not in dropped]
-    assets = fields.assets_in(grid, columns, reading.prices, default) if columns else {}
+    assets = fields.assets_in(grid, columns, hints.prices, default) if columns else {}
     if not assets:
         raise ValueError(f"{source} has dates but no assets")
-    values, percent = read_numbers(grid, list(assets), reading.decimal)
-    frame = pd.DataFrame(
-        values, index, names_of(source, "asset", list(assets.values())), copy=False
-    )
-    return Table(source, frame, percent, grid.rows)
+    values, percent = read_numbers(grid, list(assets), hints.decimal)
+    names = names_of(source, "asset", list(assets.values()))
+    return Table(source, pd.DataFrame(values, index, names, copy=False), percent, grid.rows)
 
 
-def _long(grid: Grid, position: int, columns: list[int], reading: Hints) -> Table | None:
-    """A table with a row for each date and asset, if it has a column that names the asset."""
-    import pandas as pd
-
+def _long(grid: Grid, position: int, columns: list[int], hints: Hints) -> Table | None:
+    """Reads a table with a row for each date and asset, or returns None if none names the asset."""
     grid, source, header = _without_footer(grid, position), grid.source, grid.header
     texts = [j for j in columns if is_text(grid, j, grid.sample())]
-    for j in list(texts):  # a column that says which field each row holds
-        ranks = {name: fields.rank(name, reading.prices) for name in set(grid.column(j))}
+    for j in texts:  # A column may say which field each row holds.
+        ranks = {name: fields.rank(name, hints.prices) for name in set(grid.column(j))}
         if None not in ranks.values() and not _KEY.fullmatch(header[j]):
             best = min(ranks, key=lambda name: ranks[name] or 0)
             note(f"{source}: the rows of the field {best!r} were read")
@@ -312,10 +287,10 @@ def _long(grid: Grid, position: int, columns: list[int], reading: Hints) -> Tabl
     key = min(keys, key=lambda j: -len(set(zip(dates, grid.column(j), strict=True))))
     candidates = [j for j in columns if j not in keys and not _CALENDAR.fullmatch(header[j])]
     ranked = sorted(
-        (r, j) for j in candidates if (r := fields.rank(header[j], reading.prices)) is not None
+        (r, j) for j in candidates if (r := fields.rank(header[j], hints.prices)) is not None
     )
-    if not ranked or ranked[0][0] == 99:
-        ranked = [(0, j) for j in candidates if fields.rank(header[j], reading.prices) is None]
+    if not ranked or ranked[0][0] == fields.USELESS:
+        ranked = [(0, j) for j in candidates if fields.rank(header[j], hints.prices) is None]
         if len(ranked) != 1:
             if len(set(dates)) > len(dates) / 2 or not candidates:
                 return None
@@ -329,45 +304,38 @@ def _long(grid: Grid, position: int, columns: list[int], reading: Hints) -> Tabl
         f"{source} has a row for each date and asset: {header[key]!r} names the asset, and "
         f"{header[value]!r} was read"
     )
-    coded = {
-        i
-        for i, cell in enumerate(grid.column(value))
-        if re.fullmatch(r"\.?[A-Z]|-(66|77|88|99)(\.0*)?", cell)
-    }
-    if coded:
-        note(
-            f"{source}: {len(coded)} codes such as {grid.rows[min(coded)].cell(value)!r} were "
-            "read as gaps"
-        )
-    rows, names = (
-        pd.factorize(np.array(dates, object)),
-        pd.factorize(np.array(grid.column(key), object)),
-    )
-    if (again := pd.Index(rows[0] * len(names[1]) + names[0]).duplicated()).any():
-        row = grid.rows[int(again.argmax())]
+    return _pivoted(grid, position, key, value, hints)
+
+
+def _pivoted(grid: Grid, position: int, key: int, value: int, hints: Hints) -> Table:
+    """Spreads the column ``value`` by the dates in ``position`` and the assets in ``key``."""
+    source = grid.source
+    coded = np.array([bool(_GAP_CODE.fullmatch(cell)) for cell in grid.column(value)])
+    if coded.any():
+        example = grid.rows[coded.argmax()].cell(value)
+        note(f"{source}: {coded.sum()} codes such as {example!r} were read as gaps")
+    rows, dates = pd.factorize(np.array(grid.column(position), object))
+    columns, names = pd.factorize(np.array(grid.column(key), object))
+    if (again := pd.Index(rows * len(names) + columns).duplicated()).any():
+        row = grid.rows[again.argmax()]
         raise ValueError(
             f"{source}, line {row.line}: the date {row.cell(position)!r} is repeated for "
             f"{row.cell(key)!r}"
         )
-    if len(rows[1]) * len(names[1]) > 2**26:
-        raise ValueError(
-            f"{source} has {len(rows[1]):,} dates of {len(names[1]):,} assets, which are too many"
-        )
-    kept = [i for i in range(len(dates)) if i not in coded]
-    found = read_numbers(grid._replace(rows=[grid.rows[i] for i in kept]), [value], reading.decimal)
-    values = np.full((len(rows[1]), len(names[1])), np.nan)
-    percent, at = np.zeros(values.shape, bool), (rows[0][kept], names[0][kept])
-    values[at], percent[at] = found.values[:, 0], found.percent[:, 0]
-    lines = [grid.rows[i].line for i in np.unique(rows[0], return_index=True)[1]]
-    index = read_index(list(rows[1]), lines, source, reading.dayfirst)
+    if len(dates) * len(names) > 2**26:
+        raise ValueError(f"{source} has {len(dates):,} dates of {len(names):,} assets: too many")
+    plain = grid._replace(rows=list(itertools.compress(grid.rows, ~coded)))
+    found = read_numbers(plain, [value], hints.decimal)
+    values = np.full((len(dates), len(names)), np.nan)
+    percent = np.zeros(values.shape, bool)
+    values[rows[~coded], columns[~coded]] = found.values[:, 0]
+    percent[rows[~coded], columns[~coded]] = found.percent[:, 0]
+    lines = [grid.rows[i].line for i in np.unique(rows, return_index=True)[1]]
+    index = read_index(list(dates), lines, source, hints.dayfirst)
     if index is None or index.has_duplicates:
         raise ValueError(
             f"{source}: labels such as {dates[0]!r} are not distinct dates. Write them as "
             "YYYY-MM-DD"
         )
-    return Table(
-        source,
-        pd.DataFrame(values, index, names_of(source, "asset", list(names[1]))),
-        percent,
-        None,
-    )
+    frame = pd.DataFrame(values, index, names_of(source, "asset", list(names)))
+    return Table(source, frame, percent, None)

@@ -1,4 +1,4 @@
-"""Lists with a row for each asset, such as holdings, index weights and sectors.
+"""Reads lists with a row for each asset, such as holdings, index weights and sectors.
 
 Brokers and index providers give them with many columns, titles and footers. The asset's column is
 the one that names the model's assets, and the value's is known by its header or named by the user.
@@ -7,9 +7,10 @@ the one that names the model's assets, and the value's is known by its header or
 import collections
 import re
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files import numbers
 from factorqp_jax.files.cells import read_numbers
@@ -21,7 +22,7 @@ from factorqp_jax.files.rows import Row
 from factorqp_jax.files.sources import PathLike, read_sheets
 from factorqp_jax.inputs.labels import listing, plainly
 
-# Headers, each kind from the best to the worst, in lower case and without punctuation.
+# The patterns run from the best to the worst, and match lower-case headers without punctuation.
 _ASSET = (
     "(issuer|holding|stock|security)?(tickers?|symbols?)(symbol)?|assets?",
     "ric|isin|cusip|sedol|permno|(asset|sec|security)?id|identifier|code",
@@ -55,7 +56,7 @@ class Wanted(NamedTuple):
     assets: Collection[str] = ()
     column: str | None = None
     asset_column: str | None = None
-    advice: str = "column"  # how the user names a column
+    advice: str = "column"  # A message tells the user to name the column with this.
 
 
 def _word(header: str) -> str:
@@ -63,7 +64,7 @@ def _word(header: str) -> str:
 
 
 def best_columns(header: list[str], among: Sequence[int], kinds: Sequence[str]) -> list[int]:
-    """The columns of the first kind that any has."""
+    """The columns that match the best pattern that any column matches."""
     found = ([j for j in among if re.fullmatch(kind, _word(header[j]))] for kind in kinds)
     return next(filter(None, found), [])
 
@@ -79,7 +80,7 @@ def _named(grid: Grid, name: str) -> int:
 
 
 def _header_row(rows: list[Row], known: set[str]) -> int:
-    """Where the header is, or -1: it stands above the assets, and is about as full as they are."""
+    """The header's index, or -1. A header stands above the assets, and is about as full."""
     entries = [row for row in rows if row.width > 1 and known & set(row.cells)]
     sizes = collections.Counter(row.filled for row in entries or rows if row.filled > 1)
     size = max(sizes, key=lambda n: (sizes[n], n), default=2)
@@ -92,7 +93,8 @@ def _header_row(rows: list[Row], known: set[str]) -> int:
 
     if worded := [i for i in above if names_the_asset(rows[i].cells)]:
         return worded[-1] if entries else worded[0]
-    texts = [i for i in above if not rows[i].numeric or rows[i].cells[1:] == ["0"]]  # pandas' name
+    # pandas heads an unnamed Series with 0.
+    texts = [i for i in above if not rows[i].numeric or rows[i].cells[1:] == ["0"]]
     return max(texts, key=lambda i: rows[i].filled >= size, default=-1)
 
 
@@ -131,7 +133,7 @@ def _is_entry(grid: Grid, row: Row, key: int, known: set[str]) -> bool:
         if (sums_up and not name.isupper()) or first.lower() == "total":
             note(f"{grid.source}, line {row.line}: the summary row {first!r} was left out")
             return False
-        if row.filled < 2:  # a footer, or one word with a blank beside it
+        if row.filled < 2:  # This is a footer, unless it is one word with a blank beside it.
             return row.width > 1 and bool(name) and not re.search(r"[\s:]", name)
         if (not row.numeric and row.filled < needed - 1) or (
             row.width < needed and row.filled == 2
@@ -181,8 +183,8 @@ def cash_lines(grid: Grid, key: int, wanted: Wanted) -> np.ndarray:
     )
 
 
-def added_up(source: str, table: Any) -> Any:
-    """With one line for each asset."""
+def added_up(source: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Adds up the lines of each asset."""
     if not table.index.has_duplicates:
         return table
     again = table.index[table.index.duplicated()].unique()
@@ -200,15 +202,13 @@ def read_vector(
     headers: Sequence[str] = (),
     positions: bool = False,
     caps: bool = False,
-) -> Any:
+) -> pd.Series:
     """A Series of fractions by asset. Their unit is in doubt if the median is above ``largest``.
 
     ``headers`` are patterns for the column's name. ``positions`` may be weights or market values,
     and have lines of cash and several lines for an asset. With ``caps`` they may also be market
     capitalisations, which come back in the file's own unit.
     """
-    import pandas as pd
-
     wanted = wanted or Wanted()
     grid, key = find_list(path, encoding, wanted)
     numeric = numeric_columns(grid, key)
@@ -248,7 +248,7 @@ def read_vector(
     return vector
 
 
-def _fractions(table: Table, largest: float, whole_fund: bool) -> Any:
+def _fractions(table: Table, largest: float, whole_fund: bool) -> pd.Series:
     vector, size = table.values.iloc[:, 0], np.abs(table.values.to_numpy())
     plain = ~table.percent & (size > 0)
     if plain.any() and table.percent.any():

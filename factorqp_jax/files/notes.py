@@ -17,7 +17,7 @@ def note(message: str) -> None:
 
 @contextlib.contextmanager
 def notes_once(heading: str) -> Iterator[None]:
-    """Gives a heading, and then each note only for the first of the files that it is about."""
+    """Notes the heading, and merges the notes that say the same about several files."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FileWarning)
         yield

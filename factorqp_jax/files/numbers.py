@@ -65,22 +65,8 @@ def parse(
     With ``trust_points``, a cell such as 1.234 is not ambiguous. ``where(i)`` names the place of
     cell i for a message.
     """
-    is_text = np.array([isinstance(cell, str) for cell in cells], bool)
-    values = np.array([np.nan if isinstance(cell, str) else cell for cell in cells], float)
-    percent = np.array([isinstance(cell, Percent) for cell in cells], bool)
-    if np.isinf(values).any():
-        raise ValueError(f"{where(int(np.isinf(values).argmax()))}: the number is infinite")
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    places = np.flatnonzero(is_text)
-    found, decimal = _parse_text(texts, decimal, trust_points, lambda i: where(places[i]))
-    values[is_text], percent[is_text] = found
-    return Numbers(values, percent), decimal
-
-
-def _parse_text(
-    cells: list[str], decimal: str | None, trust_points: bool, where: Callable[[int], str]
-) -> tuple[Numbers, str]:
-    bare = ["" if is_missing(cell) else _bare(cell) for cell in cells]
+    texts = [cell if isinstance(cell, str) else "" for cell in cells]
+    bare = ["" if is_missing(text) else _bare(text) for text in texts]
     fits = {
         mark: np.array([form.fullmatch(b) is not None for b in bare], bool)
         for mark, form in _FORMS.items()
@@ -101,16 +87,17 @@ def _parse_text(
                     "decimal or a thousands separator. Give decimal as '.' or ','"
                 )
     grouping = "," if decimal == "." else "."
-    values = np.full(len(cells), np.nan)
+    values = np.array([np.nan if isinstance(cell, str) else cell for cell in cells], float)
     for i, text in enumerate(bare):
-        if is_missing(cells[i]):
+        if is_missing(texts[i]):
             continue
         if not fits[decimal][i] or not _PLAIN.fullmatch(text):
             raise ValueError(
                 f"{where(i)}: {cells[i]!r} is not a number with the decimal mark {decimal!r}"
             )
         values[i] = float(text.replace(grouping, "").replace(",", "."))
-        if np.isinf(values[i]):
-            raise ValueError(f"{where(i)}: {cells[i]!r} is too large")
-    percent = np.array(["%" in cell for cell in cells], bool)
-    return Numbers(np.where(percent, values / 100, values), percent), decimal
+    for i in np.flatnonzero(np.isinf(values)).tolist():
+        raise ValueError(f"{where(i)}: {cells[i]!r} is too large")
+    written = np.array(["%" in text for text in texts], bool)
+    shown = np.array([isinstance(cell, Percent) for cell in cells], bool)
+    return Numbers(np.where(written, values / 100, values), written | shown), decimal

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files.numbers import Value
 from factorqp_jax.files.rows import Row, Sheet, cleaned
@@ -28,7 +29,6 @@ class _Across(Sequence[Value]):
 
 
 def read_parquet(source: str, data: bytes, require_size: Callable[[float], None]) -> list[Sheet]:
-    import pandas as pd
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
@@ -56,18 +56,17 @@ def read_parquet(source: str, data: bytes, require_size: Callable[[float], None]
     return [Sheet(source, "", headers + rows, None, read_bulk, len(headers) if dated else 0)]
 
 
-def _array(column: Any) -> np.ndarray:
+def _array(column: pd.Series | pd.Index) -> np.ndarray:
     """A Series or an Index as floats if it holds numbers, and otherwise as text."""
-    import pandas as pd
 
     if pd.api.types.infer_dtype(column) in ("integer", "floating", "decimal"):
-        return column.astype(float).to_numpy()
+        return column.to_numpy(float, na_value=np.nan)
     values = pd.Index(column)
     words = values.astype(str).where(values.notna(), "").tolist()
     return np.array(list(map(cleaned, words)), object)
 
 
-def _headers(frame: Any, labels: list[Any]) -> list[list[str]]:
+def _headers(frame: pd.DataFrame, labels: list[pd.Index]) -> list[list[str]]:
     """A row of names for each level of the columns. The last row also names the row labels."""
     levels = frame.columns.nlevels
     headers = []
@@ -79,7 +78,7 @@ def _headers(frame: Any, labels: list[Any]) -> list[list[str]]:
     return headers
 
 
-def _are_row_numbers(index: Any, frame: Any) -> bool:
+def _are_row_numbers(index: pd.Index, frame: pd.DataFrame) -> bool:
     """Whether an index is a count that filtering or sorting left behind, and not years or codes."""
     if index.name is not None or index.dtype.kind not in "iu" or not len(index):
         return not len(index)

@@ -1,31 +1,24 @@
-"""Whether a column behaves like a price or a return, and notes on what a user should look at."""
+"""Checks that columns behave like prices or returns, and notes what a user should look at."""
 
 import unicodedata
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.files.layouts import Table
 from factorqp_jax.files.notes import note
 from factorqp_jax.inputs.labels import listing
 
-_STALE = 5  # unchanged prices at an end of a history that suggest padding
+_STALE = 5  # This many equal prices at an end of a history suggest padding.
 
 
-def _median(values: np.ndarray, axis: int | None = 0) -> Any:
-    """Without the gaps."""
-    ranked = np.sort(values if axis == 0 else values.ravel(), axis=0)
-    if not len(ranked):
-        return np.nan
-    count = np.sum(~np.isnan(ranked), axis=0, keepdims=True)
-    low, high = (
-        np.take_along_axis(ranked, i.clip(0), 0)[0] for i in ((count - 1) // 2, count // 2)
-    )
-    return (low + high) / 2
+def _median(values: np.ndarray) -> np.ndarray:
+    """The median of each column, without its gaps. It is NaN for a column of gaps."""
+    return pd.DataFrame(values).median().to_numpy()
 
 
 def _some(values: np.ndarray) -> np.ndarray:
-    """A few hundred rows."""
+    """A few hundred rows, evenly spread."""
     return values[:: len(values) // 300 + 1]
 
 
@@ -37,7 +30,7 @@ def check_prices(table: Table) -> None:
         )
 
 
-def as_fractions(table: Table, percent: bool | None) -> Any:
+def as_fractions(table: Table, percent: bool | None) -> pd.DataFrame:
     """The table's returns as fractions."""
     source, frame, signed, _ = table
     values = frame.to_numpy()
@@ -65,7 +58,7 @@ def as_fractions(table: Table, percent: bool | None) -> Any:
         frame = frame.where(signed, frame / 100) if percent else frame
     elif percent:
         frame = frame / 100
-    elif percent is None and (moves > 0).any() and _median(moves[moves > 0], None) > 0.25:
+    elif percent is None and (moves > 0).any() and np.median(moves[moves > 0]) > 0.25:
         note(f"{source}: the returns are too large for fractions, and were read as percent")
         frame = frame / 100
     if percent is None and least.min() < -1 and (ruin := frame.to_numpy() < -1).any():
@@ -76,8 +69,8 @@ def as_fractions(table: Table, percent: bool | None) -> Any:
     return frame
 
 
-def _remark_on_spellings(source: str, names: Any) -> None:
-    """They are not merged, since case can tell one class of shares from another."""
+def _remark_on_spellings(source: str, names: pd.Index) -> None:
+    """Notes similar names without merging them, since case can tell classes of shares apart."""
     plain = names.map(lambda name: unicodedata.normalize("NFKC", str(name)).casefold().strip("."))
     if (alike := plain.duplicated(keep=False)).any():
         note(
@@ -86,8 +79,8 @@ def _remark_on_spellings(source: str, names: Any) -> None:
         )
 
 
-def remark_on(source: str, returns: Any) -> None:
-    """Notes for columns that are no asset's, for padding, and for jumps that look like splits."""
+def remark_on(source: str, returns: pd.DataFrame) -> None:
+    """Notes columns that belong to no asset, padding, and jumps that look like splits."""
     values, names = returns.to_numpy(), returns.columns
     _remark_on_spellings(source, names)
     if len(values) < 8:
@@ -97,7 +90,7 @@ def remark_on(source: str, returns: Any) -> None:
         return str(returns.index[i]).removesuffix(" 00:00:00")
 
     size = _median(np.abs(_some(values)))
-    odd = (size > 0.15) & ((size > 8 * _median(size, None)) | (size > 0.25))
+    odd = (size > 0.15) & ((size > 8 * _median(size)) | (size > 0.25))
     least, most = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     odd |= ~((least < 0) | np.isnan(size))
     if odd.any():

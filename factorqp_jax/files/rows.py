@@ -34,7 +34,7 @@ class Row:
 
     def cell(self, j: int) -> str:
         """A value as a label. A number can be one, such as the ticker 7203 or the year 2024."""
-        value = self.value(j)
+        value = self.values[j] if j < self.width else ""
         if isinstance(value, str):
             return value
         if isinstance(value, Percent):

@@ -65,7 +65,5 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     except ImportError as error:
         raise ValueError(f"{source} is a {kind}, which needs `pip install {error.name}`") from None
     except Exception as error:
-        raise ValueError(
-            f"{source} is a {kind} or an archive that cannot be read ({error}). Save the table as "
-            "CSV"
-        ) from None
+        cause = f"{source} is a {kind} or an archive that cannot be read ({error})"
+        raise ValueError(f"{cause}. Save the table as CSV") from None

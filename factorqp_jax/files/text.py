@@ -8,20 +8,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from charset_normalizer import from_bytes
 
 from factorqp_jax.files.notes import note
 from factorqp_jax.files.numbers import MISSING_SPELLINGS, is_number
 from factorqp_jax.files.rows import INVISIBLE, Row, Sheet, cleaned
 
 # Where several encodings fit a file, the one with the lowest rank is taken.
-_ENCODING_RANKS = {
-    "utf_8": 0,
-    "utf_16": 0,
-    "utf_32": 0,
-    "cp1252": 1,
-    "utf_16_le": 2,
-    "utf_16_be": 2,
-}
+_RANKS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
 # charset_normalizer's default threshold suits prose, and rejects short tables with unusual names.
 _MESS_THRESHOLD = 3
 _MARKS = "\t;|,"  # The separators other than the space, from the surest to the least sure.
@@ -37,27 +32,18 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     try:
         records = dict(_records(lines, separator))
     except csv.Error as error:
-        raise ValueError(
-            f"{source} is not a readable table: {error}. Look for an unclosed quote"
-        ) from None
+        raise ValueError(f"{source} may have an unclosed quote: {error}") from None
     read_bulk = functools.partial(_read_bulk, records, separator)
     return Sheet(source, "", list(records), separator, read_bulk)
 
 
 def _encoding(source: str, data: bytes) -> str:
-    import charset_normalizer
-
-    matches = charset_normalizer.from_bytes(
-        data, cp_isolation=list(_ENCODING_RANKS), threshold=_MESS_THRESHOLD
-    )
+    matches = from_bytes(data, cp_isolation=list(_RANKS), threshold=_MESS_THRESHOLD)
     if not matches:
         raise ValueError(f"{source} is not a text file in a usual encoding. Give its encoding")
-    encoding = min((match.encoding for match in matches), key=_ENCODING_RANKS.__getitem__)
+    encoding = min((match.encoding for match in matches), key=_RANKS.__getitem__)
     if encoding == "cp1252":
-        note(
-            f"{source} is not UTF-8 and was read as Windows-1252. If names look wrong, give its "
-            "encoding"
-        )
+        note(f"{source} was read as Windows-1252. If names look wrong, give its encoding")
     return encoding
 
 
@@ -142,15 +128,9 @@ def _separator(lines: list[str]) -> str:
 
 
 def _read_bulk(
-    records: dict[Row, str],
-    separator: str,
-    rows: list[Row],
-    columns: list[int],
-    decimal: str | None,
+    texts: dict[Row, str], separator: str, rows: list[Row], columns: list[int], decimal: str | None
 ) -> np.ndarray:
     """A `BulkReader` for the columns that pandas recognises as numbers."""
-    import pandas as pd
-
     values = np.full((len(rows), len(columns)), np.inf)
     old_pandas = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
     exact = {"float_precision": "round_trip"} if old_pandas and values.size <= _EXACT_CELLS else {}
@@ -161,7 +141,7 @@ def _read_bulk(
     for start in range(0, len(rows), step):
         block = slice(start, start + step)
         frame = pd.read_csv(
-            io.BytesIO("\n".join([header, *map(records.__getitem__, rows[block])]).encode()),
+            io.BytesIO("\n".join([header, *map(texts.__getitem__, rows[block])]).encode()),
             sep=separator,
             usecols=columns,
             decimal=decimal,

@@ -1,1 +1,1 @@
-"""Whole shares: ``allocation`` is the public call, and ``lots`` its search."""
+"""Rounds weights to whole shares. ``allocation`` has the public call, and ``lots`` the search."""
