@@ -18,7 +18,8 @@ from factorqp_jax.scenarios import Generator
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.machine import memory_bytes
 from factorqp_jax.sweeps import hosts, identity, store
-from factorqp_jax.sweeps.chunks import Chunks, Keep
+from factorqp_jax.sweeps.chunks import Chunks
+from factorqp_jax.sweeps.study import Keep, Study
 from factorqp_jax.sweeps.summary import Sweep, add_part
 
 _MAX_COUNT = 2**30  # scenarios are numbered in 32 bits
@@ -66,7 +67,7 @@ def sweep(
             "count", generator.count if count is None else count, generator.count or _MAX_COUNT
         )
         typed = _as_key(key)
-        chunks = Chunks(generator, solve, keep, typed, total, devices)
+        chunks = Chunks(Study(generator, solve, keep, typed), total, devices)
         _require_room(
             sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values())
         )

@@ -27,7 +27,7 @@ class Moments(NamedTuple):
         return Moments(solved, self.mean + shift * share, squares, self.held + other.held)
 
 
-NOTHING = Moments(np.int64(0), np.float64(0), np.float64(0), np.int64(0))
+NO_MOMENTS = Moments(np.int64(0), np.float64(0), np.float64(0), np.int64(0))
 
 
 class Part(NamedTuple):
@@ -55,7 +55,7 @@ class Sweep:
     def __init__(self, count: int, assets: Labels | None) -> None:
         self.count, self.completed, self.assets = count, 0, assets
         self._figures: dict[str, np.ndarray] = {}
-        self._moments = NOTHING
+        self._moments = NO_MOMENTS
         self.rate: float | None = None
 
     def _add(self, part: Part) -> None:
