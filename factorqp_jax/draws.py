@@ -15,12 +15,12 @@ from jax import Array, lax
 from factorqp_jax.kernel import primitive
 from factorqp_jax.support.arrays import is_traced
 
-SIZE = 2**16  # of a table of multiples
+SIZE = 2**16  # The table that `multiples` picks from has this many entries.
 _THREEFRY = "threefry2x32"
 
 
 class _Key(NamedTuple):
-    key: Array  # its two words
+    key: Array  # The key's two 32-bit words.
 
 
 class _Draw(NamedTuple):
@@ -32,23 +32,23 @@ class _Draw(NamedTuple):
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """`jax.random.normal`, in float32 or float64."""
     size = math.prod(shape)
-    if not _has_twin(key) or size >= 2**32:
+    if not _kernel_can_draw(key) or size >= 2**32:
         return jax.random.normal(key, shape, dtype)
     return primitive.call(_normals(size, dtype), _Key(jax.random.key_data(key))).reshape(shape)
 
 
 def multiples(key: Array, table: Array, base: Array) -> Array:
     """Each entry of ``base`` times an entry of ``table``, chosen by 16 of the key's random bits."""
-    if not _has_twin(key):
+    if not _kernel_can_draw(key):
         return _multiples(key, table, base)
     draw = functools.partial(_Draw, jax.random.key_data(key), table)
-    if is_traced(base):  # and so may carry a derivative
+    if is_traced(base):  # A traced array may carry a derivative, which the kernel lacks.
         return base * primitive.call(_MULTIPLES, draw(jnp.ones(base.shape, base.dtype)))
     return primitive.call(_MULTIPLES, draw(base))
 
 
-def _has_twin(key: Array) -> bool:
-    """Whether it is one key of JAX's default kind. Other things are left to JAX to judge."""
+def _kernel_can_draw(key: Array) -> bool:
+    """Whether the kernel can draw for ``key``, which must be one key of JAX's default kind."""
     usual = jax.config.values.get("jax_threefry_partitionable", True)
     return (
         usual and str(jax.random.key_impl(key)) == _THREEFRY and jax.random.key_data(key).ndim == 1

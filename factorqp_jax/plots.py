@@ -1,6 +1,8 @@
 """Pictures of results. Each draws on ``ax``, or on new matplotlib axes, and returns them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution, require_one
 from factorqp_jax.status import is_usable
 from factorqp_jax.sweeps.summary import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "active_weights",
@@ -27,7 +32,7 @@ __all__ = [
 ]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -43,11 +48,11 @@ def _percent(*axes: Any) -> None:
 
 
 def _names(labels: Any, positions: Any, kind: str) -> list[str]:
-    """Labels as text: matplotlib would read a pair of dollar signs as mathematics."""
+    """The labels as text. Dollar signs are escaped, or matplotlib would read mathematics."""
     return [str(labels[i]).replace("$", r"\$") if labels else f"{kind} {i}" for i in positions]
 
 
-def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
+def weights(result: Solution | Sweep, ax: Axes | None = None, *, most: int = 20) -> Axes:
     """Bars for the ``most`` largest positions. For a sweep, mean ± standard deviation."""
     if isinstance(result, Sweep):
         x, spread, labels = (
@@ -62,17 +67,23 @@ def weights(result: Solution | Sweep, ax: Any = None, *, most: int = 20) -> Any:
     return _bars(x, labels, ax, most, "weight", "positions", spread)
 
 
-def active_weights(solution: Solution, benchmark: Data, ax: Any = None, *, most: int = 20) -> Any:
+def active_weights(
+    solution: Solution, benchmark: Data, ax: Axes | None = None, *, most: int = 20
+) -> Axes:
     """Bars for the ``most`` largest differences from a benchmark."""
-    return _bars(*_less(solution, "benchmark", benchmark), ax, most, "active weight", "differences")
+    return _bars(
+        *_difference(solution, "benchmark", benchmark), ax, most, "active weight", "differences"
+    )
 
 
-def trades(solution: Solution, previous: Data, ax: Any = None, *, most: int = 20) -> Any:
+def trades(solution: Solution, previous: Data, ax: Axes | None = None, *, most: int = 20) -> Axes:
     """Bars for the ``most`` largest purchases and sales from the ``previous`` weights."""
-    return _bars(*_less(solution, "previous", previous), ax, most, "trade", "trades")
+    return _bars(*_difference(solution, "previous", previous), ax, most, "trade", "trades")
 
 
-def factor_risk(report: RiskReport | Explanation, ax: Any = None, *, most: int = 20) -> Any:
+def factor_risk(
+    report: RiskReport | Explanation, ax: Axes | None = None, *, most: int = 20
+) -> Axes:
     """Bars for the ``most`` largest shares of the variance, of factors and of specific risk."""
     own = fields(report)
     if np.ndim(own.variance):
@@ -84,8 +95,8 @@ def factor_risk(report: RiskReport | Explanation, ax: Any = None, *, most: int =
     return _bars(shares, [*names, "specific"], ax, most, "share of the variance", "sources of risk")
 
 
-def _less(solution: Solution, name: str, other: Data) -> tuple[np.ndarray, Any]:
-    """The weights less others, in the weights' precision, so that equal ones cancel exactly."""
+def _difference(solution: Solution, name: str, other: Data) -> tuple[np.ndarray, Any]:
+    """The weights minus ``other``, in the weights' precision, so that equal ones cancel exactly."""
     require_one(solution.check())
     x, order = np.asarray(fields(solution).weights), order_of(solution)
     other = Aligner(order, {"asset": len(x)}).align(name, *convert(name, other, ("asset",)), 0.0)
@@ -94,7 +105,9 @@ def _less(solution: Solution, name: str, other: Data) -> tuple[np.ndarray, Any]:
     return x - np.asarray(other, x.dtype), order.get("asset")
 
 
-def _bars(x: Any, labels: Any, ax: Any, most: int, axis: str, what: str, spread: Any = None) -> Any:
+def _bars(
+    x: Any, labels: Any, ax: Axes | None, most: int, axis: str, what: str, spread: Any = None
+) -> Axes:
     count, ax = np.count_nonzero(x), _axes(ax)
     shown = np.argsort(-np.abs(x), kind="stable")[: min(most, count)][::-1]
     ax.barh(range(len(shown)), x[shown], xerr=None if spread is None else spread[shown])
@@ -105,7 +118,7 @@ def _bars(x: Any, labels: Any, ax: Any, most: int, axis: str, what: str, spread:
     return ax
 
 
-def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
+def frontier(solution: Solution, ax: Axes | None = None, **style: Any) -> Axes:
     """Expected return against risk, for the solved points. ``style`` goes to ``ax.plot``."""
     if solution.expected_return is None:
         raise ValueError("The solution has no expected return. Pass one from efficient_frontier")
@@ -122,8 +135,8 @@ def frontier(solution: Solution, ax: Any = None, **style: Any) -> Any:
 
 
 def factor_scores(
-    explanation: Explanation, ax: Any = None, *, most: int = 30, factors: int = 5
-) -> Any:
+    explanation: Explanation, ax: Axes | None = None, *, most: int = 30, factors: int = 5
+) -> Axes:
     """Each asset's score, stacked by factor, against its threshold.
 
     Assets are ordered from the most attractive. Of more than ``most``, the largest holdings take up
@@ -178,17 +191,19 @@ def factor_scores(
     return ax
 
 
-def distribution(sweep: Sweep, figure: str = "volatility", ax: Any = None, **style: Any) -> Any:
+def distribution(
+    sweep: Sweep, figure: str = "volatility", ax: Axes | None = None, **style: Any
+) -> Axes:
     """A histogram of one figure over the solved scenarios, with a line at the median."""
     median = sweep.quantiles(figure, [0.5])[0]
     if np.ndim(median) or not is_usable(sweep.status).any():
         raise ValueError(f"{figure} must be one number for each scenario, and some must be solved")
     values, ax = sweep.figures[figure][is_usable(sweep.status)], _axes(ax)
     bins: Any = 50
-    if values.dtype.kind in "iu":  # whole numbers need whole bins, or the bars come out ragged
+    if values.dtype.kind in "iu":  # Whole numbers need whole bins, or the bars are ragged.
         step = max(int(np.ptp(values)) // 50, 1)
         bins = np.arange(int(values.min()), int(values.max()) + step + 1, step) - 0.5
-    bars = ax.hist(
+    bars: Any = ax.hist(
         values, **{"bins": bins, "alpha": 0.6, "label": figure.replace("_", " "), **style}
     )[2]
     ax.axvline(median, color=bars[0].get_facecolor()[:3])
@@ -198,22 +213,26 @@ def distribution(sweep: Sweep, figure: str = "volatility", ax: Any = None, **sty
     return ax
 
 
-def _by_date(result: backtests.Backtest, values: Any, ax: Any, name: str, style: Any) -> Any:
+def _by_date(
+    result: backtests.Backtest, values: Any, ax: Axes | None, name: str, style: Any
+) -> Axes:
     values, dates = np.asarray(values), order_of(result).get("date")
     dated = dates is not None and hasattr(dates[0], "year")
-    x = [getattr(d, "start_time", d) for d in dates or ()] if dated else range(values.shape[-1])
+    x: Any = range(values.shape[-1])
+    if dated:
+        x = [getattr(date, "start_time", date) for date in dates or ()]
     ax = _axes(ax)
     ax.plot(x, values.reshape(-1, values.shape[-1]).T, **style)
     ax.set(xlabel="date", ylabel=name)
     return ax
 
 
-def wealth(result: backtests.Backtest, ax: Any = None, **style: Any) -> Any:
+def wealth(result: backtests.Backtest, ax: Axes | None = None, **style: Any) -> Axes:
     """A line of wealth by date for each history. ``style`` goes to ``ax.plot``."""
     return _by_date(result, fields(result).wealth, ax, "wealth", style)
 
 
-def drawdown(result: backtests.Backtest, ax: Any = None, **style: Any) -> Any:
+def drawdown(result: backtests.Backtest, ax: Axes | None = None, **style: Any) -> Axes:
     """How far wealth is below its peak, by date, for each history."""
     ax = _by_date(result, -backtests.drawdown(fields(result).wealth), ax, "drawdown", style)
     _percent(ax.yaxis)

@@ -47,7 +47,7 @@ class Generator:
 
     Attributes:
         draw: ``draw(key, index)`` returns a scenario.
-        count: how many there are, if they are finite.
+        count: the number of scenarios, if it is finite.
         figures: ``figures(solution, index)`` returns a dict of figures that a sweep always keeps.
     """
 
@@ -126,7 +126,7 @@ def shocks(
     Each N is an independent standard normal, and correlations between factors are kept. Without
     a shock to the loadings, all scenarios share them, which is faster. For specific
     volatilities, N takes one of 65,536 evenly spaced quantiles, so it is within ±4.3.
-    ``factor_vol`` may have a size for each factor. Those that it does not name are not shocked.
+    ``factor_vol`` may have a size for each factor. Factors it does not name get no shock.
     """
     model = _single(model)
     if not isinstance(factor_vol, int | float | np.number):
@@ -175,16 +175,16 @@ def bootstrap(
     """Models estimated on dates drawn with replacement, in circular runs of ``block`` dates.
 
     ``estimator`` maps a ``(dates, p)`` array to a model, or to any pytree. A number stands for
-    that many principal components. With ``means``, a scenario is the pair of that and the
+    that many principal components. With ``means``, a scenario is the pair of the estimate and the
     resample's mean returns, so a sweep's ``mean_weights`` is Michaud's resampled portfolio.
     """
-    table, assets, patience = _history(returns)
+    table, assets, stale_after = _history(returns)
     dates = len(table)
     if not 1 <= block <= dates:
         raise ValueError(f"block is {block}, but expected 1 to the {dates} dates")
     estimate = _on_dates(table, assets, estimator, dates, 0)
-    # A resample has no end. It is the history that says which assets have stopped trading.
-    stopped = timeline.has_stopped(cast(table), patience)
+    # A resample has no last date, so the real history says which assets have stopped trading.
+    stopped = timeline.has_stopped(cast(table), stale_after)
     trading = None if not is_traced(stopped) and not stopped.any() else ~stopped
 
     def restricted(model: FactorModel) -> FactorModel:
@@ -199,7 +199,7 @@ def bootstrap(
         found = _on_models(restricted, estimate(index))
         if not means:
             return found
-        # By each date's count, so that a batch does not copy the history.
+        # The means weight each date by its count, so that a batch does not copy the history.
         history = cast(table)
         counts, seen = jnp.zeros(dates, history.dtype).at[index].add(1), ~jnp.isnan(history)
         total, number = (
@@ -251,7 +251,7 @@ def rolling_windows(
     A sweep keeps ``next_return``, the portfolio's summed return over the ``step`` dates after its
     window, at constant weights and with a missing return counted as zero.
     """
-    table, assets, patience = _history(returns)
+    table, assets, stale_after = _history(returns)
     if window < 2 or step < 1 or window + step > len(table):
         raise ValueError(
             f"A window of {window} and a step of {step} do not fit the {len(table)} dates"
@@ -263,7 +263,7 @@ def rolling_windows(
 
     count, estimate = (
         (len(table) - window) // step,
-        _on_dates(table, assets, estimator, window, patience),
+        _on_dates(table, assets, estimator, window, stale_after),
     )
     return Generator(
         lambda _, index: estimate(
@@ -307,7 +307,7 @@ def _labelled(assets: Labels | None, model: FactorModel) -> FactorModel:
 
 
 def _history(returns: Data) -> tuple[Array, Labels | None, int]:
-    """The table, its assets, and the gaps after which one has stopped trading."""
+    """The table, its assets, and how many gaps show that an asset has stopped trading."""
     table, axes = convert("returns", timeline.oldest_first(returns)[0], ("date", "asset"))
     if np.ndim(table) != 2:
         raise ValueError(f"returns has shape {np.shape(table)}, but expected (dates, p)")
@@ -319,13 +319,13 @@ def _history(returns: Data) -> tuple[Array, Labels | None, int]:
 
 
 def _on_dates(
-    table: Array, assets: Labels | None, estimator: int | Estimator, size: int, patience: int
+    table: Array, assets: Labels | None, estimator: int | Estimator, size: int, stale_after: int
 ) -> Estimator:
     """The labelled estimate, as a function of an index of ``size`` dates."""
-    shared = None if callable(estimator) else pca_of_dates(table, estimator, size, patience)
+    shared = None if callable(estimator) else pca_of_dates(table, estimator, size, stale_after)
 
     def estimate(index: Array) -> Any:
-        with setting.within(stale_after=patience):
+        with setting.within(stale_after=stale_after):
             model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
         return _on_models(functools.partial(_labelled, assets), model)
 

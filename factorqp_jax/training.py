@@ -39,9 +39,11 @@ def utility_loss(weights: Array, returns: Array, risk_aversion: Array | float = 
 
 
 class Fit(NamedTuple):
+    """The trained parameters, and the record of each step."""
+
     params: Any
-    losses: Array  # before each step, the mean over the periods that were solved
-    failures: Array  # at each step, how many periods were not solved and so left out
+    losses: Array  # The mean loss of the solved periods, before each step.
+    failures: Array  # How many periods each step left out, because they were not solved.
 
 
 def fit(
@@ -126,7 +128,7 @@ def fit(
 
 
 def _aligned(features: Any, returns: Any, model: FactorModel | None) -> Any:
-    """pandas features in the order of the periods and, if columns are assets, of those."""
+    """Puts a pandas object's rows in the periods' order, and columns of assets in the assets'."""
     if not is_pandas(features):
         return features
     if is_pandas(returns):

@@ -11,7 +11,7 @@ from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
 from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
 from factorqp_jax.status import Cause, Status, status_of
 
-_MOST_CAUSES = 3  # that one warning explains
+_MOST_CAUSES = 3  # One warning explains at most this many causes.
 _OUTSIDE_A_SOLVE = (
     "a weight that the policy returned, the initial weights, a cost or the cash return is NaN or "
     "infinite, a held asset's return is infinite, or a cost is negative. Correct it"
@@ -25,7 +25,7 @@ class Verdict(Result):
 
 
 def verdict_on(answer: Any) -> Verdict | None:
-    """Of a policy's answer, if that is a solution."""
+    """The verdict of a policy's decision, or None if the decision is not a solution."""
     if not isinstance(answer, Solution):
         return None
     own = fields(answer)
@@ -34,7 +34,7 @@ def verdict_on(answer: Any) -> Verdict | None:
 
 
 def name_the_failures(result: Backtest, verdicts: Verdict | None, window: int, every: int) -> None:
-    """Warns of the first date of each cause. ``verdicts`` has an entry for each period."""
+    """Warns of the first date of each cause. ``verdicts`` has one for each rebalance."""
     status = np.asarray(fields(result).status)
     if not (failed := has_failed(status)).any():
         return
@@ -60,7 +60,7 @@ def name_the_failures(result: Backtest, verdicts: Verdict | None, window: int, e
 
 
 def _reason(verdicts: Verdict, index: tuple[int, ...], order: dict[str, Any]) -> str:
-    """What the solve would say, and a penalty as the remedy only where a limit can take one."""
+    """The solve's own message. It advises a penalty only where a limit can take one."""
     own = fields(verdicts)
     reason = reason_for(own, index, order | order_of(verdicts))
     cause = np.asarray(own.cause)[index]

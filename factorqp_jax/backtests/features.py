@@ -1,4 +1,4 @@
-"""Whatever has a row for each date, put in the order of the returns' rows."""
+"""Puts each argument that has a row for each date in the order of the returns' rows."""
 
 from typing import Any, NamedTuple
 
@@ -13,20 +13,20 @@ from factorqp_jax.inputs.records import batches_of, order_of, relabelled
 from factorqp_jax.model import FactorModel, sizes_of
 
 
-class Rows(NamedTuple):
-    """The rows of the returns."""
+class Calendar(NamedTuple):
+    """The dates of the returns, with which other arguments are aligned."""
 
-    shape: tuple[int, ...]  # the batch's, and then the number of dates
+    shape: tuple[int, ...]  # The batch's shape, and then the number of dates.
     dates: Labels | None
     assets: Labels | None
-    moved: np.ndarray | None  # each row's old place, if they were sorted
+    moved: np.ndarray | None  # Each row's former place, if the returns had to be sorted.
 
     def sorted(self, array: Any, axis: int) -> Any:
-        """An array whose rows went with the returns' as they were given."""
+        """Sorts an array's rows as the returns' rows were sorted."""
         return array if self.moved is None else jnp.take(array, self.moved, axis)
 
     def labelled(self, name: str, value: Any) -> Any:
-        """A pandas object's rows for these dates. It may have more."""
+        """Picks these dates from a pandas object, which may have other dates too."""
         if self.dates is None:
             value, moved = timeline.oldest_first(value)
             if moved is not None:
@@ -57,7 +57,7 @@ class Rows(NamedTuple):
                 return as_array(name, cost)[:, None]
             aligner = Aligner({"asset": self.assets} if self.assets else {})
             return aligner.align(name, as_array(name, cost), (("asset", -1, tuple(cost.columns)),))
-        # Where there are as many histories as dates, it keeps its meaning of one row for each.
+        # With as many histories as dates, a two-dimensional cost has a row for each history.
         shape = () if isinstance(cost, dict) else np.shape(cost)
         if shape[-2:-1] != self.shape[-1:] or (
             len(shape) == 2 and self.shape[-2:-1] == self.shape[-1:]

@@ -1,10 +1,11 @@
 """What a backtest returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.frames import labelled_field
@@ -12,6 +13,9 @@ from factorqp_jax.inputs.records import Result, fields, order_of, picked
 from factorqp_jax.solution import breach_table
 from factorqp_jax.status import Status, is_usable
 from factorqp_jax.support.arrays import divide, is_traced, root
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Backtest(Result):
@@ -22,8 +26,8 @@ class Backtest(Result):
         wealth: what 1 has become by the end of each date.
         weights: what was held through each date, after trading, ``(..., dates, p)``.
         turnover: Σ|trade|, which counts purchases and sales.
-        costs: of trading and borrowing, as a share of wealth.
-        status: that of the date's solve, and ``SOLVED`` where there was none. It is ``RUINED``
+        costs: what trading and borrowing cost, as a share of wealth.
+        status: the status of the date's solve, or ``SOLVED`` if there was none. It is ``RUINED``
             from the date on which wealth reaches zero.
         missing: how many held assets had no return, which counts as a return of zero.
     """
@@ -41,11 +45,13 @@ class Backtest(Result):
     missing = labelled_field("date")
 
     @property
-    def breaches(self) -> Any:
+    def breaches(self) -> "pd.DataFrame | Array":
         """``Solution.breaches`` for the dates on which the policy passed a soft limit."""
         return breach_table(self, "date")
 
-    def summary(self, periods_per_year: float | None = None) -> Any:
+    def summary(
+        self, periods_per_year: float | None = None
+    ) -> "dict[str, Array] | pd.Series | pd.DataFrame":
         """Figures for each history: a dict of arrays, or pandas if the dates have labels.
 
         ``annual_return`` is compounded, ``sharpe_ratio`` is of the return over cash, and
@@ -103,6 +109,6 @@ def has_failed(status: Any) -> Any:
     return ~is_usable(status) & (status != Status.RUINED)
 
 
-def drawdown(wealth: Any) -> Any:
+def drawdown(wealth: Array) -> Array:
     """The share of its peak that wealth has lost, on each date."""
     return 1 - wealth / jnp.maximum(jax.lax.cummax(wealth, wealth.ndim - 1), 1)

@@ -1,4 +1,4 @@
-"""The public call: its arguments, checked and aligned, and its progress bar."""
+"""The public call: it checks and aligns the arguments, and shows the progress of a long run."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.backtests.failures import Verdict, name_the_failures, verdict_on
-from factorqp_jax.backtests.features import Rows
+from factorqp_jax.backtests.features import Calendar
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
 from factorqp_jax.constraints import OMITTED, Trading
@@ -26,10 +26,12 @@ from factorqp_jax.support.arrays import cast, common_dtype, is_eager, is_traced
 from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
 from factorqp_jax.support.programs import prepared
 
-_WATCHED, _STAGES = 200, 25  # so many periods get a progress bar, and are run in so many stages
+# A backtest with at least this many rebalances runs in stages, under a progress bar.
+_WATCHED = 200
+_STAGES = 25
 
 
-class _Plan(NamedTuple):
+class _Setup(NamedTuple):
     """What a backtest depends on, other than its arrays."""
 
     policy: Callable[[Now], Any]
@@ -37,9 +39,9 @@ class _Plan(NamedTuple):
     every: int
     assets: Labels | None
     ranks: tuple[int, ...]
-    dated: tuple[bool, ...]  # for each leaf of the features, whether it has a row for each date
-    patience: int  # see `timeline.stale_after`
-    stage: int | None = None  # the periods of one call, if not all
+    dated: tuple[bool, ...]  # Whether each leaf of the features has a row for each date.
+    stale_after: int  # This many missing returns show that an asset has stopped trading.
+    stage: int | None = None  # The rebalances in one stage, if the run has stages.
 
 
 def backtest(
@@ -89,10 +91,10 @@ def backtest(
     window, every = _whole("window", window, 0, sizes["date"] - 1), _whole("every", every, 1, 2**31)
     order = dict(aligner.order)
     aligner = Aligner(order, sizes)
-    rows = Rows(table.shape[:-1], order.get("date"), order.get("asset"), moved)
+    calendar = Calendar(table.shape[:-1], order.get("date"), order.get("asset"), moved)
     given = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
     given |= {} if fixed_cost is OMITTED else {"fixed_cost": fixed_cost}
-    rates = {n: r for n in sorted(given) if (r := rows.by_date(n, given[n])) is not None}
+    rates = {n: r for n in sorted(given) if (r := calendar.by_date(n, given[n])) is not None}
     try:
         trading = Trading(0.0 if initial is None else initial, **given | dict.fromkeys(rates, 0.0))
         trading = aligned(trading, aligner)
@@ -100,35 +102,35 @@ def backtest(
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("previous", "initial", 1)) from None
     if is_pandas(cash_return):
-        cash_return = rows.labelled("cash_return", cash_return)
+        cash_return = calendar.labelled("cash_return", cash_return)
     cash, axes = convert("cash_return", cash_return, ("date",))
     cash = aligner.align("cash_return", cash, axes)
     batches = {
         "returns": table.shape[:-2],
         "cash_return": check_shape("cash_return", cash, ("date",), sizes, True),
     }
-    if not axes and np.shape(cash)[-1:] == rows.shape[-1:]:
-        cash = rows.sorted(cash, -1)
+    if not axes and np.shape(cash)[-1:] == calendar.shape[-1:]:
+        cash = calendar.sorted(cash, -1)
     batches |= {name.replace("previous", "initial"): shape for name, shape in costs.items()}
     for name, rate in rates.items():
         batches[f"{name} by date"] = check_shape(name, rate, ("asset",), sizes, True)[:-1]
     batch = broadcast_batches(batches)
-    features, ranks, dated = rows.features(features)
+    features, ranks, dated = calendar.features(features)
 
     ranks = (*map(len, batches.values()), *ranks)
-    assets, patience = aligner.order.get("asset"), timeline.stale_after(rows.dates)
-    plan = _Plan(policy, window, every, assets, ranks, dated, patience)
+    assets, stale_after = aligner.order.get("asset"), timeline.stale_after(calendar.dates)
+    setup = _Setup(policy, window, every, assets, ranks, dated, stale_after)
     inputs = Market(table, cash, trading, rates), features
     with placed(inputs, lambda: math.prod(batch), "auto"):
         if is_eager() and (sizes["date"] - window) // every >= _WATCHED:
-            result, verdicts = _in_stages(plan, batch, *inputs)
+            result, verdicts = _in_stages(setup, batch, *inputs)
         else:
-            whole = prepared(lambda *given: _simulated(plan, *given)[1:], *inputs)
+            whole = prepared(lambda *given: _simulated(setup, *given)[1:], *inputs)
             result, verdicts = whole(*inputs)
-    dates = rows.dates and rows.dates[window:]
+    dates = calendar.dates and calendar.dates[window:]
     result = relabelled(result, order_of(result) | aligner.order | {"date": dates})
     if not is_traced((result, table)):
-        _name_the_stopped(table, assets, patience)
+        _name_the_stopped(table, assets, stale_after)
         name_the_failures(result, verdicts, window, every)
     return result
 
@@ -141,34 +143,34 @@ def _whole(name: str, value: Any, least: int, most: int) -> int:
     return operator.index(value)
 
 
-def _ask(plan: _Plan, features: Any, history: Array, weights: Array, t: Array) -> Any:
+def _ask(setup: _Setup, features: Any, history: Array, weights: Array, t: Array) -> Any:
     leaves, tree = jax.tree.flatten(features)
-    rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, plan.dated, strict=True))
-    with setting.within(assets=plan.assets, stale_after=plan.patience, backtest=True):
-        answer = plan.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-    return _decision(answer, plan.assets, len(weights)), verdict_on(answer)
+    rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, setup.dated, strict=True))
+    with setting.within(assets=setup.assets, stale_after=setup.stale_after, backtest=True):
+        answer = setup.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
+    return _decision(answer, setup.assets, len(weights)), verdict_on(answer)
 
 
 def _simulated(
-    plan: _Plan, market: Market, features: Any, first: Any = None, book: Any = None
+    setup: _Setup, market: Market, features: Any, first: Any = None, book: Any = None
 ) -> Any:
     def one(market: Market, features: Any, book: Any) -> tuple[Book, Backtest, Verdict | None]:
-        stage = None if plan.stage is None else (first, plan.stage, book)
+        stage = None if setup.stage is None else (first, setup.stage, book)
         return simulate(
-            functools.partial(_ask, plan, features), market, plan.window, plan.every, stage
+            functools.partial(_ask, setup, features), market, setup.window, setup.every, stage
         )
 
-    ranks = plan.ranks + (() if book is None else (book.wealth.ndim,) * len(book))
+    ranks = setup.ranks + (() if book is None else (book.wealth.ndim,) * len(book))
     return broadcast_map(one, ranks, cast(market), features, book)
 
 
-def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: Any) -> Any:
-    """With a progress bar. A callback would keep the program out of the compilation cache."""
+def _in_stages(setup: _Setup, batch: tuple[int, ...], market: Market, features: Any) -> Any:
+    """Runs in stages under a progress bar. A callback for that could not be cached on disk."""
     from tqdm import tqdm
 
     (dates, p), dtype = market.returns.shape[-2:], common_dtype(market)
-    periods = -(-(dates - plan.window) // plan.every)
-    each, parts = -(-periods // _STAGES), []
+    rebalances = -(-(dates - setup.window) // setup.every)
+    each, parts = -(-rebalances // _STAGES), []
     book = Book(
         *map(
             jnp.asarray,
@@ -176,12 +178,12 @@ def _in_stages(plan: _Plan, batch: tuple[int, ...], market: Market, features: An
         )
     )
     form = "backtest {l_bar}{bar}| {remaining} left"
-    staged = functools.partial(_simulated, plan._replace(stage=each))
+    staged = functools.partial(_simulated, setup._replace(stage=each))
     stage = prepared(staged, market, features, np.int32(0), book)
-    for first in tqdm(range(0, periods, each), delay=2, leave=False, bar_format=form):
+    for first in tqdm(range(0, rebalances, each), delay=2, leave=False, bar_format=form):
         book, *part = stage(market, features, np.int32(first), book)
         parts.append(jax.block_until_ready(part))
-    return _joined(parts, len(batch), dates - plan.window)
+    return _joined(parts, len(batch), dates - setup.window)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -190,14 +192,14 @@ def _joined(parts: list[Any], axis: int, dates: int) -> Any:
     return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, dates, axis=axis), result), verdicts
 
 
-def _name_the_stopped(returns: Array, assets: Labels | None, patience: int) -> None:
+def _name_the_stopped(returns: Array, assets: Labels | None, stale_after: int) -> None:
     if returns.ndim > 2 or not np.isnan(returns[-1]).any():
         return
-    if (stopped := np.asarray(timeline.has_stopped(cast(returns), patience))).any():
+    if (stopped := np.asarray(timeline.has_stopped(cast(returns), stale_after))).any():
         names = listing((assets or range(len(stopped)))[i] for i in np.flatnonzero(stopped))
         warn(
             f"The assets {names} stop trading. Estimators in the policy set each aside after "
-            f"{patience} missing returns. Until it is sold it keeps its last value, so put its "
+            f"{stale_after} missing returns. Until it is sold it keeps its last value, so put its "
             "final return in the data"
         )
 

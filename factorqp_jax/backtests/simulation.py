@@ -20,22 +20,24 @@ class Now(NamedTuple):
     """What a policy sees on a date t."""
 
     history: Array  # returns[t - window : t], with NaN for gaps
-    weights: Array  # as they have drifted
-    features: Any  # row t of each
+    weights: Array  # The holdings, as they have drifted.
+    features: Any  # Row t of each feature.
     index: Array  # type: ignore[assignment]
 
 
 class Market(NamedTuple):
     returns: Array  # (dates, p)
     cash: Array  # (dates,), or one number
-    trading: Trading  # the costs, with the initial weights as ``previous``
-    rates: dict[str, Array]  # the costs that change by date instead, (dates, p or 1)
+    trading: Trading  # The costs, with the initial weights as ``previous``.
+    rates: dict[str, Array]  # The costs that change by date, each (dates, p or 1).
 
 
 class Book(NamedTuple):
+    """What one date hands to the next."""
+
     weights: Array
     wealth: Array
-    end: Array  # the Status that ended the history, or SOLVED
+    end: Array  # The Status that ended the history, or SOLVED while it goes on.
 
 
 def simulate(
@@ -45,11 +47,13 @@ def simulate(
     every: int,
     stage: tuple[Array, int, Book] | None = None,
 ) -> tuple[Book, Backtest, Verdict | None]:
-    """``decide(history, weights, t)`` gives one date's weights, status and breaches, and the
-    verdict of its solve if it made one. The verdicts come back with an entry for each period.
+    """Runs one history. A period is a rebalance and the dates up to the next one.
 
-    A ``stage`` runs only some periods: it has the first one's number, how many, and the book so
-    far. Its dates may go beyond the last.
+    ``decide(history, weights, t)`` gives one date's weights, status and breaches, and the verdict
+    of its solve if it made one. The verdicts come back with an entry for each period.
+
+    A ``stage`` runs only some periods. It holds the first one's number, their count, and the book
+    so far. The last stage may run past the last date.
     """
     (dates, p), dtype = market.returns.shape, market.returns.dtype
     cash, every = jnp.broadcast_to(market.cash, (dates,)), min(every, dates - window)
@@ -72,7 +76,7 @@ def simulate(
         costs = trading_cost(replaced(market.trading, previous=book.weights, **row[2]), held)
         gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
         broken = jnp.any(jnp.isinf(row[0]) & (held != 0)) | is_bad(row[1])
-        for name, cost in row[2].items():  # an asset that is not listed yet may have none
+        for name, cost in row[2].items():  # An asset that is not listed yet may have no cost.
             due = held < 0 if name == "short_cost" else held != book.weights
             broken |= is_bad(jnp.where(due, cost, 0), least=0)
         checks = {Status.INVALID_INPUT: broken, Status.RUINED: gain <= -1}
@@ -116,7 +120,7 @@ def simulate(
         return book, (days, verdict)
 
     def by_period(values: Array) -> Array:
-        """The last period is filled up with dates that come after every one that is kept."""
+        """Groups the dates by period. Zeros pad the end, and their results are thrown away."""
         padded = -(-periods // count) * count
         padding = [(0, padded * every - (dates - window))] + [(0, 0)] * (values.ndim - 1)
         whole = jnp.pad(values[window:], padding).reshape(padded, every, *values.shape[1:])

@@ -256,7 +256,7 @@ def backtest(args: Namespace) -> None:
         functools.partial(plots.drawdown, result),
     )
     write_csv(table.rename_axis("date"))
-    figures = result.summary(args.periods_per_year)
+    figures: Any = result.summary(args.periods_per_year)
     lines = {
         name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
     }

@@ -1,4 +1,4 @@
-"""The memory that a traced program needs, without compiling it."""
+"""Estimates the memory that a traced program needs, without compiling it."""
 
 import math
 from typing import Any
@@ -8,9 +8,10 @@ import jax
 from factorqp_jax.solver import native
 from factorqp_jax.support.programs import inner_programs, nested
 
-_WORKSPACE = 4  # what an engine uses, at most, in multiples of its operands and results
-# cuSOLVER's batched `eigh` takes memory when it runs, which the compiler does not report. It is
-# allowed this many numbers for each matrix however small, and this many copies of the matrix.
+# An engine's workspace is at most this many times the size of its operands and results.
+_WORKSPACE = 4
+# cuSOLVER's batched `eigh` takes memory when it runs, which the compiler does not report. The
+# estimate allows it this many numbers for each matrix, and this many copies of the matrix.
 _EIGH_NUMBERS = 2**17
 _EIGH_COPIES = 6
 
@@ -39,7 +40,7 @@ def _eigh_bytes(equation: Any) -> int:
 
 
 def peak_bytes(program: Any, engine_workspace: bool) -> int:
-    """The most that its arrays take at once. The compiler fuses many away, so this errs high."""
+    """The most bytes that a program's arrays take at once. It errs high, since XLA fuses many."""
     program = getattr(program, "jaxpr", program)
     last_use = {id(v): i for i, equation in enumerate(program.eqns) for v in equation.invars}
     last_use |= {id(v): len(program.eqns) for v in program.outvars}

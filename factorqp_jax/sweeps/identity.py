@@ -1,4 +1,4 @@
-"""Whether a folder holds the sweep that is being asked for."""
+"""Decides whether a folder holds the sweep that is being asked for."""
 
 import base64
 import hashlib
@@ -18,8 +18,8 @@ from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.support.programs import calls_out, contents, is_program
 from factorqp_jax.sweeps.summary import Part
 
-_BLOCKS = 256  # the most sums that stand for one array
-# Objects that say where a program runs, which does not change its results.
+_BLOCKS = 256  # An array of floats is represented by at most this many sums.
+# These objects say where a program runs, which does not change its results.
 _PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding
 
 
@@ -41,8 +41,8 @@ def _portable(program: Any) -> Iterator[np.ndarray | str]:
 class Fingerprint:
     """What a traced program does, in a form that survives another machine's rounding.
 
-    ``structure`` hashes all but its floats. ``sums`` are weighted sums of those, each of which
-    may move by its ``slack``.
+    ``structure`` is a hash of everything but the program's floats. ``sums`` are weighted sums of
+    the floats, and rounding may move each sum by its entry in ``slack``.
     """
 
     def __init__(self, program: Any) -> None:
@@ -137,9 +137,10 @@ def require_same(
     ends: Callable[[], list[Part]],
     run: Callable[[int], Part],
 ) -> None:
-    """Raises if differences were ``found``, or the results show one where that is not ``decided``.
+    """Raises if the folder holds another sweep.
 
-    ``ends()`` reads the folder's first and last parts, and ``run(start)`` computes a part.
+    ``found`` lists the differences between the descriptions. Where those have not ``decided`` the
+    matter, ``ends()`` reads the folder's first and last parts, and ``run(start)`` recomputes them.
     """
     if not found and not decided and not all(_agree(part, run(part.start)) for part in ends()):
         found = ["scenarios or solve"]
@@ -159,5 +160,5 @@ def _agree(stored: Part, fresh: Part) -> bool:
             if not np.allclose(old, new, rtol=0, atol=slack, equal_nan=True):
                 return False
         elif name not in ("status", "iterations", "held") and np.mean(old == new) < 0.9:
-            return False  # rounding may tip a few whole numbers, but not many
+            return False  # Rounding may change a few whole numbers, but not many.
     return True

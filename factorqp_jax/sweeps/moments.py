@@ -1,4 +1,4 @@
-"""Sums a chunk's weights on its device. The kernel's twin reads them once."""
+"""Sums a chunk's weights on its device, in one pass if the C++ kernel is there."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from factorqp_jax.kernel.primitive import like
 from factorqp_jax.support.arrays import divide, finite
 from factorqp_jax.sweeps.summary import Moments
 
-SLICES = 16  # that threads can share, where they divide the chunk
+# A chunk is summed in up to this many equal slices, which threads can share.
+SLICES = 16
 
 
 class _Slice(NamedTuple):
@@ -23,17 +24,17 @@ class _Slice(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    total: Array  # of each asset's deviations from the centre
-    squares: Array
-    held: Array
-    holdings: Array  # of each scenario
+    total: Array  # For each asset, the sum of its deviations from the centre.
+    squares: Array  # For each asset, the sum of their squares.
+    held: Array  # For each asset, the scenarios that hold it.
+    holdings: Array  # For each scenario, the assets that it holds.
 
 
 def moments(weights: Array, counted: Array) -> tuple[Moments, Array]:
-    """Of the ``counted`` scenarios along the first axis, and how many assets each of them holds."""
+    """The moments of the ``counted`` scenarios, and how many assets each scenario holds."""
     if counted.ndim > 1:
         return jax.vmap(moments, 1, 1)(weights, counted)
-    # Deviations from one of the scenarios cancel few digits.
+    # The sums are of deviations from one scenario's weights, so that few digits cancel.
     weights = lax.stop_gradient(weights)
     centre = finite(weights[jnp.argmax(counted)])
     shape = math.gcd(len(counted), SLICES), -1

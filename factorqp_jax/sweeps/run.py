@@ -1,4 +1,4 @@
-"""The sweep itself."""
+"""The public call: it checks its arguments, opens any folder, and runs the remaining chunks."""
 
 import functools
 import operator
@@ -22,7 +22,7 @@ from factorqp_jax.sweeps.chunks import Chunks
 from factorqp_jax.sweeps.study import Keep, Study
 from factorqp_jax.sweeps.summary import Sweep, add_part
 
-_MAX_COUNT = 2**30  # scenarios are numbered in 32 bits
+_MAX_COUNT = 2**30  # Scenarios are numbered in 32 bits.
 
 
 def sweep(
@@ -91,12 +91,13 @@ def sweep(
         return _finish(result, chunks, None if folder is None else Path(folder), progress)
 
 
-def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, plan: Any) -> None:
+def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, setup: Any) -> None:
+    """Raises on every host unless all ask for the same sweep, chunks and use of a folder."""
     first = descriptions[0]
-    plans = hosts.on_each(lambda: (plan, program.matches(first)))
-    for host, (description, (own, same)) in enumerate(zip(descriptions, plans, strict=True)):
+    setups = hosts.on_each(lambda: (setup, program.matches(first)))
+    for host, (description, (own, same)) in enumerate(zip(descriptions, setups, strict=True)):
         found = identity.differences(first, description)
-        found += ["chunk size or use of a folder"] * (own != plans[0][0])
+        found += ["chunk size or use of a folder"] * (own != setups[0][0])
         if found or not same:
             raise ValueError(
                 f"Host {host} asks for another sweep than host 0 (other "
@@ -105,10 +106,13 @@ def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, p
 
 
 def _finish(result: Sweep, chunks: Chunks, folder: Path | None, progress: bool) -> Sweep:
+    """Runs the chunks that ``result`` lacks, and stores each as it comes."""
     from tqdm import tqdm
 
-    count, leader = result.count, jax.process_index() == 0
-    began, resumed = time.perf_counter(), result.completed
+    count = result.count
+    resumed = result.completed
+    leader = jax.process_index() == 0
+    began = time.perf_counter()
     with tqdm(
         total=count,
         initial=result.completed,
@@ -153,6 +157,8 @@ def _require_room(needed: int) -> None:
 
 
 def _resume(folder: Path, chunks: Chunks, program: identity.Fingerprint, wanted: Any) -> Sweep:
+    """The results in ``folder``, once it is known to hold the sweep that ``wanted`` describes."""
+
     def compare() -> tuple[list[str], bool]:
         stored = store.open_folder(folder, wanted)
         return identity.compare(stored, wanted, program)

@@ -21,8 +21,8 @@ from factorqp_jax.sweeps.summary import Moments, Part, Sweep, add_part
 FORMAT, VERSION = "factorqp-sweep", 1
 MANIFEST = "sweep.json"
 _TEMPORARY = ".factorqp-partial-"
-_ABANDONED = 3600  # the seconds after which a temporary file is no longer being written
-# What operating systems and drives put in a folder that is new.
+_ABANDONED = 3600  # After this many seconds, nobody is still writing a temporary file.
+# Operating systems and drives put these names in a new folder.
 _CLUTTER = {
     "desktop.ini",
     "thumbs.db",
@@ -43,13 +43,13 @@ def _publish(path: Path, write: Callable[[BinaryIO], object]) -> None:
             file.flush()
             os.fsync(file.fileno())
         try:
-            os.link(temporary, path)  # unlike a rename, this never replaces a file
+            os.link(temporary, path)  # Unlike a rename, a link never replaces a file.
         except OSError:
             if path.exists():
                 raise FileExistsError(
                     f"{path} appeared meanwhile. Is another sweep writing there?"
                 ) from None
-            temporary.rename(path)  # the file system has no links
+            temporary.rename(path)  # This file system has no links.
     except OSError as error:
         if error.errno is None:
             raise
@@ -91,7 +91,7 @@ def open_folder(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
 
 
 def remove_leftovers(folder: Path, finished: bool) -> None:
-    """Deletes what a killed run was writing. Until the end, a recent file may be a live run's."""
+    """Deletes temporary files. Until the sweep ends, recent ones may belong to a live run."""
     for path in folder.glob(_TEMPORARY + "*"):
         with contextlib.suppress(OSError):
             if finished or time.time() - path.stat().st_mtime > _ABANDONED:

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,17 +10,22 @@ from factorqp_jax.inputs.frames import labelled
 from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.status import Status, is_usable
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+ByAsset: TypeAlias = "np.ndarray | pd.Series | pd.DataFrame"
+
 
 class Moments(NamedTuple):
     """Sums over the solved scenarios, for each asset."""
 
-    solved: Any  # how many; its last axis has size 1
+    solved: Any  # The number of solved scenarios. Its last axis has size 1.
     mean: Any
-    squares: Any  # of deviations from the mean
-    held: Any
+    squares: Any  # The sum of the squared deviations from the mean.
+    held: Any  # The number of scenarios in which the weight is not zero.
 
     def merge(self, other: "Moments") -> "Moments":
-        """Chan, Golub and LeVeque's update, which does not cancel."""
+        """Chan, Golub and LeVeque's update, in which no digits cancel."""
         solved, shift = self.solved + other.solved, other.mean - self.mean
         share = other.solved / np.maximum(solved, 1)
         squares = self.squares + other.squares + shift**2 * self.solved * share
@@ -53,7 +58,9 @@ class Sweep:
     """
 
     def __init__(self, count: int, assets: Labels | None) -> None:
-        self.count, self.completed, self.assets = count, 0, assets
+        self.count = count
+        self.completed = 0
+        self.assets = assets
         self._figures: dict[str, np.ndarray] = {}
         self._moments = NO_MOMENTS
         self.rate: float | None = None
@@ -63,7 +70,8 @@ class Sweep:
             if name not in self._figures:
                 self._figures[name] = np.empty((self.count, *values.shape[1:]), values.dtype)
             self._figures[name][part.start : part.stop] = values
-        self._moments, self.completed = self._moments.merge(part.moments), part.stop
+        self._moments = self._moments.merge(part.moments)
+        self.completed = part.stop
 
     @property
     def figures(self) -> dict[str, np.ndarray]:
@@ -90,21 +98,22 @@ class Sweep:
         counts = np.bincount(self.status.ravel(), minlength=1)
         return {Status(code): int(n) for code, n in enumerate(counts) if n or not code}
 
-    def _per_asset(self, name: str, total: Any, divisor: Any) -> Any:
+    def _per_asset(self, name: str, total: Any, divisor: Any) -> ByAsset:
         values = np.where(divisor > 0, total / np.maximum(divisor, 1), np.nan)
         return labelled(values, name, ("asset",), {"asset": self.assets} if self.assets else {})
 
     @property
-    def mean_weights(self) -> Any:
+    def mean_weights(self) -> ByAsset:
+        """The mean of each weight."""
         return self._per_asset("mean", self._moments.mean, np.minimum(self._moments.solved, 1))
 
     @property
-    def std_weights(self) -> Any:
+    def std_weights(self) -> ByAsset:
         """The sample standard deviation of each weight."""
         return self._per_asset("std", self._moments.squares, self._moments.solved - 1) ** 0.5
 
     @property
-    def held_frequency(self) -> Any:
+    def held_frequency(self) -> ByAsset:
         """The share of scenarios in which each weight is not zero."""
         return self._per_asset("held", self._moments.held, self._moments.solved)
 
@@ -125,7 +134,7 @@ class Sweep:
             np.where(aligned_mask(solved, values), values, np.nan), levels, axis=0
         )
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """The figures that are one number for each scenario, as a DataFrame."""
         import pandas as pd
 
@@ -152,7 +161,10 @@ class Sweep:
 
 
 def aligned_mask(solved: Any, values: Any) -> Any:
-    """``solved``, shaped to broadcast against a figure. One without its axes needs all solved."""
+    """``solved``, shaped to broadcast against the figure ``values``.
+
+    Where a scenario solves a grid, a figure without the grid's axes needs every point solved.
+    """
     if values.shape[: solved.ndim] != solved.shape:
         solved = solved.all(axis=tuple(range(1, solved.ndim)))
     return solved.reshape(solved.shape + (1,) * (values.ndim - solved.ndim))
