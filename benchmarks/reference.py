@@ -69,7 +69,7 @@ def fund_error(
     at_lower, at_upper, x = x <= terms["lower"], x >= terms["upper"], x.astype(float)
     trade = x - terms["previous"]
     leverage, turnover = (
-        np.reshape(price, (-1, 1)) for price in (prices.leverage, prices.turnover)
+        np.asarray(price).reshape(-1, 1) for price in (prices.leverage, prices.turnover)
     )
     own = np.reshape(aversion, (-1, 1)) * gradient(*arrays, x) - returns
     slope = own + np.reshape(prices.budget, (-1, 1))

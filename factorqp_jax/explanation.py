@@ -20,7 +20,7 @@ from factorqp_jax.objectives.statement import terms_of
 from factorqp_jax.objectives.task import limits_in
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
-from factorqp_jax.solver.terms import Barrier
+from factorqp_jax.solver.curves import Barrier
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
 from factorqp_jax.support.outliers import ordinary_mean

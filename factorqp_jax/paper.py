@@ -125,7 +125,8 @@ def _fixed_point(mandate: Mandate, long_only: bool, theta: Array | None = None) 
         start = Start(w / jnp.sum(w), level * theta, Multipliers(budget=-level), one, 2 * one)
         mandate = mandate._replace(init=start)
     limits = cast(Constraints(lower=0.0 if long_only else -inf), mandate.tol.dtype)
-    solution = solve(mandate._replace(constraints=limits), Goal(2.0))
+    goal = Goal(2.0, longest_step=jnp.ones_like(mandate.tol))  # keeps to the paper's iterates
+    solution = solve(mandate._replace(constraints=limits), goal)
     riskless = solution.solved & (solution.variance <= tol**2 * typical_variance(model))
     cause = first_true({Cause.NO_FIXED_POINT: riskless}, fields(solution).cause)
     verdict = verdict_of(solution) | {"cause": cause, "status": status_of(cause)}

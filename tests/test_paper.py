@@ -55,14 +55,15 @@ def test_fixed_point_identities(options, long_only):
         assert_allclose(w, np.linalg.solve(dense(*ARRAYS), np.ones(40)), rtol=1e-10)
 
 
-def test_the_iterates_are_those_of_psi(backend):
-    theta = np.zeros(3)
+def test_the_iterates_are_those_of_psi_in_a_batch_too(backend):
+    theta, batch = np.zeros(3), MODEL.replace(specific_var=np.tile(D, (40, 1)))
     for steps in (1, 2):
         theta = fq.psi(MODEL, theta)
-        early = fq.min_variance(MODEL, options=fq.Options(max_iter=steps, backend=backend))
+        early = fq.fixed_point(batch, options=fq.Options(max_iter=steps, backend=backend))[0]
         assert early.status == fq.Status.MAX_ITER
         w = np.maximum(1 - B @ theta, 0) / D
-        assert_allclose(early.weights / early.weights.sum(), w / w.sum(), atol=1e-12)
+        wanted = V * (B.T @ w)  # the result is V Bᵀx over the variance, for x along w
+        assert_allclose(early.theta / early.theta[0], wanted / wanted[0], rtol=1e-10)
 
 
 def test_one_factor_has_a_threshold_that_the_iterates_rise_to():

@@ -1,12 +1,12 @@
 """From a relaxation's mixture of pieces to one choice, and to the weight to branch on."""
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from factorqp_jax.discrete.bounds import Bound
 from factorqp_jax.discrete.limits import Limits, first_of
 from factorqp_jax.support.outliers import ordinary_mean
-from factorqp_jax.support.selection import mark_smallest
 
 
 def rounded(limits: Limits, mask: Array, relaxed: Bound) -> Array:
@@ -18,7 +18,7 @@ def rounded(limits: Limits, mask: Array, relaxed: Bound) -> Array:
     for counted, most in zip(limits.pieces.counted, limits.most, strict=True):
         expected = jnp.sum(jnp.where(counted, relaxed.chances, 0))
         loss = least(mask & counted) - least(mask & ~counted)
-        leaves = mark_smallest(loss, jnp.minimum(most, jnp.floor(expected + 0.6)))
+        leaves = _mark_smallest(loss, jnp.minimum(most, jnp.floor(expected + 0.6)))
         kept = mask & (counted == leaves[None])
         mask = jnp.where(jnp.any(kept, axis=0)[None], kept, mask)
     return first_of(mask & (relaxed.regrets == least(mask)[None]))
@@ -39,3 +39,16 @@ def branches(mask: Array, relaxed: Bound, weights: Array, variances: Array) -> A
     likeliest = first_of(chances == jnp.max(chances, axis=0, keepdims=True))
     others = (jnp.arange(len(mean)) != asset)[None]
     return jnp.stack([mask & (likeliest | others), mask & (~likeliest | others)])
+
+
+def _mark_smallest(values: Array, size: Array) -> Array:
+    """Marks ``size`` values, the smallest by their leading digits. Ties go to the first.
+
+    Each value's position replaces its last bits, so that one plain sort does it.
+    """
+    bits, top = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32), np.uint32(2**31)
+    low = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
+    keys = jnp.where(bits >= top, ~bits, bits | top)  # in the order of the values
+    keys = keys & ~low | jnp.arange(len(values), dtype=jnp.uint32)
+    first_left = lax.sort(keys, is_stable=False).at[size.astype(jnp.int32)].get(mode="clip")
+    return (keys < first_left) | (size >= len(values))

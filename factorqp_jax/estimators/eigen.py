@@ -23,14 +23,11 @@ from factorqp_jax.support.thresholds import LEAST_GAP
 class Factor(Protocol):
     """A pytree that stands for a matrix F."""
 
-    def there(self, x: Array, /) -> Array:
+    def matvec(self, x: Array, /) -> Array:
         """x F."""
 
-    def back(self, y: Array, /) -> Array:
+    def rmatvec(self, y: Array, /) -> Array:
         """y Fᵀ."""
-
-    def both(self, x: Array, y: Array, /) -> tuple[Array, Array]:
-        """The two at once, which is quicker in a gradient."""
 
 
 class Deviations(NamedTuple):
@@ -84,7 +81,7 @@ def differentiable(
     pairs: Pairs, matrix: Array, factor: Factor, backend: Backend = "auto"
 ) -> tuple[Pairs, Array]:
     """The pairs of ``matrix`` = F Fᵀ, and their vectors times F, as functions of ``factor``."""
-    results = pairs, factor.there(pairs.vectors)
+    results = pairs, factor.matvec(pairs.vectors)
     if not len(pairs.values):
         return results
     return attach(functools.partial(_tangent, backend), (factor, matrix), results)
@@ -95,13 +92,13 @@ def _tangent(backend: Backend, given: Any, results: Any, change: Change) -> tupl
     # them it is a definite system, so repeated eigenvalues further down do no harm.
     (factor, matrix), (pairs, images) = given, results
     values, vectors = pairs
-    shift, direct = change.push(lambda given: given[0].both(vectors, images))
-    moved = factor.back(shift) + direct
+    shift, direct = change.push(lambda given: (given[0].matvec(vectors), given[0].rmatvec(images)))
+    moved = factor.rmatvec(shift) + direct
     along = matmul(moved, vectors.T)
 
     def shifted(x: Array) -> Array:
         lifted = matmul(matmul(x, vectors.T) * values[None], vectors)
-        return values[:, None] * x - factor.back(factor.there(x)) + lifted
+        return values[:, None] * x - factor.rmatvec(factor.matvec(x)) + lifted
 
     def solve(_: Any, rhs: Array) -> Array:
         system = _Shifted(*lax.stop_gradient((matrix, values, vectors)), rhs)
@@ -109,7 +106,7 @@ def _tangent(backend: Backend, given: Any, results: Any, change: Change) -> tupl
 
     across = lax.custom_linear_solve(shifted, moved - matmul(along, vectors), solve, symmetric=True)
     turn = across + matmul(divide(along, _gaps(values, values)), vectors)
-    return Pairs(jnp.sum(moved * vectors, axis=1), turn), shift + factor.there(turn)
+    return Pairs(jnp.sum(moved * vectors, axis=1), turn), shift + factor.matvec(turn)
 
 
 def _gaps(values: Array, others: Array) -> Array:

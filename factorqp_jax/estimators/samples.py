@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.support.arrays import divide, matmul, varying_like
-from factorqp_jax.support.products import on_both_sides
 
 
 class Columns(NamedTuple):
@@ -44,18 +43,16 @@ class Centred(NamedTuple):
     seen: Array | None
     mean: Array
 
-    def mix_dates(self, rows: Array, raw: Array | None = None) -> Array:
-        """rows X. ``raw`` is the same product with the values, if it is known."""
+    def mix_dates(self, rows: Array) -> Array:
+        """rows X."""
         mass = jnp.sum(rows, 1, keepdims=True) if self.seen is None else matmul(rows, self.seen)
-        return (matmul(rows, self.values) if raw is None else raw) - mass * self.mean[None]
+        return matmul(rows, self.values) - mass * self.mean[None]
 
-    def mix_columns(self, rows: Array, raw: Array | None = None) -> Array:
+    def mix_columns(self, rows: Array) -> Array:
         """rows Xᵀ."""
         part = rows * self.mean[None]
         part = jnp.sum(part, 1, keepdims=True) if self.seen is None else matmul(part, self.seen.T)
-        if raw is None:
-            raw = jnp.inner(rows, self.values, precision="highest")  # no transposed gradient
-        return raw - part
+        return jnp.inner(rows, self.values, precision="highest") - part  # no transposed gradient
 
 
 class Scaled(NamedTuple):
@@ -72,23 +69,17 @@ class Scaled(NamedTuple):
     def wide(self) -> bool:
         return len(self.scale) < len(self.centred.mean)
 
-    def there(self, rows: Array) -> Array:
+    def matvec(self, rows: Array) -> Array:
         return self._to_assets(rows) if self.wide else self._to_dates(rows)
 
-    def back(self, rows: Array) -> Array:
+    def rmatvec(self, rows: Array) -> Array:
         return self._to_dates(rows) if self.wide else self._to_assets(rows)
 
-    def both(self, first: Array, second: Array) -> tuple[Array, Array]:
-        dates, assets = (first, second) if self.wide else (second, first)
-        raw = on_both_sides(dates * self.scale[None], self._kept(assets), self.centred.values)
-        to_assets, to_dates = self._to_assets(dates, raw[0]), self._to_dates(assets, raw[1])
-        return (to_assets, to_dates) if self.wide else (to_dates, to_assets)
+    def _to_assets(self, rows: Array) -> Array:
+        return self._kept(self.centred.mix_dates(rows * self.scale[None]))
 
-    def _to_assets(self, rows: Array, raw: Array | None = None) -> Array:
-        return self._kept(self.centred.mix_dates(rows * self.scale[None], raw))
-
-    def _to_dates(self, rows: Array, raw: Array | None = None) -> Array:
-        return self.centred.mix_columns(self._kept(rows), raw) * self.scale[None]
+    def _to_dates(self, rows: Array) -> Array:
+        return self.centred.mix_columns(self._kept(rows)) * self.scale[None]
 
     def _kept(self, rows: Array) -> Array:
         return rows if self.usable is None else jnp.where(self.usable[None], rows, 0)

@@ -32,7 +32,7 @@ _MARGINS = 0, *(10.0**n for n in range(-1, 6))  # in tolerances: tried until a c
 _ALTERNATIVES = 3  # that a message offers
 
 
-class Change(NamedTuple):
+class Amendment(NamedTuple):
     limit: int
     side: int  # 0 for a lower limit and 1 for an upper one
     given: float
@@ -79,7 +79,7 @@ class Conflicts:
         self._limits = np.stack([lower, vector(self.names[:_CAPS], "row_upper", np.inf)])
         self._hard = vector(_PRICES, "row_penalty", np.inf) == np.inf
 
-    def changes(self) -> list[Change]:
+    def changes(self) -> list[Amendment]:
         """Raises ``SolveError`` if no change of these limits would help."""
         if self._solves(self._limits):
             return []
@@ -103,14 +103,14 @@ class Conflicts:
                 sides[new] = found[new]
                 waiting += [*new, j] if len(new) else []
 
-        def change(j: int) -> Change:
+        def change(j: int) -> Amendment:
             side, own = int(sides[j] > 0), self._least(np.where(each[j], 1, np.inf))
             alone = np.nan if own is None else self._mended(*own)[side, j]
-            return Change(j, side, self._limits[side, j], alone, together[side, j])
+            return Amendment(j, side, self._limits[side, j], alone, together[side, j])
 
         return [change(j) for j in np.flatnonzero(sides).tolist()]
 
-    def applied(self, changes: list[Change], *records: Any) -> list[Any]:
+    def applied(self, changes: list[Amendment], *records: Any) -> list[Any]:
         """The user's records, with the limits at their values for all changes together."""
         limits = self._limits.copy()
         for change in changes:
@@ -195,7 +195,7 @@ def advice(
     except SolveError:
         return None
 
-    def words(change: Change, value: float) -> str:
+    def words(change: Amendment, value: float) -> str:
         name = conflicts.names[change.limit]
         if change.limit >= _CAPS:
             row = repr(name) if "row" in conflicts.order else f"at position {change.limit - _CAPS}"

@@ -25,7 +25,7 @@ from factorqp_jax.support.arrays import divide, finite, matmul
 _ACCURACY = 0.1  # of a bound, as a share of the gap
 
 
-class Start(NamedTuple):
+class DualStart(NamedTuple):
     guess: Guess
     aversion: Array
     tracking: Array  # the price of a tracking cap
@@ -38,7 +38,7 @@ class Lagrangian(NamedTuple):
     target: Array | None  # a cap on the goal's own volatility, whose price the aversion is
     is_ratio: bool
 
-    def start(self, solution: Solution | None) -> Start:
+    def start(self, solution: Solution | None) -> DualStart:
         """From a convex solution. Without one it only has the right shapes."""
         mandate, zero = self.mandate, jnp.zeros_like(self.mandate.tol)
         aversion = tracking = zero
@@ -48,15 +48,15 @@ class Lagrangian(NamedTuple):
                 tracking = divide(solution.multipliers.tracking / fields(solution).unit, cap)
         point = warm_start(mandate, self.goal) or Point.zeros(state(mandate, self.goal))
         duals = jnp.pad(point.duals, (0, len(self.limits.most)))
-        return Start(
+        return DualStart(
             Guess(finite(point.prices), finite(duals), zero + jnp.inf),
             finite(aversion),
             finite(tracking),
         )
 
     def relax(
-        self, mask: Array, start: Start, convex: Convex, cutoff: Array
-    ) -> tuple[Bound, Start]:
+        self, mask: Array, start: DualStart, convex: Convex, cutoff: Array
+    ) -> tuple[Bound, DualStart]:
         mandate, limits, options = self.mandate, self.mandate.constraints, self.mandate.options
         goal = self.goal._replace(tracking=None if limits.tracked is None else start.tracking)
         if self.target is not None or self.is_ratio:
@@ -98,7 +98,7 @@ class Lagrangian(NamedTuple):
             )
         return twice / 2
 
-    def _corrected(self, start: Start, found: Bound, size: Array) -> Start:
+    def _corrected(self, start: DualStart, found: Bound, size: Array) -> DualStart:
         model, limits = self.mandate.model, self.mandate.constraints
         mean = jnp.sum(found.chances * found.weights, axis=0)
         spread = jnp.sum(found.chances * (found.weights - mean[None]) ** 2, axis=0)

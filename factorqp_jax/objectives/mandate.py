@@ -78,3 +78,4 @@ class Goal(NamedTuple):
     costly: Array | bool = True  # whether trading costs and smoothing do
     budgeted: Array | bool = True  # whether the budget holds
     variance: Array | None = None  # see `Control.variance`; only without a benchmark
+    longest_step: Array | None = None  # see `Control.longest_step`

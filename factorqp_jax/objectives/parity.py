@@ -12,7 +12,7 @@ from jax import Array, lax
 from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.model import typical_variance
 from factorqp_jax.objectives.mandate import Goal, Mandate
-from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.search import Bracket, Evaluation, RootProblem, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.statement import any_soft, is_bad
 from factorqp_jax.solution import Solution
@@ -36,7 +36,7 @@ def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
 
     goal = Goal(1.0, log_weights=shares, tracking=no_tracking(mandate), budgeted=False)
     fixed, plain = lax.stop_gradient((mandate, goal))
-    (level, tracking), outcome = find(fixed, _question(fixed, plain), None, fault)
+    (level, tracking), outcome = find(fixed, _root_problem(fixed, plain), None, fault)
     riskless = outcome.cause == Cause.FREE_LUNCH
     outcome = outcome._replace(cause=first_true({Cause.RISKLESS_PARITY: riskless}, outcome.cause))
     inputs = mandate, goal._replace(tracking=tracking), outcome
@@ -44,7 +44,7 @@ def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
     return replaced(solution, multipliers=replaced(solution.multipliers, budget=None))
 
 
-def _question(mandate: Mandate, goal: Goal) -> Question:
+def _root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
     tol, budget, shares = mandate.tol, mandate.constraints.budget, goal.log_weights
     assert budget is not None and shares is not None
     # λ is the portfolio's variance, if no limit binds.
@@ -57,7 +57,7 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
     always_over = jnp.all((weights == 0) | ((weights > 0) & ((lower >= 0) | (shares > 0))))
     always_over &= (budget <= 0) & jnp.any(weights * shares > 0)
 
-    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+    def evaluate(at: Bracket, unit: Array, start: Point, fault: Array) -> Evaluation:
         # The probe is any portfolio that meets the budget. Only its failure proves that none does.
         # It also follows a first trial that is over the budget already.
         over = (at.trials == 1) & (at.excess > tol * jnp.abs(budget))
@@ -79,12 +79,12 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
             {Cause.NO_PARITY: always_over, Cause.PARITY_UNFOUND: over | under | (budget == 0)}
         )
         spent = jnp.where(over, budget + at.excess, spent)
-        return Reading(trial, outcome, excess, error, verdict, spent, jnp.bool_(True), guess)
+        return Evaluation(trial, outcome, excess, error, verdict, spent, jnp.bool_(True), guess)
 
     def kept(goal: Goal) -> Any:
         return jnp.sum(jnp.asarray(goal.log_weights)), goal.tracking
 
-    return Question(ask, goal, kept, 10.0)
+    return RootProblem(evaluate, goal, kept, 10.0)
 
 
 def _solution(inputs: Any, level: Array) -> Solution:

@@ -13,7 +13,7 @@ from factorqp_jax.constraints import costs_of
 from factorqp_jax.model import FactorModel, cov_times, factor_covariance, typical_variances
 from factorqp_jax.objectives.mandate import Mandate
 from factorqp_jax.objectives.search import Bracket
-from factorqp_jax.solver.terms import strongest_pull
+from factorqp_jax.solver.segments import strongest_pull
 from factorqp_jax.support.arrays import divide, finite, root
 from factorqp_jax.support.outliers import mean_where, second_least
 from factorqp_jax.support.thresholds import OUTLIER
@@ -73,7 +73,7 @@ def sizes_of(mandate: Mandate, x: Array, per_unit: Sizes) -> Sizes:
     return Sizes(variance, jnp.maximum(per_unit.specific * size**2, held), per_unit.gain * size)
 
 
-def doubt(model: FactorModel, exposures: Array, limit: Array) -> Array:
+def rounding_bound(model: FactorModel, exposures: Array, limit: Array) -> Array:
     """What rounding may hide of a variance whose factors hedge each other. A limit leaves room."""
     y, cov = jnp.abs(finite(exposures)), jnp.abs(finite(factor_covariance(model)))
     noise = jnp.finfo(y.dtype).eps / 2 * jnp.sum(y * cov_times(cov, y))
@@ -81,13 +81,19 @@ def doubt(model: FactorModel, exposures: Array, limit: Array) -> Array:
 
 
 def judge(
-    limit: Array, variance: Array, doubt: Array, price: Array, sizes: Sizes, at: Bracket, tol: Array
+    limit: Array,
+    variance: Array,
+    rounding_bound: Array,
+    price: Array,
+    sizes: Sizes,
+    at: Bracket,
+    tol: Array,
 ) -> tuple[Array, Array, Array]:
     """The excess, the error, and whether the limit is out of reach. ``price`` is its aversion."""
     # A limit of zero asks for a riskless portfolio, which is one that is well within this.
     wanted = jnp.maximum(limit**2, tol**2 * sizes.at_limit(limit, tol) / 256)
     wanted *= jnp.where(limit < 0, -1, 1)
-    excess = variance + jnp.where(at.first, 0, doubt) - wanted
+    excess = variance + jnp.where(at.first, 0, rounding_bound) - wanted
     miss = jnp.abs(excess) / (2 * sizes.scale(limit, tol))
     # Below the limit, the objective is within this of its best, by weak duality.
     slack = jnp.where(price > 0, divide(-price * excess / 2, sizes.gain), 0)
@@ -101,6 +107,6 @@ def binding(
 ) -> Array:
     """The relative excess if the limit binds, as closely as `judge` asks, or else a constant."""
     scale = sizes_of(mandate, x, sizes_per_unit(mandate, None)).scale(limit, mandate.tol)
-    room = 2 * doubt(mandate.model, exposures, limit) + 4 * mandate.tol * scale
+    room = 2 * rounding_bound(mandate.model, exposures, limit) + 4 * mandate.tol * scale
     binds = solved & jnp.isfinite(limit) & (variance + room >= limit**2)
     return jnp.where(binds, divide(finite(variance), finite(limit) ** 2) - 1, 0)

@@ -1,6 +1,6 @@
 """The search for one number, such as a risk aversion, at which a solve meets a condition.
 
-A `Question` maps each trial s ≥ 0 to a goal, and reads from the solve an *excess* that changes
+A `RootProblem` maps each trial s ≥ 0 to a goal, and reads from the solve an *excess* that changes
 sign at the root. It chooses s so that the excess is linear in it while the same weights are free.
 So a secant step from two points on the last piece is exact, and a bracket makes it safe.
 """
@@ -28,22 +28,22 @@ _MAX_TRIALS = 80
 class Bracket(NamedTuple):
     """Where the root lies, and what to try next.
 
-    A question may have an *opening*, a solve that often settles it at once. The *first* trial is
-    s = 0. One may be the *probe*, s = ∞, which settles whether there is a root at all.
+    A search may begin with a *first guess*, which often settles it at once. The *first* trial is
+    s = 0. A later one may be the *probe*, s = ∞, which settles whether there is a root at all.
     """
 
     trial: Any = 0.0
-    trials: Any = 0  # -1 at the opening
+    trials: Any = 0  # -1 at the first guess
     low: Any = 0.0
     high: Any = np.inf
-    last: Any = 0.0  # the last finite trial, and its reading
+    last: Any = 0.0  # the last finite trial, and its evaluation
     excess: Any = 0.0
     error: Any = np.inf
     probed: Any = False
     endless: Any = False  # whether the probe was unbounded
 
     @property
-    def opening(self) -> Array:
+    def guessing(self) -> Array:
         return self.trials < 0
 
     @property
@@ -55,7 +55,7 @@ class Bracket(NamedTuple):
         return jnp.isinf(self.trial)
 
     def advance(self, excess: Array, error: Array, unbounded: Array, stride: float) -> "Bracket":
-        """Takes in the trial's reading. Until a root is bracketed, trials grow by ``stride``."""
+        """Takes in the trial's evaluation. Until a root is bracketed, trials grow by ``stride``."""
         probing = self.probing
         low = jnp.where(~probing & (excess <= 0), self.trial, self.low)
         high = jnp.where((self.trial > 0) & ~probing & (excess > 0), self.trial, self.high)
@@ -68,9 +68,9 @@ class Bracket(NamedTuple):
         onward = jnp.where(self.first, 1, onward)
         trial = jnp.where(jnp.isinf(high), onward, jnp.where(inside, secant, middle))
         return Bracket(
-            trial=jnp.where(self.opening, 0, trial),
+            trial=jnp.where(self.guessing, 0, trial),
             trials=self.trials + 1,
-            low=jnp.where(self.opening, 0, low),
+            low=jnp.where(self.guessing, 0, low),
             high=high,
             last=jnp.where(probing, self.last, self.trial),
             excess=jnp.where(probing, self.excess, excess),
@@ -80,8 +80,8 @@ class Bracket(NamedTuple):
         )
 
 
-class Reading(NamedTuple):
-    """What a question makes of a trial."""
+class Evaluation(NamedTuple):
+    """A trial's solve, and how far it is from meeting the condition."""
 
     goal: Goal
     outcome: Outcome
@@ -93,15 +93,15 @@ class Reading(NamedTuple):
     unit: Array  # of the number that is sought; the first trial's counts
 
 
-class Question(NamedTuple):
-    """``ask(bracket, unit, start, fault)`` solves one trial, and skips it if there is a fault."""
+class RootProblem(NamedTuple):
+    """``evaluate(bracket, unit, start, fault)`` solves one trial, unless there is a fault."""
 
-    ask: Callable[[Bracket, Array, Point, Array], Reading]
+    evaluate: Callable[[Bracket, Array, Point, Array], Evaluation]
     like: Goal  # a goal with the trials' structure
     kept: Callable[[Goal], Any]  # the numbers of a goal that the search returns
     stride: float
-    opens: Array | bool = False
-    opening: Array | float = 0.0  # the s of the opening, or 0 if it is no point of the search
+    has_guess: Array | bool = False
+    guess: Array | float = 0.0  # the s of the first guess, or 0 if it is no point of the search
 
 
 class _State(NamedTuple):
@@ -113,32 +113,32 @@ class _State(NamedTuple):
 
 
 def find(
-    mandate: Mandate, question: Question, start: Point | None, fault: Array | int
+    mandate: Mandate, sought: RootProblem, start: Point | None, fault: Array | int
 ) -> tuple[Any, Outcome]:
     """The kept numbers and the outcome at the root. Nothing here may carry a derivative."""
-    tol, problem = mandate.tol, state(mandate, question.like)
+    tol, problem = mandate.tol, state(mandate, sought.like)
     limits, cold = thresholds(tol.dtype), Point.zeros(problem)
-    given = start or warm_start(mandate, question.like) or cold
+    given = start or warm_start(mandate, sought.like) or cold
 
     def attempt(last: _State) -> _State:
         at, before = last.bracket, last.outcome
         # Under vmap a finished scenario comes round again.
         skip = jnp.where(last.done, jnp.int32(Cause.SKIPPED), jnp.int32(fault))
-        anew = at.opening | (at.trials == 1)
-        found = question.ask(at, last.unit, choose(anew, given, before.point), skip)
+        anew = at.guessing | (at.trials == 1)
+        found = sought.evaluate(at, last.unit, choose(anew, given, before.point), skip)
         outcome, error = found.outcome, found.error
         solved = outcome.cause == Cause.NONE
         verdict = jnp.where(solved, found.verdict, 0)
         unbounded = outcome.cause == Cause.FREE_LUNCH
-        bracket = at.advance(found.excess, error, unbounded, question.stride)
+        bracket = at.advance(found.excess, error, unbounded, sought.stride)
 
         # The search survives an inaccurate trial.
         fatal = found.needed & ~solved & (outcome.cause != Cause.STALLED)
         close = (error <= tol * limits.polish) | (
-            (error <= tol) & (at.opening | (error > at.error / 2))
+            (error <= tol) & (at.guessing | (error > at.error / 2))
         )
         stuck = (at.trials >= _MAX_TRIALS) | (bracket.high <= (1 + 4 * limits.eps) * bracket.low)
-        aside = at.probing | at.opening
+        aside = at.probing | at.guessing
         done = fatal | (close & (solved | ~aside)) | stuck | (verdict != 0)
         cause = first_true({Cause.STALLED: solved & ~(error <= tol)}, otherwise=outcome.cause)
         outcome = outcome._replace(
@@ -152,17 +152,17 @@ def find(
         # The data passed the first trial, so it is the search's own number that left the range.
         lost = (at.trials > 0) & (status_of(outcome.cause) == Status.INVALID_INPUT)
         ended = last._replace(outcome=before._replace(cause=jnp.int32(Cause.STALLED)), done=lost)
-        return choose(lost, ended, _State(bracket, unit, question.kept(found.goal), outcome, done))
+        return choose(lost, ended, _State(bracket, unit, sought.kept(found.goal), outcome, done))
 
     zero, none = jnp.zeros_like(tol), jnp.int32(0)
     bracket = Bracket(
-        trial=jnp.where(question.opens, question.opening, zero),
-        trials=jnp.where(question.opens, -1, none),
+        trial=jnp.where(sought.has_guess, sought.guess, zero),
+        trials=jnp.where(sought.has_guess, -1, none),
     )
     bracket = Bracket(*(zero + x if isinstance(x, float) else x for x in bracket))
     parts = (cold.values,) * problem.num_parts
     blank = Outcome(cold, none, zero, cold.duals, none, zero, zero, zero, parts)
-    kept = jax.tree.map(lambda _: zero, question.kept(question.like))
+    kept = jax.tree.map(lambda _: zero, sought.kept(sought.like))
     first = varying_like(_State(bracket, zero + 1, kept, blank, jnp.bool_(False)), (problem, fault))
     end = lax.while_loop(lambda at: ~at.done, attempt, varying_like(first, mandate))
     return end.kept, end.outcome.blanked()

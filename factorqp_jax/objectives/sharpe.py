@@ -1,8 +1,8 @@
 """The best Sharpe ratio: mean-variance at the aversion that equals excess return over variance.
 
 With t = 1/aversion, t·return - variance is linear in t on each piece, so the search's s is t.
-Where the limits other than the budget form a cone, the opening settles it: the solve without the
-budget, scaled to meet it.
+Where the limits other than the budget form a cone, the first guess settles it: the solve without
+the budget, scaled to meet it.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read
-from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.search import Bracket, Evaluation, RootProblem, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.objectives.statement import any_soft
 from factorqp_jax.objectives.volatility import first_unit
@@ -41,7 +41,7 @@ def solve(
     goal = Goal(1.0, reward, expected_returns, tracking=no_tracking(mandate))
     fixed, plain = lax.stop_gradient((mandate, goal))
     (aversion, tracking), outcome = find(
-        fixed, _question(fixed, plain), None, first_true(checks, fault)
+        fixed, _root_problem(fixed, plain), None, first_true(checks, fault)
     )
     goal = goal._replace(tracking=tracking)
     aversion = implicit_root(_condition, (mandate, goal, outcome), aversion)
@@ -79,7 +79,7 @@ def _shrunk(outcome: Outcome, factor: Array) -> Outcome:
     )
 
 
-def _question(mandate: Mandate, goal: Goal) -> Question:
+def _root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
     tol, reward = mandate.tol, goal.reward
     assert reward is not None
     per_unit, eps = risk_limit.sizes_per_unit(mandate, reward), thresholds(tol.dtype).eps
@@ -87,9 +87,9 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         jnp.zeros_like(tol) if mandate.constraints.budget is None else mandate.constraints.budget
     )
 
-    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
-        aversion = jnp.where(at.first | at.opening, 1, 1 / (unit * at.trial))
-        scaled = at.opening & (budget != 0)
+    def evaluate(at: Bracket, unit: Array, start: Point, fault: Array) -> Evaluation:
+        aversion = jnp.where(at.first | at.guessing, 1, 1 / (unit * at.trial))
+        scaled = at.guessing & (budget != 0)
         trial = goal._replace(aversion=aversion, charged=~at.first, budgeted=~scaled)
         trial, outcome = run(mandate, trial, start, fault)
         x, variance = outcome.point.values, read(mandate, trial, outcome).variance
@@ -102,7 +102,7 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         # With leverage the ratio can creep up for ever, and the error fades with no root near.
         receding = (at.trial > 5 * at.last) & (excess <= at.excess) & (at.excess < 0)
         fading = at.endless & jnp.isinf(at.high) & receding & (error < tol**0.5)
-        free_lunch = ~at.opening & riskless & (gain > tol * sizes.gain)
+        free_lunch = ~at.guessing & riskless & (gain > tol * sizes.gain)
         gainless = at.probing & (gain <= 16 * eps * sizes.gain)
 
         # On a cone the solve's own certificate is the ratio's, if the position is more than
@@ -111,24 +111,26 @@ def _question(mandate: Mandate, goal: Goal) -> Question:
         spent = jnp.sum(mandate.budget_weights * x)
         gross = jnp.sum(jnp.abs(mandate.budget_weights * x))
         scalable = ~scaled | (spent * jnp.sign(budget) > tol**0.5 * gross)
-        settles = at.opening & ~idle & ~empty & scalable
+        settles = at.guessing & ~idle & ~empty & scalable
         factor = jnp.where(settles & scaled, spent / budget, 1)
         verdicts = {
-            Cause.NO_EXCESS_RETURN: gainless | (at.opening & ~scaled & empty),
+            Cause.NO_EXCESS_RETURN: gainless | (at.guessing & ~scaled & empty),
             Cause.RATIO_UNATTAINED: free_lunch | fading,
         }
-        return Reading(
+        return Evaluation(
             trial._replace(aversion=aversion * factor),
             _shrunk(outcome, factor),
-            jnp.where(at.opening, 0, excess),
-            jnp.where(at.opening, jnp.where(settles, 0, jnp.inf), error),
+            jnp.where(at.guessing, 0, excess),
+            jnp.where(at.guessing, jnp.where(settles, 0, jnp.inf), error),
             verdict=first_true(verdicts),
             detail=root(variance),
-            needed=~at.probing & ~at.opening,
+            needed=~at.probing & ~at.guessing,
             unit=first_unit(mandate, sizes.unit(variance, tol)),
         )
 
-    return Question(ask, goal, lambda goal: (goal.aversion, goal.tracking), 10.0, _is_cone(mandate))
+    return RootProblem(
+        evaluate, goal, lambda goal: (goal.aversion, goal.tracking), 10.0, _is_cone(mandate)
+    )
 
 
 def _condition(inputs: Any, aversion: Array) -> Array:

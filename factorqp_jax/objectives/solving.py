@@ -13,7 +13,7 @@ from factorqp_jax.inputs.records import fields
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read, risk_against
-from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.search import Bracket, Evaluation, RootProblem, find, implicit_root
 from factorqp_jax.objectives.statement import control, penalties_of, state, warm_start
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver import dispatch
@@ -33,7 +33,7 @@ def run(
     if mandate.constraints.tracked is None:
         return goal, _run_once(mandate, goal, start or warm_start(mandate, goal), fault)
     fixed, plain, start = lax.stop_gradient((mandate, goal, start))
-    price, outcome = find(fixed, _tracking_question(fixed, plain), start, fault)
+    price, outcome = find(fixed, _tracking_root_problem(fixed, plain), start, fault)
     return goal._replace(tracking=price), outcome
 
 
@@ -55,27 +55,29 @@ def _run_once(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | 
     return dispatch.solve(state(mandate, goal), settings, mandate.options.backend)
 
 
-def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
-    """The opening leaves the cap out. If γ > 0 that is s = 1, for the unit 1/γ."""
+def _tracking_root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
+    """The first guess leaves the cap out. If γ > 0 that is s = 1, for the unit 1/γ."""
     tol, cap = mandate.tol, mandate.constraints.max_tracking_error
     assert cap is not None
     penalty = penalties_of(mandate, goal).get("tracking")
     own = jnp.asarray(goal.aversion, tol.dtype)
     per_unit = risk_limit.sizes_per_unit(mandate, goal.reward)
 
-    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+    def evaluate(at: Bracket, unit: Array, start: Point, fault: Array) -> Evaluation:
         price = jnp.maximum(1 / (unit * jnp.sqrt(at.trial)) - own, 0)
-        price = jnp.where(at.opening, 0, jnp.where(at.first, 1, price))
+        price = jnp.where(at.guessing, 0, jnp.where(at.first, 1, price))
         trial = goal._replace(
             aversion=jnp.where(at.first, 0, own), tracking=price, charged=goal.charged & ~at.first
         )
         outcome = _run_once(mandate, trial, start, fault)
         x = outcome.point.values
         exposures, variance = risk_against(mandate.model, x, mandate.constraints.tracked)
-        doubt = risk_limit.doubt(mandate.model, exposures, cap)
+        rounding_bound = risk_limit.rounding_bound(mandate.model, exposures, cap)
         sizes = risk_limit.sizes_of(mandate, x, per_unit)
         gross = sizes._replace(gain=sizes.gain + own * variance)
-        excess, error, unreached = risk_limit.judge(cap, variance, doubt, price, gross, at, tol)
+        excess, error, unreached = risk_limit.judge(
+            cap, variance, rounding_bound, price, gross, at, tol
+        )
         if penalty is not None:
             # The multiplier, price × error, is at most the penalty. Over (γ + ν)², this is about
             # linear in s too. Of the two conditions, the one that asks for less aversion counts.
@@ -91,9 +93,9 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
                 unreached & ~soft,
             )
         # Without any aversion the problem can be unbounded without the cap, and yet not with it.
-        escapes = (at.opening | at.probing) & (outcome.cause == Cause.FREE_LUNCH)
+        escapes = (at.guessing | at.probing) & (outcome.cause == Cause.FREE_LUNCH)
         escapes &= (own == 0) & (cap < jnp.inf)
-        return Reading(
+        return Evaluation(
             trial,
             outcome,
             excess,
@@ -104,11 +106,11 @@ def _tracking_question(mandate: Mandate, goal: Goal) -> Question:
             unit=jnp.where(own > 0, 1 / own, sizes.unit(variance, tol)),
         )
 
-    like, opening = (
+    like, guess = (
         goal._replace(tracking=jnp.zeros_like(tol)),
         jnp.where(own > 0, 1, jnp.inf + own),
     )
-    return Question(ask, like, lambda goal: goal.tracking, 100.0, True, opening)
+    return RootProblem(evaluate, like, lambda goal: goal.tracking, 100.0, True, guess)
 
 
 def _tracking_condition(inputs: Any, price: Array) -> Array:

@@ -15,8 +15,9 @@ from factorqp_jax.inputs import setting
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
+from factorqp_jax.solver.curves import Barrier, Curve, Impact, Logarithm
 from factorqp_jax.solver.problem import DEFAULT_MAX_ITER, Control, Point, Problem
-from factorqp_jax.solver.terms import Barrier, Curve, Impact, Kink, Logarithm
+from factorqp_jax.solver.segments import Kink
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
 
@@ -212,7 +213,7 @@ def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | in
         checks[Cause.BAD_PARAMETER] |= jnp.isnan(goal.least_return)
     fault = jnp.where(fault != Cause.NONE, jnp.int32(fault), first_true(checks))
     max_iter = jnp.minimum(max_iter, 2**30).astype(jnp.int32)
-    return Control(mandate.tol, max_iter, fault, start, goal.variance)
+    return Control(mandate.tol, max_iter, fault, start, goal.variance, goal.longest_step)
 
 
 def warm_start(mandate: Mandate, goal: Goal) -> Point | None:

@@ -10,7 +10,7 @@ from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.objectives import risk_limit
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.objectives.reading import read
-from factorqp_jax.objectives.search import Bracket, Question, Reading, find, implicit_root
+from factorqp_jax.objectives.search import Bracket, Evaluation, RootProblem, find, implicit_root
 from factorqp_jax.objectives.solving import finish, no_tracking, run
 from factorqp_jax.solution import Solution
 from factorqp_jax.solver import dispatch
@@ -23,7 +23,7 @@ def solve(mandate: Mandate, expected_returns: Array, target: Array, fault: Array
     goal = Goal(1.0, expected_returns, expected_returns, tracking=no_tracking(mandate))
     fixed, plain, limit = lax.stop_gradient((mandate, goal, target))
     fault = first_true({Cause.BAD_PARAMETER: jnp.isnan(target)}, fault)
-    (aversion, tracking), outcome = find(fixed, _question(fixed, plain, limit), None, fault)
+    (aversion, tracking), outcome = find(fixed, _root_problem(fixed, plain, limit), None, fault)
     goal = goal._replace(tracking=tracking)
     aversion = implicit_root(_condition, (mandate, goal, outcome, target), aversion)
     solution = finish(mandate, goal._replace(aversion=aversion), outcome)
@@ -39,8 +39,8 @@ def first_unit(mandate: Mandate, guess: Array) -> Array:
     return jnp.where(mandate.init.aversion > 0, 1 / mandate.init.aversion, guess)
 
 
-def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
-    """In the opening, the engine looks for the aversion itself, and so reads B only once."""
+def _root_problem(mandate: Mandate, goal: Goal, target: Array) -> RootProblem:
+    """In the first guess, the engine looks for the aversion itself, and so reads B only once."""
     tol, per_unit = mandate.tol, risk_limit.sizes_per_unit(mandate, goal.reward)
     absolute = mandate.benchmark is None and goal.tracking is None
     seeks = absolute and dispatch.seeks_variance(mandate.options.backend)
@@ -49,33 +49,39 @@ def _question(mandate: Mandate, goal: Goal, target: Array) -> Question:
     size = jnp.maximum(0 if budget is None else jnp.abs(budget), target / per_unit.variance**0.5)
     guess = divide(1, first_unit(mandate, divide(target**2, per_unit.gain * size)))
 
-    def ask(at: Bracket, unit: Array, start: Point, fault: Array) -> Reading:
+    def evaluate(at: Bracket, unit: Array, start: Point, fault: Array) -> Evaluation:
         aversion = jnp.where(at.first, 1, 1 / (unit * jnp.sqrt(at.trial)))
-        trial = goal._replace(aversion=jnp.where(at.opening, guess, aversion), charged=~at.first)
+        trial = goal._replace(aversion=jnp.where(at.guessing, guess, aversion), charged=~at.first)
         if seeks:
-            trial = trial._replace(variance=jnp.where(at.opening, target**2, 0))
+            trial = trial._replace(variance=jnp.where(at.guessing, target**2, 0))
         trial, outcome = run(mandate, trial, start, fault)
         if seeks:
             trial = trial._replace(aversion=outcome.aversion)
         solution = read(mandate, trial, outcome)
         variance = solution.variance
         sizes = risk_limit.sizes_of(mandate, outcome.point.values, per_unit)
-        price = jnp.where(at.opening, jnp.inf, aversion)  # the opening must meet the target
-        doubt = risk_limit.doubt(mandate.model, fields(solution).exposures, target)
-        excess, error, unreached = risk_limit.judge(target, variance, doubt, price, sizes, at, tol)
-        return Reading(
+        price = jnp.where(at.guessing, jnp.inf, aversion)  # the first guess must meet the target
+        rounding_bound = risk_limit.rounding_bound(
+            mandate.model, fields(solution).exposures, target
+        )
+        excess, error, unreached = risk_limit.judge(
+            target, variance, rounding_bound, price, sizes, at, tol
+        )
+        return Evaluation(
             trial,
             outcome,
             excess,
             error,
             verdict=first_true({Cause.VOLATILITY_UNREACHED: unreached}),
             detail=solution.volatility,
-            needed=~at.opening & (~at.probing | jnp.isinf(target)),
+            needed=~at.guessing & (~at.probing | jnp.isinf(target)),
             unit=first_unit(mandate, sizes.unit(variance, tol)),
         )
 
-    opens = seeks & (target > 0) & (finite(guess) > 0)
-    return Question(ask, goal, lambda goal: (goal.aversion, goal.tracking), 100.0, opens)
+    has_guess = seeks & (target > 0) & (finite(guess) > 0)
+    return RootProblem(
+        evaluate, goal, lambda goal: (goal.aversion, goal.tracking), 100.0, has_guess
+    )
 
 
 def _condition(inputs: Any, aversion: Array) -> Array:

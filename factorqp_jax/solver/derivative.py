@@ -20,8 +20,9 @@ from jax import Array, lax
 
 from factorqp_jax.model import cov_times
 from factorqp_jax.options import Backend
-from factorqp_jax.solver import dispatch, terms
+from factorqp_jax.solver import curves, dispatch
 from factorqp_jax.solver.problem import Outcome, Point, Problem, System, row_scores, row_values
+from factorqp_jax.solver.segments import split, usage
 from factorqp_jax.status import Cause
 from factorqp_jax.support.arrays import add, divide, finite, matmul, varying_like
 from factorqp_jax.support.implicit import Change, attach
@@ -39,7 +40,7 @@ class _Unknowns(NamedTuple):
 def differentiable(backend: Backend, problem: Problem, outcome: Outcome) -> Point:
     """The outcome's point, as a function of the problem. It is constant unless solved."""
     x, *rest = outcome.point
-    parts = list(outcome.parts) or (terms.split(problem.stretches, x) if problem.kinks else [x])
+    parts = list(outcome.parts) or (split(problem.segments, x) if problem.kinks else [x])
     rule, solved = functools.partial(_tangent, backend), outcome.cause == Cause.NONE
     x, unknowns = attach(rule, (problem, solved), (x, _Unknowns(parts, *rest)))
     return Point(x, *unknowns[1:])
@@ -50,8 +51,8 @@ def _linear_part(problem: Problem, at: _Unknowns, x: Array, caps: list[Array]) -
     common = matmul(problem.loadings, at.prices) + row_scores(problem.rows, at.duals)
     return _Unknowns(
         [
-            problem.diagonal * v + stretch.scores(common, at.duals[problem.num_linear :])
-            for stretch, v in zip(problem.stretches, at.parts, strict=True)
+            problem.diagonal * v + segment.scores(common, at.duals[problem.num_linear :])
+            for segment, v in zip(problem.segments, at.parts, strict=True)
         ],
         problem.aversion * cov_times(problem.factor_cov, at.exposures) - at.prices,
         matmul(x, problem.loadings) - at.exposures,
@@ -61,12 +62,12 @@ def _linear_part(problem: Problem, at: _Unknowns, x: Array, caps: list[Array]) -
 
 def _conditions(problem: Problem, at: _Unknowns) -> tuple[_Unknowns, Array]:
     """G, and the weights."""
-    stretches = problem.stretches
-    x = add([*at.parts, *(-stretch.low for stretch in stretches[1:])])
-    g = _linear_part(problem, at, x, terms.usage(problem.kinks, stretches, at.parts))
+    segments = problem.segments
+    x = add([*at.parts, *(-segment.low for segment in segments[1:])])
+    g = _linear_part(problem, at, x, usage(problem.kinks, segments, at.parts))
     slopes = [
-        part - problem.gain + stretch.cost + terms.slope(problem.curves, stretch, v)
-        for part, stretch, v in zip(g.parts, stretches, at.parts, strict=True)
+        part - problem.gain + segment.cost + curves.slope(problem.curves, segment, v)
+        for part, segment, v in zip(g.parts, segments, at.parts, strict=True)
     ]
     bound = jnp.where(at.duals > 0, problem.row_upper, problem.row_lower)
     return _Unknowns(slopes, g.exposures, g.prices - problem.offset, g.duals - bound), x
@@ -81,8 +82,8 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     given, solved = varying_like(inputs, result)
     problem = _cleaned(given)
     at = jax.tree.map(lambda a: jnp.where(solved, a, 0), result[1])
-    stretches = problem.stretches
-    pairs = list(zip(stretches, at.parts, strict=True))
+    segments = problem.segments
+    pairs = list(zip(segments, at.parts, strict=True))
     active = solved & ((given.row_lower == given.row_upper) | (at.duals != 0))
     if given.penalties is not None:  # the multiplier of a row that is passed follows its penalty
         paid = solved & (jnp.abs(at.duals) >= given.penalties)
@@ -98,20 +99,20 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     edges_move = bool(jax.tree.leaves((moving.lower, moving.upper, [k.at for k in moving.kinks])))
 
     def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array, Array]]:
-        """G, the parts, the weights and λ. Parts that are at an end of their stretch follow it."""
+        """G, the parts, the weights and λ. Parts that are at an end of their segment follow it."""
         new, parts, duals = _cleaned(inputs[0]), at.parts, at.duals
         if new.penalties is not None:
             duals = jnp.where(paid, jnp.copysign(1, duals) * new.penalties, duals)
         if edges_move:
             slopes, parts = _conditions(problem, at)[0].parts, []
-            for s, v, slope, free in zip(new.stretches, at.parts, slopes, moves.parts, strict=True):
+            for s, v, slope, free in zip(new.segments, at.parts, slopes, moves.parts, strict=True):
                 at_low = jnp.where(s.low == s.high, slope >= 0, v <= s.low)
                 parts.append(jnp.where(free | ~solved, v, jnp.where(at_low, s.low, s.high)))
         g, x = _conditions(new, at._replace(parts=parts, duals=duals))
         return masked(g), (parts, jnp.where(solved, x, 0), duals)
 
     rhs, (pinned, pinned_x, pinned_duals) = change.push(conditions)
-    curvatures = [finite(terms.curvature(problem.curves, s, v)) for s, v in pairs]
+    curvatures = [finite(curves.curvature(problem.curves, s, v)) for s, v in pairs]
     leaves, tree = jax.tree.flatten(rhs)
     cuts = list(itertools.pairwise(np.cumsum([0, *map(len, leaves)])))
 
@@ -123,7 +124,7 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
 
     def times(packed: Array) -> Array:
         d = unpack(packed)
-        signs = zip(*(stretch.signs for stretch in stretches), strict=True)
+        signs = zip(*(segment.signs for segment in segments), strict=True)
         caps = [add(s * v for s, v in zip(row, d.parts, strict=True)) for row in signs]
         g = _linear_part(problem, d, add(d.parts), caps)
         if problem.curves:
@@ -147,7 +148,7 @@ def _solve(
     backend: Backend, problem: Problem, curvatures: list[Array], moves: _Unknowns, rhs: _Unknowns
 ) -> _Unknowns:
     """K⁻¹ rhs, by an engine, which sees one unknown for each asset and the caps as plain rows."""
-    stretches, caps = problem.stretches, range(len(problem.stretches[0].signs))
+    segments, caps = problem.segments, range(len(problem.segments[0].signs))
     # Free parts share a move of their weight in inverse proportion to their curvature.
     # Only a barrier frees several.
     shares = [free.astype(problem.gain.dtype) for free in moves.parts]
@@ -163,14 +164,14 @@ def _solve(
     def mean(values: Any) -> Array:
         return add(share * value for share, value in zip(shares, values, strict=True))
 
-    signs = [mean(stretch.signs[c] for stretch in stretches) for c in caps]
+    signs = [mean(segment.signs[c] for segment in segments) for c in caps]
     force, ridge, duals, softness = mean(rhs.parts), problem.ridge, rhs.duals, None
     if problem.curves:
         extra = mean(s * h for s, h in zip(shares, curvatures, strict=True))
         extra -= problem.diagonal * (add(shares) - mean(shares))
         ridge = extra if ridge is None else ridge + extra
     if problem.num_parts and signs:
-        spread = [jnp.stack([s.signs[c] - signs[c] for c in caps]) for s in stretches]
+        spread = [jnp.stack([s.signs[c] - signs[c] for c in caps]) for s in segments]
         softness = add(matmul(a * w[None], a.T) for a, w in zip(spread, inverses, strict=True))
         shift = add(matmul(a, w * r) for a, w, r in zip(spread, inverses, rhs.parts, strict=True))
         duals = duals.at[problem.num_linear :].add(-shift)

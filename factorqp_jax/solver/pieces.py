@@ -3,7 +3,7 @@
 Each weight must lie in one of its *pieces*: a point, such as zero, or an interval. Leaving a point
 has a charge, and the weights that leave it are counted by a row. These rows are the problem's last.
 
-Given z = (θ, λ), each piece has a best weight and a value, as in ``terms.py``. The dual takes each
+Given z = (θ, λ), each piece has a best weight and a value, as in ``curves.py``. The dual takes each
 weight's least value. So it is concave, and at any z it is a lower bound on every choice of pieces.
 The engines maximise it with the least replaced by a soft minimum, at a falling temperature.
 """
@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from factorqp_jax.solver import terms
+from factorqp_jax.solver import curves
 from factorqp_jax.solver.problem import Problem
+from factorqp_jax.solver.segments import join
 from factorqp_jax.support.arrays import add
 
 
@@ -69,15 +70,15 @@ class Offers(NamedTuple):
 
 def offers(problem: Problem, pieces: Pieces, scores: Array, duals: Array) -> Offers:
     """The terms are convex, so a piece's best weight is the nearest to the best of all."""
-    counts, scale, stretches = len(pieces.points), 1 / problem.diagonal, problem.stretches
+    counts, scale, segments = len(pieces.points), 1 / problem.diagonal, problem.segments
     caps = duals[problem.num_linear : -counts]
     found = [
-        terms.respond(
+        curves.respond(
             problem.curves, s, (problem.gain - s.cost - s.scores(scores, caps)) * scale, scale
         )
-        for s in stretches
+        for s in segments
     ]
-    best = terms.join(stretches, [part for part, _ in found])[None]
+    best = join(segments, [part for part, _ in found])[None]
     allowed = pieces.low < jnp.inf
     x = jnp.where(allowed, jnp.clip(best, pieces.low, pieces.high), 0)
     rates = jnp.where(

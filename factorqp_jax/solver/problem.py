@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from factorqp_jax.solver.terms import Curve, Kink, Stretch, cut
+from factorqp_jax.solver.curves import Curve
+from factorqp_jax.solver.segments import Kink, Segment, cut
 from factorqp_jax.status import has_no_answer
 from factorqp_jax.support.arrays import add, matmul
 
@@ -49,7 +50,7 @@ class Problem(NamedTuple):
         return diagonal if self.ridge is None else diagonal + self.ridge
 
     @property
-    def stretches(self) -> list[Stretch]:
+    def segments(self) -> list[Segment]:
         return cut(self.lower, self.upper, self.kinks)
 
     @property
@@ -107,6 +108,8 @@ class Control(NamedTuple):
     start: Point | None
     # If it is positive, an engine may change γ to bring yᵀVy + Σ d x² nearer to this.
     variance: Array | None = None
+    # The longest step, as a multiple of the Newton step. None stands for `Thresholds.longest_step`.
+    longest_step: Array | None = None
 
 
 class Outcome(NamedTuple):

@@ -17,25 +17,15 @@ def batch_shape(arguments: Any, rank: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*(a.shape[:rank] for a in jax.tree.leaves(arguments)))
 
 
-def chunked_map(
-    function: Callable[..., Any],
-    arguments: Any,
-    rank: int,
-    most: int,
-    relay: tuple[Any, Callable[[Any], Any]] | None = None,
-) -> Any:
-    """``function(*arguments)``, for ``most`` scenarios at once. Leaves have ``rank`` batch axes.
-
-    With a ``relay`` and several chunks, the function takes one more argument, the same for a whole
-    chunk. It is ``relay[0]`` at first, and then ``relay[1]`` of the results of the chunk before.
-    """
+def chunked_map(function: Callable[..., Any], arguments: Any, rank: int, most: int) -> Any:
+    """``function(*arguments)``, for ``most`` scenarios at once. Leaves have ``rank`` batch axes."""
     shape = batch_shape(arguments, rank)
     count = math.prod(shape)
     size = math.ceil(count / math.ceil(count / most))
 
-    def mapped(arguments: Any, rank: int, *passed: Any) -> Any:
+    def mapped(arguments: Any, rank: int) -> Any:
         ranks = [rank] * len(jax.tree.leaves(arguments))
-        return broadcast_map(lambda *one: function(*one, *passed), ranks, *arguments)
+        return broadcast_map(function, ranks, *arguments)
 
     if count == size:
         return mapped(arguments, rank)
@@ -51,22 +41,20 @@ def chunked_map(
         return flat[jnp.ravel_multi_index(index, lead, "clip")]
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def chunk(first: Array, passed: tuple[Any, ...]) -> Any:
-        return mapped(jax.tree.map(functools.partial(take, first), arguments), 1, *passed)
+    def chunk(first: Array) -> Any:
+        return mapped(jax.tree.map(functools.partial(take, first), arguments), 1)
 
-    def store(state: Any, first: Any) -> tuple[Any, None]:
+    def store(results: Any, first: Any) -> tuple[Any, None]:
         def update(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
                 whole, part, first, 0, allow_negative_indices=False
             )
 
-        found = chunk(first, state[1])
-        return (jax.tree.map(update, state[0], found), (relay[1](found),) if relay else ()), None
+        return jax.tree.map(update, results, chunk(first)), None
 
     # The last chunk overlaps the one before it, so that nothing is padded.
     firsts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
-    passed = relay[:1] if relay else ()
-    shapes = chunk.eval_shape(jnp.int32(0), passed)
+    shapes = chunk.eval_shape(jnp.int32(0))
     empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
-    results = lax.scan(store, (empty, passed), firsts)[0][0]
+    results = lax.scan(store, empty, firsts)[0]
     return jax.tree.map(lambda r: r.reshape(*shape, *r.shape[1:]), results)

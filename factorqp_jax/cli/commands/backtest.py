@@ -52,7 +52,7 @@ def run(args: Namespace) -> None:
         functools.partial(plots.drawdown, result),
     )
     write_csv(_by_date(result))
-    figures = result.summary(args.periods_per_year)
+    figures = pd.Series(result.summary(args.periods_per_year))
     lines = {
         name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
     }

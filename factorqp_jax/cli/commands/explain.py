@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     expected_returns = mandate.own(model, mean).get("expected_returns")
     found = explain(model, solution, expected_returns, **mandate.keywords(model))
     table = found.assets
-    held_by = table.pop("held_by")[found.weights.index] if "held_by" in table else ""
+    held_by = table.pop("held_by")[pd.Series(found.weights).index] if "held_by" in table else ""
     holdings = mandate.values.get("holdings", np.nan)
     table.insert(1, "reason", _reasons(model, found, held_by, holdings))
     picture(args.plot, functools.partial(plots.factor_scores, found))
@@ -36,9 +36,9 @@ def run(args: Namespace) -> None:
 
 def _reasons(model: FactorModel, found: Explanation, held_by: Any, holdings: Any) -> pd.Series:
     """The first reason that applies to each asset. ``held_by`` names its discrete limit, if any."""
-    out = found.weights == 0
+    out = pd.Series(found.weights) == 0
     barred = False if model.investable is None else model.investable == 0
-    reasons = {"not investable": np.broadcast_to(barred, len(out))}
+    reasons: dict[str, Any] = {"not investable": np.broadcast_to(barred, len(out))}
     causes = {n: f"because of {n}" for n in DISCRETE} | {"gap": "a change gains less than the gap"}
     for name, words in causes.items():
         reasons[f"out: {words}"] = out & (held_by == name)

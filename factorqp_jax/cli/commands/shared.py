@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from factorqp_jax.cli import inputs
 from factorqp_jax.cli.mandate import Request
@@ -37,7 +38,7 @@ def describe_problem(args: Namespace, given: inputs.Inputs, mandate: Request) ->
 
 
 def describe_solution(solution: Solution) -> dict[str, str]:
-    weights = solution.weights
+    weights, breaches = pd.Series(solution.weights), pd.DataFrame(solution.breaches)
     lines = {
         "status": f"{Status(int(solution.status)).name} in {solution.iterations} iterations, "
         f"residual {float(solution.residual):.0e}",
@@ -47,7 +48,7 @@ def describe_solution(solution: Solution) -> dict[str, str]:
     }
     if fields(solution).bound is not None:
         lines["gap"] = f"{float(solution.gap):.2%} from the proven bound"
-    if len(passed := solution.breaches.amount):
+    if len(passed := breaches.amount):
         lines["breaches"] = ", ".join(f"{printable(name)} by {x:.4g}" for name, x in passed.items())
     if solution.expected_return is not None:
         lines["expected return"] = f"{solution.expected_return:.6g}"

@@ -6,17 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from factorqp_jax.solver.problem import Control, Outcome, Point, Problem
+from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.matrix import Layout, Matrix, blocks, tabulate
 from factorqp_jax.solver.xla.platforms import Platform
-from factorqp_jax.status import Cause
 from factorqp_jax.support.chunks import batch_shape, chunked_map
 
 _TABLE_BYTES = 2**28
-_VECTORS = 12  # live arrays of n numbers for each stretch of one scenario
+_VECTORS = 12  # live arrays of n numbers for each segment of one scenario
 
 
 def in_chunks(
@@ -28,27 +27,7 @@ def in_chunks(
     rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
     arguments = problem._replace(loadings=loadings, factor_cov=cov, rows=rows), given
     layout, size = _plan(arguments[0], rank, math.prod(batch_shape(arguments, rank)), platform)
-    if not isinstance(given, Control) or given.start is not None:
-        return chunked_map(lambda *one: function(*one, layout), arguments, rank, size)
-
-    def solve(problem: Problem, control: Control, near: Array | None = None) -> Outcome:
-        if near is not None:
-            prices, duals = jnp.split(near, [len(problem.offset)])
-            control = control._replace(
-                start=Point.zeros(problem)._replace(prices=prices, duals=duals)
-            )
-        return function(problem, control, layout)
-
-    cold = jnp.zeros(problem.offset.shape[-1] + problem.row_lower.shape[-1], problem.gain.dtype)
-    return chunked_map(solve, arguments, rank, size, relay=(cold, _typical))
-
-
-def _typical(chunk: Outcome) -> Array:
-    """The next chunk's start: the mean prices and duals of this one, or zeros unless they agree."""
-    found = jnp.concatenate([chunk.point.prices, chunk.point.duals], axis=1)
-    found = jnp.where(chunk.cause[:, None] == Cause.NONE, found, 0)
-    mean = jnp.mean(found, axis=0)
-    return jnp.where(jnp.sum(jnp.abs(found - mean[None]) - jnp.abs(mean[None])) < 0, mean, 0)
+    return chunked_map(lambda *one: function(*one, layout), arguments, rank, size)
 
 
 def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[Layout, int]:

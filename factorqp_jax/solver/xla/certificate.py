@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.solver import terms
+from factorqp_jax.solver import curves
 from factorqp_jax.solver.problem import Problem, row_scores, row_values
+from factorqp_jax.solver.segments import join, usage
 from factorqp_jax.solver.xla.direction import Rows
 from factorqp_jax.solver.xla.matrix import Matrix, Sums
 from factorqp_jax.solver.xla.scales import Scales
@@ -42,8 +43,8 @@ def feasibility(
     problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], sums: Sums, z: Array
 ) -> Feasibility:
     """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
-    x, is_factor = terms.join(problem.stretches, parts), matrix.is_factor
-    caps, m = terms.usage(problem.kinks, problem.stretches, parts), len(problem.row_lower)
+    x, is_factor = join(problem.segments, parts), matrix.is_factor
+    caps, m = usage(problem.kinks, problem.segments, parts), len(problem.row_lower)
     places = np.eye(len(z), dtype=z.dtype)[len(z) - len(caps) :]
     totals = jnp.pad(sums.totals, (0, len(caps))) - jnp.pad(problem.offset, (0, m))
     gross = jnp.pad(sums.gross, (0, len(caps)))
@@ -78,10 +79,10 @@ def certify(
     """The parts to return, their exposures, and their optimality residual."""
     parts, near = _snapped(problem, scales, parts)
     slopes = [
-        (score - (problem.gain - stretch.cost)) + problem.diagonal * v
-        for score, stretch, v in zip(scores, problem.stretches, parts, strict=True)
+        (score - (problem.gain - segment.cost)) + problem.diagonal * v
+        for score, segment, v in zip(scores, problem.segments, parts, strict=True)
     ]
-    sums = matrix.sums(problem, scales, terms.join(problem.stretches, parts), None)
+    sums = matrix.sums(problem, scales, join(problem.segments, parts), None)
     found = feasibility(problem, matrix, scales, parts, sums, z)
     error = _stationarity(problem, scales, parts, matrix.prices(z), slopes, near)
     return parts, found.rows.values[: len(problem.offset)], jnp.maximum(found.residual, error)
@@ -104,7 +105,7 @@ def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list
         row_scores(problem.absolute_rows, divide(1, scales.row_size)) / problem.num_linear,
     )
     snapped = []
-    for s, v in zip(problem.stretches, parts, strict=True):
+    for s, v in zip(problem.segments, parts, strict=True):
         edge = jnp.where(v - s.low <= s.high - v, s.low, s.high)
         gap = jnp.abs(v - edge)
         close = (gap <= near) & (problem.diagonal * gap <= snap * gentle)
@@ -128,21 +129,22 @@ def _stationarity(
     ``slopes`` are the Lagrangian's without the bounds and curves. A curve's slope may be steep, so
     it is read on both sides of the rounding of a part, which is ``near`` at an edge.
     """
-    q, limits, curves = len(problem.offset), thresholds(prices.dtype), problem.curves
+    q = len(problem.offset)
+    limits = thresholds(prices.dtype)
     factor = matmul(jnp.abs(prices[:q]), jnp.abs(problem.loadings).T)
     errors, sizes = [], []
-    for s, v, slope in zip(problem.stretches, parts, slopes, strict=True):
+    for s, v, slope in zip(problem.segments, parts, slopes, strict=True):
         falling, rising, can_fall, can_rise = slope, slope, v > s.low, v < s.high
         size = jnp.abs(problem.gain - s.cost) + problem.diagonal * jnp.abs(v) + factor
-        if curves:
+        if problem.curves:
             step = jnp.maximum(
                 limits.weight_rounding * limits.eps * jnp.abs(v),
                 jnp.where(can_fall & can_rise, 0, near),
             )
             can_fall, can_rise = v - step > s.low, v + step < s.high
-            falling = slope + terms.slope(curves, s, v - step)
-            rising = slope + terms.slope(curves, s, v + step)
-            size += jnp.abs(terms.slope(curves, s, v))
+            falling = slope + curves.slope(problem.curves, s, v - step)
+            rising = slope + curves.slope(problem.curves, s, v + step)
+            size += jnp.abs(curves.slope(problem.curves, s, v))
         errors.append(jnp.maximum(jnp.where(can_fall, falling, 0), jnp.where(can_rise, -rising, 0)))
         sizes.append(size)
     floor, held = scales.least_gradient, list(map(jnp.abs, parts))
@@ -162,7 +164,7 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
 
     It also returns the ray without the entries that it left out.
     """
-    slack, stretches, linear = thresholds(ray.dtype).ray, problem.stretches, problem.num_linear
+    slack, segments, linear = thresholds(ray.dtype).ray, problem.segments, problem.num_linear
     limit = problem.hard(jnp.where(ray > 0, problem.row_upper, problem.row_lower), jnp.inf)
     weight = jnp.abs(ray) * scales.row_size
     keep = jnp.isfinite(limit) & (weight > slack * jnp.max(weight))
@@ -170,15 +172,15 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
     combined = row_scores(problem.rows, ray)
     gross = row_scores(problem.absolute_rows, jnp.abs(ray)) + jnp.sum(jnp.abs(ray[linear:]))
     corners, endless = [], []
-    for s in stretches:
+    for s in segments:
         score = s.scores(combined, ray[linear:])
         wanted = jnp.where(score > 0, s.low, s.high)
         corners.append(jnp.where(jnp.isfinite(wanted), wanted, jnp.clip(0, s.low, s.high)))
         endless.append(jnp.isinf(wanted) & (jnp.abs(score) > slack * gross))
-    caps = terms.usage(problem.kinks, stretches, corners)
+    caps = usage(problem.kinks, segments, corners)
     least = add(
         [
-            combined * terms.join(stretches, corners),
+            combined * join(segments, corners),
             *(ray[linear + c] * cap for c, cap in enumerate(caps)),
         ]
     )
@@ -238,7 +240,7 @@ def _proves_unbounded(
     """Whether going on from ``before`` through ``parts`` is allowed, riskless and profitable."""
     limits, steps, profits = thresholds(problem.gain.dtype), [], []
     slack = limits.unbounded_margin * limits.ray
-    for s, v, start in zip(problem.stretches, parts, before, strict=True):
+    for s, v, start in zip(problem.segments, parts, before, strict=True):
         charge = add(curve.far_slope(v) for curve in problem.curves)
         endless = jnp.isinf(jnp.where(v > start, s.high, s.low)) & (problem.diagonal == 0)
         steps.append(jnp.where(endless & (charge < jnp.inf), v - start, 0))

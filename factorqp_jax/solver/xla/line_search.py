@@ -8,7 +8,6 @@ once, and so has no loop of its own: if none will do, the Newton loop's next pas
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,8 +20,11 @@ _FROM_ZERO, _EVEN = (0, 1 / 64, 1 / 8, 1 / 2, 1, 1, 1), (0, 1 / 4, 1 / 2, 3 / 4,
 _BEYOND = 0, 0, 0, 0, 0, 1 / (FLOAT64.longest_step - 1), 1
 
 
-class Bracket(NamedTuple):
-    """Where the slope changes sign. The default tries 1/64, 1/8, 1/2, 1, 2 and the longest."""
+class Lengths(NamedTuple):
+    """A bracket of the length at which the slope changes sign.
+
+    The default tries 1/64, 1/8, 1/2, 1, 2 and the longest.
+    """
 
     low: Array | float = 0.0
     guess: Array | float = 1.0
@@ -31,12 +33,12 @@ class Bracket(NamedTuple):
 
 
 def search(
-    slope: Callable[[Array], Array],
+    slopes_at: Callable[[Array], Array],
     initial: Array,
-    at: Bracket,
+    at: Lengths,
     exact: Array,
     limits: tuple[Array, Array],
-) -> tuple[Array, Array, Bracket]:
+) -> tuple[Array, Array, Lengths]:
     """A length within ``limits`` that lowers the dual, whether it will do, and a finer bracket.
 
     ``initial`` is the slope at zero. If ``exact``, only a length near the minimum will do. If none
@@ -45,7 +47,7 @@ def search(
     dtype = initial.dtype
     before = jnp.where(at.low > 0, np.array(_EVEN, dtype), np.array(_FROM_ZERO, dtype))
     ends = at.low + (at.guess - at.low) * before + (at.high - at.guess) * np.array(_BEYOND, dtype)
-    slopes = jax.vmap(slope)(ends)
+    slopes = slopes_at(ends)
 
     # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
     a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
@@ -67,4 +69,4 @@ def search(
     chosen = ((left < 0) | first) & (~(right < 0) | last)
     answers = jnp.stack([length, will_do.astype(dtype), a, guess, b])
     length, will_do, low, guess, high = jnp.max(jnp.where(chosen[None], answers, 0), axis=1)
-    return length, will_do > 0, Bracket(low, guess, high, at.passes + 1)
+    return length, will_do > 0, Lengths(low, guess, high, at.passes + 1)

@@ -69,12 +69,12 @@ class Matrix(NamedTuple):
     layout: Layout
 
     @classmethod
-    def of(cls, problem: Problem, root: Array, layout: Layout) -> "Matrix":
+    def of(cls, problem: Problem, cholesky: Array, layout: Layout) -> "Matrix":
         parts, rows = blocks(problem), len(problem.row_lower)
-        cut, is_factor = layout.stacked, np.arange(len(root) + rows) < len(root)
+        cut, is_factor = layout.stacked, np.arange(len(cholesky) + rows) < len(cholesky)
         columns = jnp.concatenate([part.T for part in parts[:cut]], axis=1)
-        identity = ~is_factor if root.ndim == 1 else np.diag(~is_factor)
-        factor = jnp.pad(root, (0, rows)) + identity.astype(root.dtype)
+        identity = ~is_factor if cholesky.ndim == 1 else np.diag(~is_factor)
+        factor = jnp.pad(cholesky, (0, rows)) + identity.astype(cholesky.dtype)
         return cls(_transposed(columns, layout), columns, parts[cut:], factor, is_factor, layout)
 
     def on(self, index: Array) -> "Matrix":
@@ -132,7 +132,7 @@ class Matrix(NamedTuple):
     ) -> Array:
         """diag(I, 0) + Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
-        There are weights for each stretch, and ``signs`` has each stretch's entries in the caps.
+        There are weights for each segment, and ``signs`` has each segment's entries in the caps.
         ``gram`` is that of their sum, if it is known.
         """
         gram, caps = self.gram(add(weights)) if gram is None else gram, range(len(signs[0]))

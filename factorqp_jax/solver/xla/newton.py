@@ -1,107 +1,40 @@
 """The paper's ψ iteration, safeguarded and generalised. ``kernel/src/solve/newton.h`` is its twin.
 
-Given z = (θ, λ), each weight has a closed form: for the paper's problem, clip(-Mᵢ·z / diagonal).
-The dual is convex in z, and ψ is the full Newton step on it. docs/method.md has the argument.
+ψ is the full Newton step on a convex dual in z = (θ, λ). docs/method.md has the argument.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.solver import terms
-from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.xla import certificate, direction, line_search
-from factorqp_jax.solver.xla.certificate import Feasibility, on_rows
-from factorqp_jax.solver.xla.line_search import Bracket
-from factorqp_jax.solver.xla.matrix import Matrix
-from factorqp_jax.solver.xla.scales import Scales
-from factorqp_jax.support.arrays import add, choose, finite, matmul, only_if
+from factorqp_jax.solver.problem import Control
+from factorqp_jax.solver.xla import direction, line_search
+from factorqp_jax.solver.xla.certificate import Feasibility
+from factorqp_jax.solver.xla.interface import Dual, Iterate, Regularisation
+from factorqp_jax.solver.xla.line_search import Lengths
+from factorqp_jax.support.arrays import choose, finite, only_if
 from factorqp_jax.support.loops import while_any
 from factorqp_jax.support.thresholds import thresholds
 
-_ROUGH_STEPS = 14  # after which the line search is exact
-_MANY = 32  # fewer scenarios are solved in a moment, so they keep to the paper's own iterates
-PAUSE = 8  # steps without progress, after which the caller looks for a proof of infeasibility
-
-
-class Dual(NamedTuple):
-    """The function to minimise."""
-
-    problem: Problem
-    matrix: Matrix
-    scales: Scales
-    inverse: Array  # 1 over the diagonal, with any proximal term
-
-    def scores(self, z: Array) -> list[Array]:
-        """Mᵢ·z on each stretch."""
-        problem, prices = self.problem, self.matrix.prices(z)
-        common, caps = (
-            self.matrix.spread(prices),
-            prices[len(problem.offset) + problem.num_linear :],
-        )
-        return [stretch.scores(common, caps) for stretch in problem.stretches]
-
-    def moved(self, positions: list[Array], scores: list[Array], alpha: Array) -> list[Array]:
-        return [p - alpha * s * self.inverse for p, s in zip(positions, scores, strict=True)]
-
-    def respond(self, positions: list[Array]) -> tuple[list[Array], list[Array]]:
-        """The parts, and their weights in the Hessian."""
-        found = [
-            terms.respond(self.problem.curves, stretch, position, self.inverse)
-            for stretch, position in zip(self.problem.stretches, positions, strict=True)
-        ]
-        return [v for v, _ in found], [rate * self.inverse for _, rate in found]
-
-
-class Caution(NamedTuple):
-    """What the steps so far have taught."""
-
-    damping: Array  # of the rows that too few weights are free to move
-    jitter: Array  # the share of the Hessian's diagonal that is added against rounding
-
-    @staticmethod
-    def first(one: Array) -> "Caution":
-        limits = thresholds(one.dtype)
-        return Caution(one, one * (limits.least_pivot * limits.eps))
-
-    def after(self, alpha: Array, descends: Array) -> "Caution":
-        limits = thresholds(alpha.dtype)
-        damping = self.damping * jnp.where(alpha >= 1, 1 / limits.damping_fall, limits.damping_rise)
-        jitter = self.jitter * jnp.where(descends, 0.5, limits.jitter_rise)
-        return Caution(
-            jnp.clip(damping, limits.eps**2, limits.most_damping),
-            jnp.clip(jitter, limits.least_pivot * limits.eps, 1),
-        )
-
-
-class Result(NamedTuple):
-    """Where steps have led. As a start, its parts are the centre of the proximal term."""
-
-    parts: list[Array]
-    z: Array
-    dz: Array  # the last step. If the problem is infeasible, it tends to a proof of that
-    caution: Caution
-    residual: Array  # with the proximal term
-    iterations: Array
+_ROUGH_STEPS = 14  # After so many steps, the line search is exact.
+PAUSE = 8  # After so many steps without progress, the caller looks for a proof of infeasibility.
 
 
 class _Step(NamedTuple):
     dz: Array
-    slope: Array  # the dual's, along dz
-    stiffness: Array  # its curvature, but for the weights' part
+    slope: Array  # of the dual along dz
+    stiffness: Array  # the dual's curvature along dz, without the assets' part
     longest: Array  # the greatest multiple of dz that may be taken
 
 
-class _State(NamedTuple):
+class _Loop(NamedTuple):
     z: Array
-    # Each part before clipping. It is updated by increments, not recomputed from z, so the
-    # rounding error of Mᵀz is not magnified by a small diagonal.
-    positions: list[Array]
+    state: Any  # the dual's own
     step: _Step
-    bracket: Bracket  # of the line search, which can take several passes
-    caution: Caution
+    lengths: Lengths  # of the line search, which can take several passes
+    regularisation: Regularisation
     residual: Array
     best: Array  # the residual at the last real progress
     idle: Array  # steps since then, or -1 before the first pass
@@ -110,77 +43,61 @@ class _State(NamedTuple):
 
 
 def minimise(
-    dual: Dual,
-    start: Result,
-    goal: Array,
-    tol: Array,
-    max_iter: Array,
-    insist: Array | bool = False,
-) -> Result:
-    """Steps until the residual reaches ``goal``, progress ends, or ``max_iter`` is reached.
+    dual: Dual, start: Iterate, goal: Array, control: Control, insist: Array | bool = False
+) -> Iterate:
+    """Steps until the residual reaches ``goal``, progress ends, or the steps run out.
 
     The first pass moves from zero to the start's z, and counts as no step. A scenario that has
     ended stays exactly as it is while the loop runs on for others. One that is already beyond
-    ``max_iter`` is skipped, and its result means nothing. If ``insist``, it takes a step even at
-    the goal, since the certificate sees more than the goal does.
+    ``control.max_iter`` is skipped, and its result means nothing. If ``insist``, a step is taken
+    even at the goal, since the certificate sees more than the goal does.
     """
-    problem, limits, allowed = dual.problem, thresholds(tol.dtype), max_iter - start.iterations
-    platform = dual.matrix.layout.platform
-    factorises = platform.host and len(start.z) > platform.eliminate
+    tol, platform = control.tol, dual.shape.platform
+    limits = thresholds(tol.dtype)
+    allowed = control.max_iter - start.iterations
 
-    def advance(at: _State) -> _State:
-        scores, opening = dual.scores(at.step.dz), at.idle < 0
-        # Most problems end with rough lengths. Where few weights are free, those would zigzag.
+    def advance(at: _Loop) -> _Loop:
+        # Move along the last step. Most problems end with rough lengths, but where few weights are
+        # free those would zigzag.
+        scores = dual.scores(at.step.dz)
         exact = (start.iterations + at.steps >= _ROUGH_STEPS) & (at.residual > tol)
-        alpha, will_do, bracket = _length(dual, at, scores, exact)
-        stepping = at.going & ~opening & will_do
-        searching = at.going & ~opening & ~will_do
-        z, positions = at.z + alpha * at.step.dz, dual.moved(at.positions, scores, alpha)
-        z = direction.within(z, certificate.penalties_of(problem, len(z)))
-        parts, weights = dual.respond(positions)
-        x = terms.join(problem.stretches, parts)
-        sums = dual.matrix.sums(problem, dual.scales, x, add(weights))
-        found = certificate.feasibility(problem, dual.matrix, dual.scales, parts, sums, z)
-        caution = choose(stepping, at.caution.after(alpha, at.step.slope < 0), at.caution)
+        alpha, will_do, lengths = _length(dual, at, scores, exact)
+        stepped = at.going & (at.idle >= 0) & will_do
+        searching = at.going & (at.idle >= 0) & ~will_do
+        z = direction.within(at.z + alpha * at.step.dz, dual.shape.penalties)
+        state = dual.moved(at.state, scores, alpha)
+        adapted = at.regularisation.after(alpha, at.step.slope < 0)
+        regularisation = choose(stepped, adapted, at.regularisation)
 
-        residual, steps = found.residual, at.steps + stepping.astype(jnp.int32)
+        # Decide whether to go on.
+        found, hessian = dual.evaluate(state, z)
+        residual = found.residual
+        steps = at.steps + stepped.astype(jnp.int32)
         progress = residual < limits.progress * at.best
-        best, idle = (
-            jnp.where(progress, residual, at.best),
-            jnp.where(progress, 0, at.idle + (~searching).astype(jnp.int32)),
-        )
-        # At a degenerate vertex a step can be spent on reaching a kink, so one that gains nothing
-        # is the last only at the level of rounding.
-        patience = jnp.where(is_close(residual, tol), limits.patience_when_close, PAUSE)
-        patience = jnp.where(residual <= jnp.minimum(tol, limits.settled * limits.eps), 1, patience)
+        best = jnp.where(progress, residual, at.best)
+        idle = jnp.where(progress, 0, at.idle + (~searching).astype(jnp.int32))
         unfinished = (residual > goal) | (insist & (steps == 0))
-        going = at.going & unfinished & (idle < patience) & (steps < allowed)
+        going = at.going & unfinished & (idle < _patience(residual, tol)) & (steps < allowed)
 
+        # Find the next step. A CPU skips the last Hessian, but an accelerator would wait for that
+        # branch in every pass.
         def psi() -> _Step:
-            hessian = dual.matrix.hessian(weights, [s.signs for s in problem.stretches], sums.gram)
-            # With no gradient, a CPU skips the factorisation for a scenario that has ended.
-            gradient = jnp.where(going, found.gradient, 0) if factorises else found.gradient
-            return _newton_step(dual, hessian, found._replace(gradient=gradient), caution)
+            return _newton_step(dual, hessian(), found, regularisation, control.longest_step)
 
-        # A CPU skips the last Hessian. An accelerator would wait for the branch in every pass.
         if platform.host:
             step = only_if(going & ~searching, psi, at.step)
         else:
             step = choose(going, psi(), at.step)
-        bracket = choose(searching, bracket, Bracket())
-        return _State(z, positions, step, bracket, caution, residual, best, idle, steps, going)
+        lengths = choose(searching, lengths, Lengths())
+        return _Loop(z, state, step, lengths, regularisation, residual, best, idle, steps, going)
 
-    positions = [
-        v - (problem.diagonal * v - (problem.gain - stretch.cost)) * dual.inverse
-        for stretch, v in zip(problem.stretches, start.parts, strict=True)
-    ]
     zero, unknown = jnp.zeros_like(goal), jnp.full_like(goal, jnp.inf)
-    first = _State(
+    first = _Loop(
         z=jnp.zeros_like(start.z),
-        positions=positions,
+        state=dual.begin(start),
         step=_Step(start.z, zero, zero, zero + 1),
-        bracket=Bracket(*(zero + x for x in Bracket())),
-        caution=start.caution,
+        lengths=Lengths(*(zero + x for x in Lengths())),
+        regularisation=start.regularisation,
         residual=unknown,
         best=unknown,
         idle=jnp.int32(-1),
@@ -188,8 +105,9 @@ def minimise(
         going=allowed >= 0,
     )
     end = while_any(lambda at: at.going, advance, first, goal)
-    parts, iterations = dual.respond(end.positions)[0], start.iterations + end.steps
-    return Result(parts, end.z, end.step.dz, end.caution, end.residual, iterations)
+    iterations = start.iterations + end.steps
+    parts = dual.parts(end.state)
+    return Iterate(parts, end.z, end.step.dz, end.regularisation, end.residual, iterations)
 
 
 def is_close(residual: Array, tol: Array) -> Array:
@@ -197,40 +115,50 @@ def is_close(residual: Array, tol: Array) -> Array:
     return residual <= jnp.maximum(tol, thresholds(tol.dtype).eps ** 0.5)
 
 
-def _length(
-    dual: Dual, at: _State, scores: list[Array], exact: Array
-) -> tuple[Array, Array, Bracket]:
-    parts, step = dual.respond(at.positions)[0], at.step
+def _patience(residual: Array, tol: Array) -> Array:
+    """How many steps in a row may make no progress.
 
-    def slope(alpha: Array) -> Array:
-        moved = dual.respond(dual.moved(at.positions, scores, alpha))[0]
-        change = add(matmul(v - w, s) for s, v, w in zip(scores, parts, moved, strict=True))
-        return step.slope + alpha * step.stiffness + change
+    At a degenerate vertex a step can be spent on reaching a kink. So a single step that gains
+    nothing ends the loop only at the level of rounding.
+    """
+    limits = thresholds(tol.dtype)
+    patience = jnp.where(is_close(residual, tol), limits.patience_when_close, PAUSE)
+    return jnp.where(residual <= jnp.minimum(tol, limits.settled * limits.eps), 1, patience)
+
+
+def _length(dual: Dual, at: _Loop, scores: Any, exact: Array) -> tuple[Array, Array, Lengths]:
+    step = at.step
+
+    def slopes(alphas: Array) -> Array:
+        return step.slope + alphas * step.stiffness + dual.slopes(at.state, scores, alphas)
 
     longest = jnp.where(at.going, step.longest, 0)
-    limits = jnp.where(at.idle < 0, longest, 0), longest  # the first pass goes the whole way
-    return line_search.search(slope, step.slope, at.bracket, exact, limits)
+    shortest = jnp.where(at.idle < 0, longest, 0)  # the first pass goes the whole way
+    return line_search.search(slopes, step.slope, at.lengths, exact, (shortest, longest))
 
 
-def _newton_step(dual: Dual, hessian: Array, found: Feasibility, caution: Caution) -> _Step:
-    (problem, matrix, scales, _), z = dual, found.rows.z
+def _newton_step(
+    dual: Dual, hessian: Array, found: Feasibility, added: Regularisation, longest: Array | None
+) -> _Step:
+    z, shape = found.rows.z, dual.shape
+    limits = thresholds(z.dtype)
     # Where too few weights are free to move a row, a ridge bounds the step. It fades with the
     # residual, so the last step is ψ itself.
-    reach = on_rows(matrix, scales.row_size**2 * scales.size / scales.gradient)
-    ridge = caution.damping * jnp.minimum(found.residual, 1) * reach
-    hessian += jnp.where(
-        np.eye(len(z), dtype=bool), jnp.maximum(ridge[None], caution.jitter * hessian), 0
-    )
-    empty, num_rows = ~matrix.is_factor & (reach == 0), len(problem.row_lower)
-    platform, (least, most) = matrix.layout.platform, found.rows.ranges
-    dz = finite(direction.bent(hessian, found.gradient, found.rows, empty, num_rows, platform))
+    typical = dual.typical_curvature()
+    ridge = added.damping * jnp.minimum(found.residual, 1) * typical
+    diagonal = np.eye(len(z), dtype=bool)
+    hessian += jnp.where(diagonal, jnp.maximum(ridge[None], added.jitter * hessian), 0)
+    empty = ~shape.is_factor & (typical == 0)
+    dz = direction.bent(hessian, found.gradient, found.rows, empty, shape.num_rows, shape.platform)
+    dz = finite(dz)
 
     # Many weights leave the free set in an early step, so going beyond it pays, as far as the
     # multipliers have room. Near the end, slopes beyond it are rounding error.
-    room = jnp.where(dz != 0, (jnp.where(dz > 0, most, least) - z) / dz, jnp.inf)
-    limits = thresholds(z.dtype)
+    least, most = found.rows.ranges
+    room = jnp.min(jnp.where(dz != 0, (jnp.where(dz > 0, most, least) - z) / dz, jnp.inf))
+    room = jnp.clip(
+        limits.short_of_edge * room, 1, limits.longest_step if longest is None else longest
+    )
+    stiffness = jnp.sum(jnp.where(shape.is_factor, dz * dz, 0))
     extends = found.residual > limits.eps**0.5
-    beyond = limits.longest_step if matrix.layout.scenarios >= _MANY else 1
-    longest = jnp.where(extends, jnp.clip(limits.short_of_edge * jnp.min(room), 1, beyond), 1)
-    stiffness = jnp.sum(jnp.where(matrix.is_factor, dz * dz, 0))
-    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, longest)
+    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, room, 1))

@@ -11,8 +11,8 @@ class Platform(NamedTuple):
     cache_bytes: int | None  # what a chunk should fit in; None for a share of the device's memory
     fused_gram: int  # up to this many factors and rows, the matrix is a `FusedMatrix`
     eliminate: int  # up to this size, elimination is faster than a call of Cholesky's routine
-    working_share: float  # of the assets, in a working set; 0 where gathering costs too much
-    host: bool  # whether it is the CPU, where a branch is free but a sort is slow
+    working_share: float  # of the assets, in a working set; 0 where none would pay
+    host: bool  # whether it is the CPU, where a branch is free
 
     def chunk_bytes(self) -> int:
         if self.cache_bytes is not None:
@@ -22,7 +22,7 @@ class Platform(NamedTuple):
 
 
 PLATFORMS = {
-    "cpu": Platform(6 * 2**20, 0, 16, 0.25, True),
+    "cpu": Platform(6 * 2**20, 0, 16, 0, True),
     "cuda": Platform(None, 24, 0, 0.3, False),
     "accelerator": Platform(None, 0, 0, 0.3, False),  # any other
     "tpu": Platform(None, 0, 64, 0, False),

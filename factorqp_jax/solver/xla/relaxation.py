@@ -49,8 +49,8 @@ class _State(NamedTuple):
 
 def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
     limits, q = thresholds(given.size.dtype), len(given.prices)
-    root, theta, _ = quick_square_root(problem.factor_cov, given.prices)
-    matrix = layout.kind.of(problem, root * jnp.sqrt(problem.aversion), layout)
+    cholesky, theta, _ = quick_square_root(problem.factor_cov, given.prices)
+    matrix = layout.kind.of(problem, cholesky * jnp.sqrt(problem.aversion), layout)
     start = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), given.duals]))
     penalties, reach = penalties_of(problem, len(start)), on_rows(matrix, given.jumps**2)
     least = jnp.where(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from factorqp_jax.solver.problem import Problem
-from factorqp_jax.solver.terms import strongest_pull
+from factorqp_jax.solver.segments import strongest_pull
 from factorqp_jax.support.arrays import add, choose, divide, finite, matmul
 from factorqp_jax.support.outliers import is_ordinary, mean_where, second_least, two_least
 from factorqp_jax.support.thresholds import OUTLIER, thresholds
@@ -134,8 +134,7 @@ def _typical_gain(problem: Problem, ordinary: Array, risk: Array) -> Array:
     ``ordinary`` marks the assets of ordinary variance, and ``risk`` is the gradient of theirs.
     """
     parts = [
-        jnp.where(s.low < s.high, jnp.abs(problem.gain - s.cost), jnp.inf)
-        for s in problem.stretches
+        jnp.where(s.low < s.high, jnp.abs(problem.gain - s.cost), jnp.inf) for s in problem.segments
     ]
     gains = jnp.concatenate(jnp.broadcast_arrays(*parts))
     pull = strongest_pull(jnp.where(ordinary, problem.gain, 0), problem.lower, problem.upper)

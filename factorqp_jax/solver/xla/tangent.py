@@ -18,8 +18,8 @@ def solve(problem: Problem, system: System, layout: Layout) -> Point:
     """
     solved, free, active, softness, rhs = system
     q, limits = len(problem.offset), thresholds(rhs.values.dtype)
-    root = quick_square_root(problem.factor_cov, jnp.zeros_like(problem.offset))[0]
-    matrix = layout.kind.of(problem, root * jnp.sqrt(problem.aversion), layout)
+    cholesky = quick_square_root(problem.factor_cov, jnp.zeros_like(problem.offset))[0]
+    matrix = layout.kind.of(problem, cholesky * jnp.sqrt(problem.aversion), layout)
     scales = measure(problem)
     level = jnp.where(problem.diagonal > 0, limits.negligible, limits.eps**0.5)
     raised = jnp.maximum(

@@ -1,4 +1,4 @@
-"""A start from a *working set*: the assets that ψ(0), or a given z, holds least firmly.
+"""A start for accelerators from a *working set*: the assets with the least reduced costs.
 
 The same Newton loop runs on those, with the others at a bound. If the set has every asset that is
 free at the optimum, the result passes the certificate. If not, it is a warm start for the loop on
@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.solver.problem import Control, Problem
 from factorqp_jax.solver.xla import direction, newton
+from factorqp_jax.solver.xla.dual import PeriodDual
+from factorqp_jax.solver.xla.interface import Iterate
 from factorqp_jax.solver.xla.matrix import Layout, Matrix, take
-from factorqp_jax.solver.xla.newton import Dual, Result
 from factorqp_jax.support.arrays import batch_sum, count, finite, only_if
 from factorqp_jax.support.loops import while_any
-from factorqp_jax.support.selection import smallest
 
 _STEPS = 14  # on sets, in all
 _FIRST_STEPS = 3  # on the first shared set, from cold
@@ -26,7 +26,7 @@ _WEIGHTS = 50_000  # in the whole batch: fewer are solved before a second loop h
 
 
 class _Shared(NamedTuple):
-    found: Result
+    found: Iterate
     scores: Array  # at its z
     sets: Array  # so far
     going: Array
@@ -42,7 +42,7 @@ def pays(problem: Problem, layout: Layout) -> bool:
     return plain and large and layout.platform.working_share > 0 and layout.kind is Matrix
 
 
-def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result:
+def minimise(dual: PeriodDual, start: Iterate, goal: Array, control: Control) -> Iterate:
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
     if control.start is None:  # with no branch for an accelerator to wait at
         z = _without_bounds(dual)
@@ -54,13 +54,13 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
         return _on_a_set(dual, start, dual.scores(start.z)[0], goal, control, _STEPS)[0]
 
     # A set that serves a whole batch has less room to spare. So it is chosen again while it misses
-    # an asset of any scenario, and the first time early if the start is cold. Those that have
-    # ended go round too, and take no step if the new set still has their assets.
+    # an asset of any scenario, and the first time early if the start is cold. Finished scenarios
+    # stay in the loop, but take no step if the new set still has their assets.
     def again(at: _Shared) -> _Shared:
         steps = jnp.where(cold & (at.sets == 0), _FIRST_STEPS, _STEPS)
         end, index = _on_a_set(dual, at.found, at.scores, goal, control, steps)
         scores = dual.scores(end.z)[0]
-        free = _margin(dual, scores)[0] < 0
+        free = _reduced_costs(dual, scores)[0] < 0
         missed = count(free, goal.dtype) > count(take(free, index), goal.dtype)
         going = (missed | (end.residual > control.tol)) & (end.iterations > at.found.iterations)
         return _Shared(end, scores, at.sets + 1, going & (at.sets + 1 < _MOST_SETS))
@@ -69,8 +69,8 @@ def minimise(dual: Dual, start: Result, goal: Array, control: Control) -> Result
     return while_any(lambda at: at.going, again, first, dual.scales.size + goal).found
 
 
-def _margin(dual: Dual, scores: Array) -> tuple[Array, Array]:
-    """How firmly a bound holds each weight (below zero if free), and whether it is the lower."""
+def _reduced_costs(dual: PeriodDual, scores: Array) -> tuple[Array, Array]:
+    """Each weight's reduced cost at a bound (negative if free), and whether it is the lower."""
     problem, slope = dual.problem, scores - dual.problem.gain
     below, above = slope + problem.lower / dual.inverse, -slope - problem.upper / dual.inverse
     below = jnp.where(problem.lower < problem.upper, below, jnp.inf)
@@ -78,19 +78,24 @@ def _margin(dual: Dual, scores: Array) -> tuple[Array, Array]:
 
 
 def _on_a_set(
-    dual: Dual, start: Result, scores: Array, goal: Array, control: Control, steps: Array | int
-) -> tuple[Result, Array]:
+    dual: PeriodDual,
+    start: Iterate,
+    scores: Array,
+    goal: Array,
+    control: Control,
+    steps: Array | int,
+) -> tuple[Iterate, Array]:
     """Where the steps lead, and the set."""
     problem, matrix, scales, inverse = dual
     (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
-    margin, at_lower = _margin(dual, scores)
-    steps = jnp.where(count(margin < 0, z.dtype) < 0.8 * n, steps, start.iterations)
+    reduced, at_lower = _reduced_costs(dual, scores)
+    steps = jnp.where(count(reduced < 0, z.dtype) < 0.8 * n, steps, start.iterations)
     if layout.shared:  # a set for each scenario would copy B, so they share one
         # Assets that are free in some scenario come first, and then those that nearly are.
-        usual = _batch_mean(jnp.minimum(margin, 4 * jnp.mean(jnp.abs(finite(margin)))))
-        margin = usual - 10 * batch_sum((margin < 0).astype(z.dtype))
+        usual = _batch_mean(jnp.minimum(reduced, 4 * jnp.mean(jnp.abs(finite(reduced)))))
+        reduced = usual - 10 * batch_sum((reduced < 0).astype(z.dtype))
     size = int(n * layout.platform.working_share)
-    index = smallest(margin, size, sort=layout.shared > 0 or not layout.platform.host)
+    index = lax.top_k(-reduced.astype(jnp.float32), size)[1]
 
     def pick(tree: Any) -> Any:
         return jax.tree.map(lambda array: take(array, index), tree)
@@ -102,7 +107,8 @@ def _on_a_set(
 
     held = finite(jnp.where(at_lower, problem.lower, problem.upper))
     held = put(jnp.clip(held, problem.lower, problem.upper), 0)
-    rest, names = matrix.totals(held), ("specific_var", "ridge", "gain", "lower", "upper", "rows")
+    rest = matrix.totals(held)
+    names = ("specific_var", "ridge", "gain", "lower", "upper", "rows")
     part = problem._replace(
         loadings=take(problem.loadings, index, 0),
         offset=problem.offset - rest[:q],
@@ -110,14 +116,16 @@ def _on_a_set(
         row_upper=problem.row_upper - rest[q:],
         **{name: pick(getattr(problem, name)) for name in names},
     )
-    small = Dual(
+    small = PeriodDual(
         part, matrix.on(index), scales._replace(factor_vol=pick(scales.factor_vol)), pick(inverse)
     )
-    begin, max_iter = start._replace(parts=pick(start.parts)), jnp.minimum(steps, control.max_iter)
-    end = newton.minimise(small, begin, goal, control.tol, max_iter)
+    control = control._replace(max_iter=jnp.minimum(steps, control.max_iter))
+    end = newton.minimise(small, start._replace(parts=pick(start.parts)), goal, control)
     # A set that cannot meet the budget sends z far away.
     z = jnp.where(end.residual < 0.5, end.z, z)
-    return end._replace(parts=[put(held, end.parts[0])], z=z, caution=start.caution), index
+    return end._replace(
+        parts=[put(held, end.parts[0])], z=z, regularisation=start.regularisation
+    ), index
 
 
 def _batch_mean(values: Array) -> Array:
@@ -126,7 +134,7 @@ def _batch_mean(values: Array) -> Array:
     return total / jnp.mean(jnp.abs(total))
 
 
-def _without_bounds(dual: Dual) -> Array:
+def _without_bounds(dual: PeriodDual) -> Array:
     """The paper's first step, ψ(0): the z of the problem in which every weight is free."""
     problem, matrix, _, inverse = dual
     shared = matrix.layout.shared  # then one Gram matrix will do for all

@@ -25,7 +25,7 @@ def fund(loadings, v, d):
 @pytest.mark.parametrize(
     ("function", "platform", "most"),
     [
-        (least_risk, "cpu", 4400),
+        (least_risk, "cpu", 3300),
         (least_risk, "cuda", 3050),
         (fund, "cpu", 5800),
         (fund, "cuda", 5800),

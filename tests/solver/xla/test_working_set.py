@@ -20,8 +20,10 @@ JAX, COUNT, P = fq.Options(backend="jax"), 192, 300
 def reaches_a_working_set(monkeypatch):
     calls, minimise = [], working_set.minimise
     monkeypatch.setattr(working_set, "minimise", lambda *a: (calls.append(1), minimise(*a))[1])
+    monkeypatch.setitem(PLATFORMS, "cpu", PLATFORMS["accelerator"])
     jax.clear_caches()
     yield
+    jax.clear_caches()
     assert calls
 
 
@@ -69,17 +71,6 @@ def test_no_scenario_harms_those_that_share_its_loadings():
     for scale in (np.nan, 0, -1, 1e-12, 5, 1e12):
         assert others(var[0] * scale, specific[0]) < 1.2 * usual
         assert others(var[0], specific[0] * scale) < 1.2 * usual
-
-
-def test_each_chunk_starts_from_the_one_before(monkeypatch):
-    monkeypatch.setitem(PLATFORMS, "cpu", PLATFORMS["cpu"]._replace(cache_bytes=2**20))
-    loadings, v, d = market(0, (COUNT,), 3 * P, 3)
-    d[40], d[41, :100], d[100] = np.nan, 0, d[100] * 1e12
-    v[42:48], d[42:48], v[100] = v[42:48] * 1e-12, d[42:48] * 1e-12, v[100] * 1e12
-    found = fq.min_variance(as_model((loadings, v, d), np.float32), options=JAX)
-    assert np.flatnonzero(~found.solved).tolist() == [40]
-    assert np.delete(optimality_error(loadings, v, d, found.weights), 40).max() < 1e-4
-    assert found.iterations[-48:].mean() < 0.75 * found.iterations[:16].mean()
 
 
 @pytest.mark.parametrize(

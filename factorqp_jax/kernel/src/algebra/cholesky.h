@@ -10,12 +10,12 @@ namespace factorqp {
 // L with L Lᵀ = γ V. A dense V gets a Cholesky factorisation with pivoting on
 // its correlations.
 template <class T>
-class Root {
+class Cholesky {
   static constexpr int W = kLanes<T>;
 
  public:
   // `wide` is the stride of the matrices that `whiten` takes.
-  SELDOM Root(int q, bool dense, Index wide)
+  SELDOM Cholesky(int q, bool dense, Index wide)
       : q_(q),
         stride_(padded<T>(q)),
         wide_(wide),

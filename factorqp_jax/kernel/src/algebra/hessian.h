@@ -8,11 +8,11 @@ namespace factorqp {
 // An LDLᵀ factorisation of diag(I, 0) + a semidefinite matrix, given by its
 // upper triangle.
 template <class T>
-class Factor {
+class HessianFactor {
   static constexpr int W = kLanes<T>;
 
  public:
-  SELDOM Factor(int q, int k)
+  SELDOM HessianFactor(int q, int k)
       : q_(q),
         k_(k),
         stride_(padded<T>(k)),

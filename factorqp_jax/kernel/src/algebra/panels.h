@@ -3,6 +3,7 @@
 // need no shuffles.
 #pragma once
 
+#include "algebra/prefetch.h"
 #include "algebra/products.h"
 
 namespace factorqp {

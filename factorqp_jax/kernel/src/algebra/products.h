@@ -7,40 +7,6 @@
 
 namespace factorqp {
 
-// Fetches the next scenario's arrays a few cache lines at a time, while this one computes.
-class Prefetch {
- public:
-  // A loop works on a copy of this, which stays in registers.
-  struct Run {
-    const char *next = nullptr, *end = nullptr;
-    void some(int lines) {
-      if (next >= end) return;
-      for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(next, 0, 2);
-    }
-  };
-
-  Prefetch() = default;
-  template <class T>
-  explicit Prefetch(const Upcoming<T>& arrays) {
-    for (auto array = arrays.rbegin(); array != arrays.rend(); ++array) {
-      const char* first = reinterpret_cast<const char*>(array->data);
-      const size_t bytes = array->size * sizeof(T);
-      if (bytes && bytes <= kMostBytes) runs_[++last_] = {first, first + bytes};
-    }
-  }
-
-  Run take() {
-    last_ -= last_ && runs_[last_].next >= runs_[last_].end;
-    return runs_[last_];
-  }
-  void put_back(Run run) { runs_[last_].next = run.next; }
-
- private:
-  static constexpr size_t kMostBytes = 1 << 18;  // more would push this scenario out of the cache
-  Run runs_[1 + std::tuple_size_v<Upcoming<char>>];  // the first is empty
-  int last_ = 0;
-};
-
 // Reads whole vectors, and ignores the entries past `size`.
 template <class T>
 inline T dot(const T* a, const T* b, Index size) {
@@ -59,6 +25,13 @@ template <class T>
 inline void add_multiple(T multiple, const T* row, int left, int right, T* out) {
   for (int j = left & -kLanes<T>; j < right; j += kLanes<T>)
     store(out + j, load(out + j) + multiple * load(row + j));
+}
+
+// out += multiple × term, on exactly `size` entries, for a term with no room after its end.
+template <class T>
+inline void add_exactly(T multiple, const T* __restrict term, Index size, T* __restrict out) {
+  if (multiple == 0) return;
+  for (Index i = 0; i < size; ++i) out[i] += multiple * term[i];
 }
 
 // out = start + Σ weight × row, on the whole vectors that cover columns [left, right). term(i)
@@ -136,14 +109,13 @@ void transpose(const T* from, Index side, T* to) {
 // out[i] = rows[i]·z for `count` rows that lie end to end. z is padded with
 // zeros.
 template <class T>
-void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, Prefetch& ahead) {
+void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out) {
   constexpr int W = kLanes<T>, kMost = kSpecialised ? 4 : 1;
   // A row's last vector reaches into the next row, so the last few rows are
   // done one by one.
   const Index whole = std::max<Index>(count - (W + width - 1) / width, 0) / W * W;
-  with_constant<kMost>(padded<T>(width) / W, [=, &ahead](auto known) {
+  with_constant<kMost>(padded<T>(width) / W, [=](auto known) {
     const Index length = known < kMost ? known * W : width;
-    Prefetch::Run fetch = ahead.take();
     for (Index i = 0; i < whole; i += W) {
       Vec<T> sums[W] = {};
 #pragma GCC unroll 3
@@ -152,9 +124,7 @@ void multiply_rows(const T* rows, Index width, Index count, const T* z, T* out, 
         for (int r = 0; r < W; ++r) sums[r] += load(rows + (i + r) * width + j) * load(z + j);
       }
       store(out + i, totals<T>(sums));
-      fetch.some(2);
     }
-    ahead.put_back(fetch);
   });
   for (Index i = whole; i < count; ++i)
     out[i] = std::inner_product(z, z + width, rows + i * width, T(0));

@@ -1,8 +1,8 @@
 // The Gram matrix of a table of returns: the twin of `_gram` in estimators/eigen.py.
 #pragma once
 
-#include "ffi/routines.h"
 #include "algebra/simd.h"
+#include "ffi/routines.h"
 
 namespace factorqp {
 

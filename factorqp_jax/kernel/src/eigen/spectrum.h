@@ -6,8 +6,8 @@
 // Cholesky factorisation shows. The method then goes on, at worst to a whole decomposition.
 #pragma once
 
-#include "eigen/gram.h"
 #include "algebra/products.h"
+#include "eigen/gram.h"
 #include "eigen/tridiagonal.h"
 
 namespace factorqp {

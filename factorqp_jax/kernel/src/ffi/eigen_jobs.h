@@ -1,9 +1,9 @@
 // The estimators' jobs: from XLA's buffers to one scenario's data.
 #pragma once
 
-#include "ffi/routines.h"
 #include "ffi/buffers.h"
 #include "ffi/parallel.h"
+#include "ffi/routines.h"
 
 namespace factorqp {
 

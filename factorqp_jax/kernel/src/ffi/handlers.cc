@@ -3,9 +3,11 @@
 #include <sys/mman.h>
 #endif
 
-#include "ffi/solve_job.h"
 #include "ffi/eigen_jobs.h"
+#include "ffi/relax_job.h"
 #include "ffi/sampling_jobs.h"
+#include "ffi/solve_job.h"
+#include "ffi/tangent_job.h"
 
 namespace factorqp {
 namespace {
@@ -70,6 +72,8 @@ HANDLER(factorqp_moments, Summations);
 
 // A hash of the sources, by which the loader refuses a build of other ones.
 extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
+
+extern "C" int factorqp_screens_built() { return factorqp::screens_built; }
 
 // The widest vectors, in bytes, that this processor and its operating system
 // support.

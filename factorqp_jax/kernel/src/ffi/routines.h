@@ -1,12 +1,17 @@
-// What the binding sees of the numerical code. The binding is compiled once, and the numerical code once for
-// each instruction set, so neither waits for the other's headers.
+// What the binding sees of the numerical code. The binding is compiled once, and the numerical code
+// once for each instruction set, so neither waits for the other's headers.
 #pragma once
 
+#include <atomic>
 #include <memory>
 
 #include "solve/problem.h"
 
 namespace factorqp {
+
+// How many screens (solve/screen.h) have been built. A screen changes no result, so tests read
+// this.
+inline std::atomic<int> screens_built;
 
 // Each holds the working memory of one thread, for problems of one shape.
 template <class T>

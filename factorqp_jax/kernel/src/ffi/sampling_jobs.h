@@ -1,8 +1,8 @@
 // The jobs on each side of a sweep's solves: from XLA's buffers to one scenario's or slice's data.
 #pragma once
 
-#include "ffi/routines.h"
 #include "ffi/buffers.h"
+#include "ffi/routines.h"
 
 namespace factorqp {
 

@@ -2,8 +2,8 @@
 // sweeps/moments.py.
 #pragma once
 
-#include "ffi/routines.h"
 #include "algebra/simd.h"
+#include "ffi/routines.h"
 
 namespace factorqp {
 

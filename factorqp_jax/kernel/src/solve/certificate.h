@@ -21,8 +21,8 @@ class Certificate {
         terms_(set.stride, 0),
         small_(set.stride, 0),
         ray_(set.stride, 0),
-        joined_(set.stretches.count > 1 ? n : 0),
-        first_(set.stretches.count * set.stretches.span),
+        joined_(set.segments.count > 1 ? n : 0),
+        first_(set.segments.count * set.segments.span),
         second_(n),
         third_(n) {}
 
@@ -42,7 +42,7 @@ class Certificate {
     for (int j = p.linear; j < set_.m; ++j) totals[q + j] = used[j - p.linear];
     const T gross = p.linear < set_.m ? gross_size(v) : 0;
     add_multiple<T>(1, set_.outside.totals, 0, set_.k, totals);
-    set_.matrix.root.transposed_times(totals, gradient);
+    set_.matrix.cholesky.transposed_times(totals, gradient);
     for (int j = 0; j < q; j += W) store(gradient.at(j), load(z + j) - load(gradient.at(j)));
     const Scales<T>& scales = set_.scales;
     const T least = scales.least_size, theta = norm(z, q);
@@ -57,7 +57,8 @@ class Certificate {
                       : set_.checks.nonnegative ? value
                                                 : terms_[j] + set_.outside.terms[q + j];
       if (set_.checks.row_size(j) > 0)
-        residual = worse(residual, std::abs(gap) / (terms + least * set_.checks.least_coefficient(j)));
+        residual =
+            worse(residual, std::abs(gap) / (terms + least * set_.checks.least_coefficient(j)));
     }
     return residual;
   }
@@ -66,7 +67,7 @@ class Certificate {
   // curve's slope may be steep, so it is read on both sides of the rounding of
   // a part, which is `near` at an edge.
   T stationarity(const T* parts, const T* z, const T* slope, T near) {
-    const Stretches<T>& stretches = set_.stretches;
+    const Segments<T>& segments = set_.segments;
     const T floor = set_.scales.least_gradient;
     const bool curved = !set_.curves.empty();
     T *own = first_, *priced = second_, caps = 0;
@@ -78,21 +79,18 @@ class Certificate {
     Vec<T> sizes = {}, weighted = {}, largest = {}, check = {};
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(parts + at), size = magnitude(v);
-      Vec<T> terms = magnitude(load(stretches.gains.at(at))) + load(set_.diagonal.at(i)) * size +
+      Vec<T> terms = magnitude(load(segments.gains.at(at))) + load(set_.diagonal.at(i)) * size +
                      load(factor + i);
-      if (curved)
-        terms += magnitude(set_.curves.slope(i, v, stretches.low(at), stretches.high(at)));
+      if (curved) terms += magnitude(set_.curves.slope(i, v, segments.low(at), segments.high(at)));
       store(own + at, terms), sizes += size, weighted += size * terms;
     });
-    T average =
-        floor + or_zero((total(weighted) + outside) /
-                        (total(sizes) + set_.outside.size));
+    T average = floor + or_zero((total(weighted) + outside) / (total(sizes) + set_.outside.size));
     if (set_.problem->penalties) average += set_.scales.gain;
     set_.matrix.template spread<true>(nullptr, z + set_.q, priced);
     for (int j = set_.problem->linear; j < set_.m; ++j) caps += std::abs(z[set_.q + j]);
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(parts + at), g = load(slope + at);
-      const Vec<T> low = stretches.low(at), high = stretches.high(at);
+      const Vec<T> low = segments.low(at), high = segments.high(at);
       Vec<T> falling = g, rising = g;
       Mask<T> can_fall = v > low, can_rise = v < high;
       if (curved) {
@@ -135,9 +133,9 @@ class Certificate {
     for (int j = p.linear; j < set_.m; ++j) caps += std::abs(ray[j]);
     Mask<T> endless = {};
     Vec<T> sizes = {};
-    set_.stretches.each_score(
+    set_.segments.each_score(
         set_.count, combined, ray + p.linear, [&](Index i, Index at, Vec<T> c) {
-          const Vec<T> low = set_.stretches.low(at), high = set_.stretches.high(at);
+          const Vec<T> low = set_.segments.low(at), high = set_.segments.high(at);
           const Vec<T> size = load(terms + i) + caps, wanted = c > 0 ? low : high;
           const Vec<T> corner = magnitude(wanted) < kInf<T> ? wanted : clip(Vec<T>{}, low, high);
           endless |= (corner != wanted) & (magnitude(c) > slack * size);
@@ -165,18 +163,18 @@ class Certificate {
   bool proves_unbounded(const T* parts, const T* before) {
     constexpr T slack = Limits::unbounded_margin * Limits::ray;
     const Problem<T>& p = *set_.problem;
-    const Stretches<T>& stretches = set_.stretches;
+    const Segments<T>& segments = set_.segments;
     T *ray = first_, *moved = small_;
     Vec<T> profit = {}, turnover = {}, lengths = {};
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(parts + at), move = v - load(before + at);
       const Vec<T> charge = set_.curves.far_slope(i, v);
-      const Vec<T> end = move > 0 ? stretches.high(at) : stretches.low(at);
+      const Vec<T> end = move > 0 ? segments.high(at) : segments.low(at);
       const auto endless =
           (load(set_.diagonal.at(i)) == 0) & (magnitude(end) == kInf<T>)&(charge < kInf<T>);
       const Vec<T> step = endless ? move : Vec<T>{};
       const Vec<T> earned =
-          endless ? load(stretches.gains.at(at)) * step - charge * magnitude(step) : Vec<T>{};
+          endless ? load(segments.gains.at(at)) * step - charge * magnitude(step) : Vec<T>{};
       store(ray + i, at == i ? step : load(ray + i) + step);
       profit += earned, turnover += magnitude(earned), lengths += magnitude(step);
     });
@@ -190,15 +188,15 @@ class Certificate {
         net -= p.penalty(j) * std::abs(change);
     }
     if (!(net > 0)) return false;
-    set_.matrix.root.transposed_times(moved, terms_);
+    set_.matrix.cholesky.transposed_times(moved, terms_);
     return norm(terms_.at(), set_.q) <= slack * gross_risk(ray);
   }
 
  private:
   // The weights, which are written to `room` unless they are the parts themselves.
   const T* join(const T* parts, T* room, T* used) {
-    if (set_.stretches.count == 1) return parts;
-    return set_.stretches.join(set_.count, parts, room, used), room;
+    if (set_.segments.count == 1) return parts;
+    return set_.segments.join(set_.count, parts, room, used), room;
   }
 
   T gross_size(const T* v) const {
@@ -212,7 +210,9 @@ class Certificate {
       sum += magnitude(load(v + i)) * load(set_.factor_vol.at(i));
     return total(sum);
   }
-  T outside_risk() const { return dot(set_.outside.terms.at(), set_.matrix.root.vols(), set_.q); }
+  T outside_risk() const {
+    return dot(set_.outside.terms.at(), set_.matrix.cholesky.vols(), set_.q);
+  }
 
   WorkingSet<T>& set_;
   Buffer<T> terms_, small_, ray_, joined_, first_, second_, third_;

@@ -47,7 +47,7 @@ class Direction {
   Buffer<Row<T>> rows;
 
   // `factor` holds the Hessian, and the floors of the rows that move.
-  void find(Factor<T>& factor, const T* gradient, const T* z, T* dz) {
+  void find(HessianFactor<T>& factor, const T* gradient, const T* z, T* dz) {
     const int q = q_, k = k_;
     for (int j = q; j < k; ++j) {
       if (!rows[j - q].moves || !(factor.floor[j] > 0)) factor.floor[j] = kInf<T>;

@@ -2,10 +2,10 @@
 // of solver/xla/matrix.py.
 #pragma once
 
+#include "algebra/cholesky.h"
+#include "algebra/hessian.h"
 #include "solve/checks.h"
 #include "solve/layout.h"
-#include "algebra/hessian.h"
-#include "algebra/cholesky.h"
 
 namespace factorqp {
 
@@ -16,7 +16,7 @@ class Matrix {
  public:
   // `stride` is that of the Hessian, which also has the caps.
   SELDOM Matrix(Index n, int q, int m, bool dense, Index stride)
-      : root(q, dense, stride),
+      : cholesky(q, dense, stride),
         layout(q + m),
         q_(q),
         m_(m),
@@ -33,9 +33,10 @@ class Matrix {
         stored_(stride_, 0),
         spare_((W + 1) * stride_, 0) {}
 
-  Root<T> root;
+  Cholesky<T> cholesky;
   Layout<T> layout;
-  Prefetch& ahead() { return panels_.ahead; }
+
+  void prefetch(const Upcoming<T>& arrays) { panels_.ahead = Prefetch(arrays); }
 
   // Rows [first, last) become the variables that `source` lists, and the matrix
   // ends there.
@@ -74,7 +75,7 @@ class Matrix {
   }
 
   // Lθ for z = (θ, λ). It holds until the next call.
-  const T* prices(const T* z) { return root.times(z, prices_), prices_; }
+  const T* prices(const T* z) { return cholesky.times(z, prices_), prices_; }
 
   // out = B prices + Cᵀ duals, from row `first` on. `Absolute` takes |B| and
   // |C|.
@@ -118,8 +119,8 @@ class Matrix {
       clear_gram();
       add_gram(weights, list_nonzero(count_, index_, weights));
     }
-    if (!layout.natural || root.dense()) mirror();
-    root.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
+    if (!layout.natural || cholesky.dense()) mirror();
+    cholesky.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
   }
 
  private:
@@ -162,7 +163,7 @@ class Matrix {
     if (slots_.depth)
       slots_.add_gram(panels_, {layout.loadings, layout.dense, source_}, weights, index_, used,
                       gram_, stride_);
-    const T* vols = root.vols();
+    const T* vols = cholesky.vols();
     bool accurate = true;
     for (int j = 0; j < k_; ++j) {
       const T entry = gram_[layout.place[j] * (stride_ + 1)];

@@ -66,17 +66,17 @@ class Pieces {
   }
 
  private:
-  // The roots fall from one stretch to the next, so the best weight is the greatest of them, each
-  // cut off at the high end of its stretch.
+  // The roots fall from one segment to the next, so the best weight is the greatest of them, each
+  // cut off at the high end of its segment.
   void find_best(const T* scores, const T* caps) {
-    const Stretches<T>& stretches = set_.stretches;
-    const T *inverses = inverse_, *gains = stretches.gains;
+    const Segments<T>& segments = set_.segments;
+    const T *inverses = inverse_, *gains = segments.gains;
     T *best = best_, *rate = rate_;
     const bool curved = !set_.curves.empty();
-    stretches.each_score(set_.count, scores, caps, [&](Index i, Index at, V score) {
-      const V scale = load(inverses + i), high = stretches.high(at);
+    segments.each_score(set_.count, scores, caps, [&](Index i, Index at, V score) {
+      const V scale = load(inverses + i), high = segments.high(at);
       Response<T> found{(load(gains + at) - score) * scale, splat<T>(1)};
-      if (curved) found = set_.curves.root(i, found.value, scale, stretches.low(at), high);
+      if (curved) found = set_.curves.root(i, found.value, scale, segments.low(at), high);
       const V v = smaller(found.value, high), own = found.value < high ? found.rate * scale : V{};
       if (at == i) return store(best + i, v), store(rate + i, own);
       const auto higher = v > load(best + i);
@@ -89,7 +89,7 @@ class Pieces {
     constexpr int F = 1 + Caps + Counts;
     const Index n = set_.count;
     const T coldness = 1 / tau, *plain = set_.problem->gain;
-    const bool kinked = set_.stretches.count > 1, curved = !set_.curves.empty();
+    const bool kinked = set_.segments.count > 1, curved = !set_.curves.empty();
     V sums[F] = {}, products[F][F] = {}, lowest = {}, sizes = {}, regrets = {}, odds = splat<T>(1);
     softness = 0;
     for (Index i = 0; i < n; i += W) {
@@ -108,7 +108,7 @@ class Pieces {
                 high = load(ends_.at((2 * j + 1) * span + i));
         const V x = features[used][0] = low < kInf<T> ? clip(best, low, high) : V{};
         V value = (half * x + linear) * x;
-        if (kinked) value += set_.stretches.cost(i, x, moves[used]);
+        if (kinked) value += set_.segments.cost(i, x, moves[used]);
         if (curved) value += set_.curves.cost(i, x);
 #pragma GCC unroll 2
         for (int c = 0; c < Caps; ++c)

@@ -1,158 +1,146 @@
 // Finds the variables outside the working set that want to move, and lists those that should join.
+//
+// A variable outside rests at a bound or, if the problem has costs, at zero. Its reduced cost is
+// how fast the objective would rise if it moved. A violator is one whose reduced cost is negative.
 #pragma once
 
-#include <memory>
-
-#include "solve/screen.h"
 #include "solve/working_set.h"
 
 namespace factorqp {
 
 template <class T>
 class Pricing {
-  static constexpr int W = kLanes<T>, kRows = Screen<T>::kRows;
-  using Marks = typename Screen<T>::Marks;
+  static constexpr int W = kLanes<T>;
 
  public:
   SELDOM Pricing(WorkingSet<T>& set, Index n)
-      : set_(set), n_(n), scores_(n, 0), margin_(n), prices_(set.stride, 0), marks_(n / kRows) {}
+      : set_(set), n_(n), scores_(n, 0), reduced_(n), prices_(set.stride, 0) {}
 
-  // Finds how firmly z holds each variable outside the set at its bound: a negative margin means
-  // that it wants to move. `Place` first chooses that bound. Returns whether all is finite.
+  // Finds each reduced cost at z. `values` is where the variables rest, which `Place` first
+  // chooses. Returns whether all the scores are finite.
   template <bool Place>
   bool price(const T* z, T* __restrict values) {
     const Problem<T>& p = *set_.problem;
-    T* __restrict scores = scores_, * __restrict margin = margin_;
-    const Layout<T>& layout = set_.matrix.layout;
-    const T* coefficients = coefficients_of(z);
-    for (int j = 0; j < layout.dense; j += W)
-      store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
-    Prefetch none, &ahead = Place ? none : set_.matrix.ahead();
-    multiply_rows<T>(layout.loadings, layout.dense, n_, prices_, scores, ahead);
-    layout.slots.template add_product<false>(0, n_, coefficients, scores);
-    // The first row of its own, usually the budget, is added in the loop below.
-    const std::vector<int>& own = layout.own;
-    for (size_t j = 1; j < own.size(); ++j) add(coefficients[layout.dense + j], p.rows[own[j]]);
-    const T aversion = set_.aversion, dual = own.empty() ? 0 : coefficients[layout.dense];
-    const T *specific = p.specific_var, *ridge = p.ridge;
     const Checks<T>& checks = set_.checks;
-    const Stream<T> gain = checks.gain, lower = checks.lower, upper = checks.upper,
-                    row = checks.row(own.empty() ? 0 : own[0]);
+    const Stream<T> lower = checks.lower, upper = checks.upper;
     const Vec<T> inf = splat(kInf<T>);
-    Vec<T> check = {}, largest = {};
-    Prefetch::Run fetch = set_.matrix.ahead().take();
-    auto each_slope = [&, n = n_](auto firmness) {
-      auto at = [&](Index i) {
-        fetch.some(1);
-        const Vec<T> slope = load(scores + i) + dual * row.from(i) - gain.from(i);
-        check += slope * 0, largest = larger(firmness(i, slope), largest);
-      };
-      for (Index i = 0; i + W < n; i += W) at(i);
-      at(n - W);
-    };
-    if (checks.plain()) {
-      if (Place) std::fill_n(values, n_, 0);
-      each_slope([=](Index i, Vec<T> slope) { return store(margin + i, slope), slope; });
+    if (Place && rests_at_zero()) std::fill_n(values, n_, 0);
+    bool finite;
+    if (p.has_terms()) {
+      const Kinks kinks(p, z + p.q + p.linear);
+      finite = find_reduced_costs(z, [=](Index i, Vec<T> slope) {
+        const Vec<T> rising = upper.from(i) > 0 ? slope + kinks.above(i) : inf;
+        const Vec<T> falling = lower.from(i) < 0 ? kinks.below(i) - slope : inf;
+        return smaller(rising, falling);
+      });
+    } else if (checks.plain()) {
+      finite = find_reduced_costs(z, [](Index, Vec<T> slope) { return slope; });
     } else {
-      each_slope([=](Index i, Vec<T> slope) {
+      const T aversion = set_.aversion, *specific = p.specific_var, *ridge = p.ridge;
+      finite = find_reduced_costs(z, [=](Index i, Vec<T> slope) {
         const Vec<T> diagonal =
             aversion * load(specific + i) + (ridge ? load(ridge + i) : Vec<T>{});
         const Vec<T> low = lower.from(i), high = upper.from(i);
-        // An infinite bound holds nothing. With a zero diagonal it gives NaN,
-        // which `larger` drops.
-        const Vec<T> at_low = larger(slope + diagonal * low, -inf),
-                     at_high = larger(-slope - diagonal * high, -inf);
+        // An infinite bound holds nothing. With a zero diagonal it gives NaN, which `larger` drops.
+        const Vec<T> at_low = larger(slope + diagonal * low, -inf);
+        const Vec<T> at_high = larger(-slope - diagonal * high, -inf);
         const auto is_low = Place ? at_low >= at_high : load(values + i) == low;
         if (Place) store(values + i, is_low ? low : high);
-        const Vec<T> firmness = is_low ? at_low : at_high;
-        store(margin + i, low == high ? inf : firmness);
-        return firmness;
+        return low == high ? inf : is_low ? at_low : at_high;
       });
     }
-    set_.matrix.ahead().put_back(fetch);
-    firmest_ = greatest(largest);
-    for (Index i = 0; i < set_.count; ++i)
-      margin[set_.source[i]] = kInf<T>, values[set_.source[i]] = 0;
-    std::fill_n(margin + n_, W, kInf<T>);
-    return total(check) == 0;
+    for (Index i = 0; i < set_.count; ++i) {
+      reduced_[set_.source[i]] = kInf<T>;
+      values[set_.source[i]] = 0;
+    }
+    std::fill_n(reduced_.at(n_), W, kInf<T>);
+    return finite;
   }
 
-  // These three follow `price`.
-  T margin(Index i) const { return margin_[i]; }
+  // Whether every variable outside the set rests at zero.
+  bool rests_at_zero() const { return set_.problem->has_terms() || set_.checks.plain(); }
+
+  // The next three read what `price` found.
+  T reduced_cost(Index i) const { return reduced_[i]; }
 
   Index count_within(T limit) const {
-    decltype(Vec<T>{} > 0) count = {};
-    const T* margin = margin_;
-    Prefetch::Run fetch = set_.matrix.ahead().take();
+    Mask<T> count = {};
+    const T* reduced = reduced_;
 #pragma GCC unroll 8
-    for (Index i = 0; i < n_; i += W) {
-      count -= load(margin + i) <= limit;
-      if (i % (2 * W) == 0) fetch.some(1);
-    }
-    set_.matrix.ahead().put_back(fetch);
+    for (Index i = 0; i < n_; i += W) count -= load(reduced + i) <= limit;
     return total(count);
   }
 
-  // Lists about `wanted` variables after those of the set, the least firmly held. Returns how many.
-  Index list(Index wanted, Index eager) {
-    const T limit = threshold(wanted, eager), *margin = margin_;
+  // Lists, after the set's own variables, about `wanted` with the least reduced costs, and always
+  // the violators. Returns how many.
+  Index list(Index wanted, Index violators) {
+    const T limit = threshold(wanted, violators), *reduced = reduced_;
     return list_where<T>(n_, set_.source.at(set_.count),
-                         [=](Index i) { return load(margin + i) <= limit; });
-  }
-
-  // In place of all those, for a B that is shared and with every variable outside at a lower bound
-  // of zero: lists the ones that may want to move. Returns how many.
-  Index screen(const T* z) {
-    const Problem<T>& p = *set_.problem;
-    const Layout<T>& layout = set_.matrix.layout;
-    if (std::exchange(screened_, p.loadings) != p.loadings)
-      screen_ = std::make_unique<Screen<T>>(layout, n_);
-    const T* coefficients = coefficients_of(z);
-    T common = 0;
-    bool uniform = true;
-    auto add_term = [&](T multiple, Stream<T> term) {
-      if (!term.mask || multiple == 0) return void(common += multiple * *term.data);
-      if (std::exchange(uniform, false)) std::fill_n(scores_.at(), n_, 0);
-      add(multiple, term.data);
-    };
-    add_term(-1, set_.checks.gain);
-    for (size_t j = 0; j < layout.own.size(); ++j)
-      add_term(coefficients[layout.dense + j], set_.checks.row(layout.own[j]));
-    Marks* const marks = marks_;
-    screen_->mark_negative(coefficients, coefficients + layout.width, common,
-                           uniform ? nullptr : scores_.at(), marks, set_.matrix.ahead());
-
-    int32_t* const source = set_.source;
-    const Index first = set_.count;
-    for (Index e = 0; e < first; ++e) {
-      const uint32_t i = source[e];
-      marks[i / kRows] &= ~(Marks(1) << i % kRows);
-    }
-    Index last = first;
-    for (Index top = 0; top < n_; top += kRows) {
-      for (Marks rest = marks[top / kRows]; rest; rest &= rest - 1) {
-        const Index i = top + __builtin_ctzll(rest);
-        if (p.upper[i] > 0) source[last++] = i;
-      }
-    }
-    return last - first;
+                         [=](Index i) { return load(reduced + i) <= limit; });
   }
 
  private:
-  const T* coefficients_of(const T* z) {
-    return set_.matrix.coefficients(set_.matrix.prices(z), z + set_.q);
+  // The slopes of the kinks' costs on each side of zero, with the multipliers of their caps.
+  struct Kinks {
+    Kinks(const Problem<T>& p, const T* caps) : count(p.kinks.size()), kinks(p.kinks.data()) {
+      for (int c = 0; c < p.m - p.linear; ++c) price += caps[c];
+    }
+    Vec<T> above(Index i) const { return sum(&Kink<T>::above, i); }
+    Vec<T> below(Index i) const { return sum(&Kink<T>::below, i); }
+    Vec<T> sum(Field<T> Kink<T>::* side, Index i) const {
+      Vec<T> slope = splat(price);
+      for (int k = 0; k < count; ++k) {
+        const Field<T>& field = kinks[k].*side;
+        slope += field.size > 1 ? load(field.data + i) : splat(*field.data);
+      }
+      return slope;
+    }
+
+    int count;
+    const Kink<T>* kinks;
+    T price = 0;
+  };
+
+  // Stores reduced_cost(i, the slope at zero) for each vector of variables.
+  template <class ReducedCost>
+  __attribute__((always_inline)) bool find_reduced_costs(const T* z, ReducedCost reduced_cost) {
+    const T dual = find_scores(z);
+    const std::vector<int>& own = set_.matrix.layout.own;
+    const Stream<T> gain = set_.checks.gain, row = set_.checks.row(own.empty() ? 0 : own[0]);
+    T* __restrict scores = scores_, * __restrict reduced = reduced_;
+    Vec<T> check = {}, largest = {};
+    auto at = [&](Index i) __attribute__((always_inline)) {
+      const Vec<T> slope = load(scores + i) + dual * row.from(i) - gain.from(i);
+      const Vec<T> cost = reduced_cost(i, slope);
+      store(reduced + i, cost);
+      check += slope * 0;
+      largest = cost < kInf<T> ? larger(cost, largest) : largest;
+    };
+    const Index n = n_;
+    for (Index i = 0; i + W < n; i += W) at(i);
+    at(n - W);
+    largest_ = greatest(largest);
+    return total(check) == 0;
   }
 
-  void add(T multiple, const T* __restrict term) {
-    T* __restrict scores = scores_;
-    if (multiple == 0) return;
-    for (Index i = 0, n = n_; i < n; ++i) scores[i] += multiple * term[i];
+  // Finds Mᵢ·z for all the variables, without the caps. It also leaves out the first row that B
+  // lacks, which is usually the budget, and returns that row's multiplier.
+  T find_scores(const T* z) {
+    const Layout<T>& layout = set_.matrix.layout;
+    const T* coefficients = set_.matrix.coefficients(set_.matrix.prices(z), z + set_.q);
+    for (int j = 0; j < layout.dense; j += W)
+      store(prices_.at(j), head<T>(layout.dense - j, load(coefficients + j)));
+    multiply_rows<T>(layout.loadings, layout.dense, n_, prices_, scores_);
+    layout.slots.template add_product<false>(0, n_, coefficients, scores_);
+    const T* duals = coefficients + layout.dense;
+    for (size_t j = 1; j < layout.own.size(); ++j)
+      add_exactly(duals[j], set_.problem->rows[layout.own[j]], n_, scores_.at());
+    return layout.own.empty() ? 0 : duals[0];
   }
 
-  // A margin, not negative, that about `wanted` variables are within, given how
-  // many are below 0.
+  // A reduced cost, not negative, that about `wanted` variables are within. `below` are within 0.
   T threshold(Index wanted, Index below) const {
-    T low = 0, high = firmest_;
+    T low = 0, high = largest_;
     Index above = n_;
     if (below >= wanted) return low;
     for (int trial = 0; trial < 12 && wanted < above && above > wanted * 1.2; ++trial) {
@@ -169,11 +157,8 @@ class Pricing {
 
   WorkingSet<T>& set_;
   const Index n_;
-  Buffer<T> scores_, margin_, prices_;
-  T firmest_ = 0;  // no finite margin is larger
-  std::unique_ptr<Screen<T>> screen_;
-  const T* screened_ = nullptr;  // the B that it was made from
-  Buffer<Marks> marks_;
+  Buffer<T> scores_, reduced_, prices_;
+  T largest_ = 0;  // the largest finite reduced cost
 };
 
 }  // namespace factorqp

@@ -30,10 +30,6 @@ template <class T>
 struct Field {
   const T* data = nullptr;
   Index size = 0;
-
-  void copy(Index n, T* to) const {
-    if (size) size == 1 ? std::fill_n(to, n, *data) : std::copy_n(data, n, to);
-  }
 };
 
 // The arrays of a thread's next scenario that it has not yet touched.
@@ -73,22 +69,23 @@ struct Problem {
   bool has_terms() const { return !kinks.empty() || !curves.empty(); }
 };
 
-// How a like scenario's solution divides the variables.
+// How the solution of a shared start divides the variables.
 template <class T>
-struct Pattern {
-  const T* loadings = nullptr;  // that scenario's
-  Index free = 0;               // how many are between their bounds
-  std::vector<int32_t> set;     // a first working set, for the same loadings
-  std::vector<T> held;          // the values, with zeros for those in it; empty if all are zero
+struct SharedSet {
+  const T* loadings = nullptr;   // of the start's own scenario
+  Index free = 0;                // how many variables are between their bounds
+  std::vector<int32_t> members;  // a first working set, for scenarios with the same loadings
+  std::vector<T> resting;        // the values, with zeros for the members; empty if all are zero
 };
 
 template <class T>
 struct Control {
   T tol;
   int32_t max_iter, fault;
-  const T *values, *prices, *duals;  // the warm start, or null
-  T variance;                        // to move the aversion toward, or 0
-  const Pattern<T>* like = nullptr;  // for a start without values
+  T longest_step;
+  const T *values, *prices, *duals;      // the warm start, or null
+  T variance;                            // to move the aversion toward, or 0
+  const SharedSet<T>* shared = nullptr;  // for a start without values
 };
 
 template <class T>
@@ -103,6 +100,14 @@ struct Verdict {
 template <class T>
 struct Point {
   T *values, *exposures, *prices, *duals;
+
+  void blank(Index n, int q, int m) const {
+    const auto nan = std::numeric_limits<T>::quiet_NaN();
+    std::fill_n(values, n, nan);
+    std::fill_n(exposures, q, nan);
+    std::fill_n(prices, q, nan);
+    std::fill_n(duals, m, nan);
+  }
 };
 
 template <class T>

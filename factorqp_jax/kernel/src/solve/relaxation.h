@@ -1,8 +1,9 @@
-// Maximises the dual of a problem in pieces: the twin of solver/xla/relaxation.py, which explains it.
+// Maximises the dual of a problem in pieces: the twin of solver/xla/relaxation.py, which explains
+// it.
 #pragma once
 
-#include "solve/direction.h"
 #include "ffi/routines.h"
+#include "solve/direction.h"
 #include "solve/pieces.h"
 
 namespace factorqp {
@@ -33,11 +34,10 @@ class Relaxer final : public Relaxing<T> {
       return;
     }
     set_.open(p);
-    std::iota(set_.source.at(), set_.source.at(p.n), 0);
-    set_.gather(0, p.n);
+    set_.gather_all();
     pieces_.read(given);
     std::fill_n(z_.at(), set_.stride, 0), std::fill_n(dz_.at(), set_.stride, 0);
-    set_.matrix.root.solve(given.prices, z_);
+    set_.matrix.cholesky.solve(given.prices, z_);
     std::copy_n(given.duals, p.m, z_.at(q));
     step(0), z_.swap(trial_);
     *out.steps = maximise(given, *out.temperature);
@@ -113,7 +113,7 @@ class Relaxer final : public Relaxing<T> {
     matrix.hessian(pieces_.weights, hessian);
     matrix.totals(pieces_.means, totals_);
     for (int j = 0; j < q; ++j) totals_[j] -= p.offset[j];
-    matrix.root.transposed_times(totals_, gradient_);
+    matrix.cholesky.transposed_times(totals_, gradient_);
     for (int j = 0; j < q; ++j) gradient_[j] = z_[j] - gradient_[j];
     for (int j = q; j < k; ++j) {
       const T total = j < first ? totals_[j] : pieces_.totals[j - first];
@@ -125,7 +125,7 @@ class Relaxer final : public Relaxing<T> {
       const bool moves = direction_.rows[c - q].moves;
       if (moves) {
         matrix.totals(pieces_.weights.at((c - first + 1) * pieces_.span), totals_);
-        matrix.root.transposed_times(totals_, trial_);
+        matrix.cholesky.transposed_times(totals_, trial_);
       }
       for (int j = 0; j <= c; ++j)
         hessian[j * set_.stride + c] = !moves      ? 0

@@ -1,19 +1,21 @@
-// Moves the aversion between rounds until the variance meets a target. It is the search of
-// objectives/search.py in s = 1/γ², for the usual case only: that one judges the result, and
-// takes over wherever this gives up. Alone, it packs B anew for each trial, and takes four to six
-// times as long as a fixed aversion.
+// A fast path for volatility targets, which moves the aversion until the variance meets a target.
+//
+// It is the search of objectives/search.py in s = 1/γ², for the usual case only. That search judges
+// the result, and takes over wherever this one gives up, but it packs B anew for each trial.
 #pragma once
 
 #include <utility>
 
-#include "algebra/simd.h"
+#include "solve/dual.h"
+#include "solve/rounds.h"
 
 namespace factorqp {
 
+// Chooses each aversion to try.
 template <class T>
-class RiskTarget {
+class AversionSearch {
  public:
-  RiskTarget(T variance, T tol) : wanted_(variance), tol_(tol) {}
+  AversionSearch(T variance, T tol) : wanted_(variance), tol_(tol) {}
 
   // The residual that the next round needs. Far from the target, a rough one will do.
   T accuracy() const { return accuracy_; }
@@ -25,7 +27,10 @@ class RiskTarget {
     accuracy_ = std::min(kRough, miss * miss * 10);
     // Solve again, as well as can be. If that has just been done, the tolerance is out of reach.
     const bool again = std::exchange(repeating_, residual > tol_ && miss < 3 * residual);
-    if (repeating_) return accuracy_ = 0, again ? 0 : aversion;
+    if (repeating_) {
+      accuracy_ = 0;
+      return again ? 0 : aversion;
+    }
     if (!(miss > tol_ * Thresholds<T>::polish) || (miss <= tol_ && miss > before / 2)) return 0;
     const double low = excess > 0 ? low_ : s, high = excess > 0 ? s : high_;
     if (residual <= tol_ || miss > 30 * residual) low_ = low, high_ = high;
@@ -48,5 +53,34 @@ class RiskTarget {
   int trials_ = 0;
   bool repeating_ = false;
 };
+
+// Solves on the working set. If `control` has a variance, it tries to meet that too.
+template <class T>
+Cause solve_on_set(WorkingSet<T>& set, Dual<T>& dual, Rounds<T, Dual<T>>& rounds,
+                   const Control<T>& control) {
+  if (!(control.variance > 0)) return rounds.solve(control);
+  AversionSearch<T> search(control.variance, control.tol);
+  T* const z = rounds.newton.z;
+  for (;;) {  // the search allows only so many trials
+    // Without a proximal term, the variance is known without a certificate.
+    const T goal = larger(rounds.aim_for(control.tol), search.accuracy());
+    T error = kInf<T>;
+    dual.open(z);
+    if (dual.centre(rounds.proximal))
+      error = rounds.newton.minimise({goal, control.tol, control.max_iter, control.longest_step});
+    const bool needs_certificate = !(error <= larger(goal, control.tol));
+    if (needs_certificate) {
+      if (const Cause cause = rounds.solve(control)) return cause;
+      error = 0;
+    }
+
+    const T before = set.aversion;
+    const T variance = set.variance(dual.certificate.totals, dual.certificate.weights);
+    const T after = search.next(before, variance, error);
+    if (!(after > 0 && after < kInf<T>)) return needs_certificate ? kNone : rounds.solve(control);
+    set.set_aversion(after);
+    for (int j = 0; j < set.q; ++j) z[j] *= std::sqrt(before / after);  // keeps the scores
+  }
+}
 
 }  // namespace factorqp

@@ -1,9 +1,10 @@
 // A problem's natural sizes: the twin of solver/xla/scales.py, which explains them.
 #pragma once
 
-#include "solve/checks.h"
 #include "algebra/outliers.h"
-#include "solve/terms.h"
+#include "solve/checks.h"
+#include "solve/curves.h"
+#include "solve/segments.h"
 
 namespace factorqp {
 
@@ -19,7 +20,7 @@ struct Measurement {
 
   const Problem<T>& problem;
   const Checks<T>& checks;
-  const Stretches<T>& stretches;
+  const Segments<T>& segments;
   const Curves<T>& curves;
   const T *factor_vol, *diagonal;
   const T* plain_gain;  // without the kinks' costs
@@ -73,9 +74,7 @@ struct Measurement {
     T mean, specific, pull;
   };
 
-  Mask<T> movable(Index i) const {
-    return load(stretches.lower() + i) < load(stretches.upper() + i);
-  }
+  Mask<T> movable(Index i) const { return load(segments.lower() + i) < load(segments.upper() + i); }
   Vec<T> variance(Index i) const {
     return movable(i) ? load(factor_vol + i) * load(factor_vol + i) + load(diagonal + i) : Vec<T>{};
   }
@@ -94,7 +93,7 @@ struct Measurement {
       sum += ordinary ? variance(i) : Vec<T>{};
       specific += ordinary ? load(diagonal + i) : Vec<T>{};
       const Vec<T> gain = load(plain_gain + i);
-      const Vec<T> room = gain > 0 ? load(stretches.upper() + i) : -load(stretches.lower() + i);
+      const Vec<T> room = gain > 0 ? load(segments.upper() + i) : -load(segments.lower() + i);
       pull = ordinary & (room > 0) ? larger(pull, magnitude(gain)) : pull;
     }
     const T share = 1 / larger(total(number), T(1));
@@ -111,12 +110,12 @@ struct Measurement {
   }
 
   T typical_gain(T expected) const {
-    if (stretches.count == 1 && checks.gain.is(0)) return 0;
+    if (segments.count == 1 && checks.gain.is(0)) return 0;
     auto each_gain = [this](auto visit) {
-      for (Index first = 0; first < stretches.count * stretches.span; first += stretches.span) {
+      for (Index first = 0; first < segments.count * segments.span; first += segments.span) {
         for (Index at = first; at < first + count; at += W) {
-          const Vec<T> gain = magnitude(load(stretches.gains.at(at)));
-          visit(stretches.low(at) < stretches.high(at) ? gain : splat(kInf<T>));
+          const Vec<T> gain = magnitude(load(segments.gains.at(at)));
+          visit(segments.low(at) < segments.high(at) ? gain : splat(kInf<T>));
         }
       }
     };

@@ -1,14 +1,19 @@
-// A copy of B rounded to 16 bits, for a batch that shares it. Pricing asks only which variables may
-// want to move, so B z with a bound on its error will do, and that reads a quarter of the bytes.
-// Whatever is in doubt joins the working set, where the certificate judges it in full precision.
+// A fast path for a batch that shares B: pricing on a copy of B that is rounded to 16 bits.
+//
+// Pricing asks only which variables may want to move. So B z with a bound on its error will do, and
+// that reads a quarter of the bytes. A variable within that bound joins the working set, where the
+// certificate judges it in full precision.
 #pragma once
 
-#include "solve/layout.h"
+#include <memory>
+
+#include "ffi/routines.h"
+#include "solve/working_set.h"
 
 namespace factorqp {
 
 template <class T>
-class Screen {
+class RoundedLoadings {
   static constexpr int L = kLanes<float>;
   static constexpr int kGroup = 4;         // vectors that are summed side by side
   static constexpr double kSteps = 32766;  // from the middle of a column's range to each end
@@ -18,7 +23,7 @@ class Screen {
   using Marks = uint64_t;  // a bit for each of those
 
   // Columns are numbered as B's are stored: the dense ones, and then the sparse ones.
-  SELDOM Screen(const Layout<T>& layout, Index n)
+  SELDOM RoundedLoadings(const Layout<T>& layout, Index n)
       : n_(n),
         dense_(layout.dense),
         sparse_(layout.stored - layout.width),
@@ -44,8 +49,7 @@ class Screen {
 
   // Marks each i for which Bᵢ·z + common + own[i] is negative, too near zero to tell, or NaN. z is
   // given for the dense and the sparse columns, and `own` may be null.
-  void mark_negative(const T* dense, const T* sparse, T common, const T* own, Marks* marks,
-                     Prefetch& ahead) {
+  void mark_negative(const T* dense, const T* sparse, T common, const T* own, Marks* marks) {
     auto span = [&](int j) {
       return (j < dense_ ? dense[j] : sparse[j - dense_]) * ranges_[j].half;
     };
@@ -61,7 +65,7 @@ class Screen {
     for (int j = 0; j < sparse_; ++j) weights_[2 * pairs_ + j] = weight(dense_ + j);
     // Half a step for each entry, and float32's rounding of each product and sum.
     const float error = 0.5 / kSteps + (2 * pairs_ + depth_ + 8) * 0x1p-22;
-    mark_within(error, middle, own, scale, marks, ahead);
+    mark_within(error, middle, own, scale, marks);
   }
 
  private:
@@ -107,13 +111,11 @@ class Screen {
     return std::lrint(high - ending * 0x1p-16) * 0x10000 + ending;
   }
 
-  void mark_within(float limit, T common, const T* own, T scale, Marks* marks,
-                   Prefetch& ahead) const {
+  void mark_within(float limit, T common, const T* own, T scale, Marks* marks) const {
     const int32_t* words = words_;
     const float *weights = weights_, *table = weights + 2 * pairs_;
     const int sparse = sparse_, depth = depth_;
     auto real = [](auto x) { return __builtin_convertvector(Vec<int32_t>(x), Vec<float>); };
-    Prefetch::Run fetch = ahead.take();
     for (Index i = 0, n = n_; i < n; i += kRows) {
       Vec<float> sums[kGroup];
 #pragma GCC unroll 4
@@ -139,9 +141,7 @@ class Screen {
 #pragma GCC unroll 4
       for (int g = 0; g < kGroup; ++g) clear |= Marks(bits(sums[g] > limit)) << g * L;
       *marks++ = ~clear & ~Marks(0) >> (64 - std::min<Index>(kRows, n - i));
-      fetch.some(kRows * sizeof(T) / 64);
     }
-    ahead.put_back(fetch);
   }
 
   const Index n_;
@@ -153,6 +153,70 @@ class Screen {
   // of rows at a time, and within that by columns.
   Buffer<int32_t> words_;
   Buffer<float> weights_;  // of the varying columns, and then of the sparse ones
+};
+
+// Prices a working set outside which every variable is at a lower bound of zero.
+template <class T>
+class Screen {
+  static constexpr int kRows = RoundedLoadings<T>::kRows;
+  using Marks = typename RoundedLoadings<T>::Marks;
+
+ public:
+  SELDOM Screen(WorkingSet<T>& set, Index n) : set_(set), n_(n), own_(n, 0), marks_(n / kRows) {}
+
+  // Lists, after the set's own variables, those that may want to move at z. Returns how many.
+  Index list(const T* z) {
+    mark(z);
+    int32_t* const source = set_.source;
+    const T* upper = set_.problem->upper;
+    Marks* const marks = marks_;
+    const Index first = set_.count;
+    for (Index e = 0; e < first; ++e) {
+      const uint32_t i = source[e];
+      marks[i / kRows] &= ~(Marks(1) << i % kRows);
+    }
+    Index last = first;
+    for (Index top = 0; top < n_; top += kRows) {
+      for (Marks rest = marks[top / kRows]; rest; rest &= rest - 1) {
+        const Index i = top + __builtin_ctzll(rest);
+        if (upper[i] > 0) source[last++] = i;
+      }
+    }
+    return last - first;
+  }
+
+ private:
+  void mark(const T* z) {
+    const Layout<T>& layout = set_.matrix.layout;
+    if (std::exchange(source_, set_.problem->loadings) != set_.problem->loadings) {
+      rounded_ = std::make_unique<RoundedLoadings<T>>(layout, n_);
+      ++screens_built;
+    }
+    const T* coefficients = set_.matrix.coefficients(set_.matrix.prices(z), z + set_.q);
+    // The gain and the rows that B lacks add one number to all scores, or else one to each.
+    T common = 0;
+    bool uniform = true;
+    auto add_term = [&](T multiple, Stream<T> term) {
+      if (!term.mask || multiple == 0) {
+        common += multiple * *term.data;
+        return;
+      }
+      if (std::exchange(uniform, false)) std::fill_n(own_.at(), n_, 0);
+      add_exactly(multiple, term.data, n_, own_.at());
+    };
+    add_term(-1, set_.checks.gain);
+    for (size_t j = 0; j < layout.own.size(); ++j)
+      add_term(coefficients[layout.dense + j], set_.checks.row(layout.own[j]));
+    rounded_->mark_negative(coefficients, coefficients + layout.width, common,
+                            uniform ? nullptr : own_.at(), marks_);
+  }
+
+  WorkingSet<T>& set_;
+  const Index n_;
+  std::unique_ptr<RoundedLoadings<T>> rounded_;
+  const T* source_ = nullptr;  // the B that `rounded_` was made from
+  Buffer<T> own_;
+  Buffer<Marks> marks_;
 };
 
 }  // namespace factorqp

@@ -1,198 +1,97 @@
-// Solves one scenario by iterating on the few variables that matter and
-// verifying on all.
-//
-// A sample of the variables gives a rough z. Those that z leaves free or nearly
-// so become the working set, and the rest stay at a bound. After each solve on
-// the set, any variable outside that wants to move joins it. The set only
-// grows, so this ends, and it ends with the optimality conditions of the whole
-// problem. A problem with terms, or a small one, is one working set.
+// Solves one scenario: checks its data, runs the rounds, and writes the result. It is the twin of
+// solver/xla/solver.py.
 #pragma once
 
 #include "ffi/routines.h"
-#include "solve/newton.h"
-#include "solve/pricing.h"
+#include "solve/set_growth.h"
 
 namespace factorqp {
 
+// Writes the θ and λ of a warm start, for one period. A multiplier may act only on a finite bound.
+template <class T>
+void read_start(const WorkingSet<T>& set, const T* prices, const T* duals, T* theta, T* lambda) {
+  const Problem<T>& p = *set.problem;
+  set.matrix.cholesky.solve(prices, theta);
+  for (int j = 0; j < p.m; ++j) {
+    const T dual = within(or_zero(duals[j]), p.penalty(j));
+    lambda[j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
+  }
+}
+
 template <class T>
 class Solver final : public Solving<T> {
-  static constexpr int W = kLanes<T>;
-
  public:
   SELDOM explicit Solver(const Problem<T>& p)
-      : set_(p), newton_(set_, p.n), pricing_(set_, p.n), given_(p.n), saved_(set_.k) {}
+      : set_(p),
+        dual_(set_, p.n),
+        rounds_(dual_),
+        growth_(set_, dual_, rounds_, p.n),
+        given_(p.n) {}
 
   Verdict<T> solve(const Problem<T>& p, const Control<T>& control, const Point<T>& out, T* proof,
                    T* const* parts, const Upcoming<T>& next) override {
     const bool valid_cov = set_.open(p);
-    set_.matrix.ahead() = Prefetch(next);
-    const bool whole = p.has_terms() || p.n < 2 * sample_size(p);
-    if (whole && !control.fault) {
-      std::iota(set_.source.at(), set_.source.at(p.n), 0);
-      set_.gather(0, p.n);
-      for (int j = p.linear; j < p.m; ++j)
-        set_.checks.set_least(j, set_.stretches.beyond[j - p.linear]);
-    }
-    Verdict<T> verdict = control.fault ? Verdict<T>{} : set_.checks.check(p, control.tol);
-    if (verdict.cause && !all_within(p.loadings, p.n * p.q)) verdict = {kBadLoadings};
-    if (!valid_cov) verdict = {kBadFactorCov};
-    if (control.fault) verdict = {control.fault};
-    if (!verdict.cause) {
-      verdict.cause = iterate(p, control, whole, out.values);
-      verdict.iterations = newton_.iterations, verdict.work = newton_.work;
-    }
+    set_.matrix.prefetch(next);
+    Verdict<T> verdict{control.fault ? control.fault : valid_cov ? kNone : kBadFactorCov};
+    if (!verdict.cause) verdict = check_and_iterate(p, control, out.values);
     verdict.aversion = set_.aversion;
+
     for (int j = 0; j < p.m; ++j) proof[j] = j == verdict.row;
-    if (verdict.cause == kConflict && !control.fault) newton_.certificate.sparse_proof(proof);
-    for (int j = 0; parts && j < set_.stretches.count; ++j)
-      std::copy_n(newton_.values.at(j * set_.stretches.span), p.n, parts[j]);
+    if (verdict.cause == kConflict && !control.fault) dual_.certificate.sparse_proof(proof);
+    for (int j = 0; parts && j < set_.segments.count; ++j)
+      std::copy_n(dual_.values.at(j * set_.segments.span), p.n, parts[j]);
     if (has_no_answer(verdict.cause)) {
-      const T nan = verdict.residual;
-      std::fill_n(out.values, p.n, nan), std::fill_n(out.duals, p.m, nan);
-      std::fill_n(out.exposures, p.q, nan), std::fill_n(out.prices, p.q, nan);
+      out.blank(p.n, p.q, p.m);
       return verdict;
     }
-    const T* weights = newton_.certificate.weights;
+    const T *weights = dual_.certificate.weights, *z = rounds_.newton.z;
     for (Index i = 0; i < set_.count; ++i) out.values[set_.source[i]] = weights[i];
+    std::copy_n(dual_.certificate.totals.at(), p.q, out.exposures);
+    std::copy_n(set_.matrix.prices(z), p.q, out.prices);
+    std::copy_n(z + p.q, p.m, out.duals);
     verdict.specific = set_.specific(weights);
-    std::copy_n(newton_.certificate.totals.at(), p.q, out.exposures);
-    std::copy_n(set_.matrix.prices(newton_.z), p.q, out.prices);
-    std::copy_n(newton_.z.at(p.q), p.m, out.duals);
-    verdict.residual = newton_.residual;
+    verdict.residual = rounds_.residual;
     return verdict;
   }
 
  private:
-  static Index sample_size(const Problem<T>& p) {
-    return std::max<Index>({8 * (p.q + p.m), p.n / (p.m == 1 ? 8 : 5), 32});
+  Verdict<T> check_and_iterate(const Problem<T>& p, const Control<T>& control, T* values) {
+    const bool grows = growth_.open(p);
+    if (!grows) set_.gather_all();
+    for (int j = p.linear; j < p.m; ++j)
+      set_.checks.set_least(j, set_.segments.beyond[j - p.linear]);
+    Verdict<T> verdict = set_.checks.check(p, control.tol);
+    if (verdict.cause)
+      return all_within(p.loadings, p.n * p.q) ? verdict : Verdict<T>{kBadLoadings};
+
+    T* z = rounds_.newton.z;
+    rounds_.reset();
+    if (control.prices) read_start(set_, control.prices, control.duals, z, z + p.q);
+    verdict.cause = grows ? growth_.solve(control, values) : solve_on_all(p, control);
+    verdict.iterations = rounds_.newton.iterations;
+    verdict.work = rounds_.newton.work;
+    return verdict;
   }
 
-  Cause iterate(const Problem<T>& p, const Control<T>& control, bool whole, T* values) {
-    const int k = set_.k;
-    T* z = newton_.z;
-    const T first_level =
-        p.m == 1 ? Thresholds<T>::first_proximal : Thresholds<T>::first_proximal_with_rows;
-    newton_.iterations = newton_.work = 0;
-    newton_.proximal = first_level;
-    std::fill_n(z, k, 0);
-    if (control.prices) warm_start(p, control);
-
-    if (whole) {
-      if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
-      set_.sum_outside(nullptr);
-      // Apart, or this compiles to masked loads from a null pointer, which are very slow.
-      std::fill_n(given_.at(), set_.filled(), 0);
-      if (control.values)
-        std::transform(control.values, control.values + p.n, given_.at(), or_zero<T>);
-      set_.each_part([&](Index i, Index at) {
-        store(newton_.values.at(at),
-              clip(load(given_.at(i)), set_.stretches.low(at), set_.stretches.high(at)));
-      });
-      return newton_.solve(control);
-    }
-
-    const bool shared = control.like && control.like->loadings == p.loadings;
-    bool cold = std::all_of(z, z + k, [](T x) { return x == 0; }), screened;
-    Index eager;
-    for (;; cold = true) {  // at most twice
-      if (cold) std::fill_n(z, k, 0), estimate(p, sample_size(p), control.max_iter / 2);
-      set_.count = 0;
-      if (!cold && shared) follow(*control.like);
-      screened = !cold && shared && control.like->held.empty() && set_.checks.lower.is(0);
-      newton_.work += p.n;
-      if (!screened && !pricing_.template price<true>(z, values)) return kBadLoadings;
-      eager = screened ? pricing_.screen(z) : pricing_.count_within(0);
-      if (cold || !control.like) break;
-      const Index expected = shared ? control.like->set.size() : control.like->free,
-                  found = set_.count + eager;
-      const Index slack = set_.count ? 2 * sample_size(p) : k;
-      if (larger(found, expected) <= 2 * smaller(found, expected) + slack) break;
-    }
-    if (screened) std::fill_n(values, p.n, 0);
-    T* const outside = screened || set_.checks.plain() ? nullptr : values;
-    // After `follow`, more variables want to move than will in the end.
-    Index listed =
-        screened ? eager : pricing_.list(set_.count ? eager : eager * 3 / 2 + 4 * k, eager);
-    for (bool opening = true; opening || listed; opening = false) {  // at most n passes
-      admit(listed, opening, outside, control.values);
-      std::copy_n(z, k, saved_.at());
-      const Cause cause = newton_.solve(control);
-      if (cause == kFreeLunch || set_.count == p.n) return cause;
-      newton_.work += p.n;
-      const bool conflict = cause == kConflict;
-      if (conflict) {
-        // Variables outside may resolve the conflict. Go back, and take in many
-        // more of them.
-        std::copy_n(saved_.at(), k, z);
-        newton_.proximal = first_level;
-      } else if (screened) {
-        if (!(listed = pricing_.screen(z))) return cause;
-        continue;
-      }
-      if (!pricing_.template price<false>(z, values)) return cause == kNone ? kStalled : cause;
-      eager = pricing_.count_within(-std::numeric_limits<T>::min());
-      if (!(conflict ? pricing_.count_within(std::numeric_limits<T>::max()) : eager)) return cause;
-      listed = pricing_.list(conflict ? 3 * set_.count + k : 3 * eager + k / 2, eager);
-      screened = false;
-    }
-    return kStalled;
-  }
-
-  void warm_start(const Problem<T>& p, const Control<T>& control) {
-    set_.matrix.root.solve(control.prices, newton_.z);
-    for (int j = 0; j < p.m; ++j) {
-      const T dual = within(or_zero(control.duals[j]), p.penalty(j));
-      newton_.z[p.q + j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
-    }
-  }
-
-  // Solves roughly on evenly spread variables, each standing for its neighbours
-  // too.
-  void estimate(const Problem<T>& p, Index sample, int max_iter) {
-    const double multiple = double(p.n) / sample;
-    for (Index i = 0; i < sample; ++i) set_.source[i] = i * multiple;
-    on_a_sample(sample, multiple, nullptr, p.m == 1 ? 0.2 : 0.1, std::min(max_iter, 6 + p.m / 3));
-  }
-
-  // The z of a like scenario ranks the variables badly. Two steps on those that it leaves free
-  // rank them well, and they stay in the set.
-  void follow(const Pattern<T>& like) {
-    std::copy(like.set.begin(), like.set.end(), set_.source.at());
-    on_a_sample(like.set.size(), 1, like.held.empty() ? nullptr : like.held.data(), 1e-3, 2);
-  }
-
-  void on_a_sample(Index sample, T multiple, const T* outside, T goal, int max_iter) {
-    set_.gather(0, sample, multiple);
-    set_.sum_outside(outside);
-    for (Index i = 0; i < sample; ++i) newton_.values[i] = clip(T(0), set_.lower[i], set_.upper[i]);
-    newton_.estimate(goal, max_iter);
-    if (!all_within(newton_.z.at(), set_.k)) std::fill_n(newton_.z.at(), set_.k, 0);
-  }
-
-  // Adds the variables that pricing has listed. `values` is null if all outside are at zero.
-  void admit(Index listed, bool opening, T* values, const T* given) {
-    const Index first = set_.count, last = first + listed;
-    set_.gather(first, last);
-    if (!values && !given) {
-      std::fill(newton_.values.at(first), newton_.values.at(last), 0);
-      return set_.sum_outside(nullptr);
-    }
-    for (Index i = first; i < last; ++i) {
-      const Index from = set_.source[i];
-      // A free variable starts from zero, since its bound may be far away.
-      const T guess = given                                   ? given[from]
-                      : opening && pricing_.margin(from) <= 0 ? 0
-                                                              : values[from];
-      newton_.values[i] = clip(or_zero(guess), set_.lower[i], set_.upper[i]);
-      if (values) values[from] = 0;
-    }
-    set_.sum_outside(values);
+  Cause solve_on_all(const Problem<T>& p, const Control<T>& control) {
+    if (!all_within(set_.factor_vol.at(), p.n)) return kBadLoadings;
+    set_.sum_outside(nullptr);
+    // As one loop, these two compile to masked loads from a null pointer, which are very slow.
+    std::fill_n(given_.at(), set_.filled(), 0);
+    if (control.values)
+      std::transform(control.values, control.values + p.n, given_.at(), or_zero<T>);
+    set_.each_part([&](Index i, Index at) {
+      store(dual_.values.at(at),
+            clip(load(given_.at(i)), set_.segments.low(at), set_.segments.high(at)));
+    });
+    return solve_on_set(set_, dual_, rounds_, control);
   }
 
   WorkingSet<T> set_;
-  Newton<T> newton_;
-  Pricing<T> pricing_;
-  Buffer<T> given_, saved_;
+  Dual<T> dual_;
+  Rounds<T, Dual<T>> rounds_;
+  SetGrowth<T> growth_;
+  Buffer<T> given_;  // the start's weights
 };
 
 }  // namespace factorqp

@@ -44,7 +44,7 @@ class Tangent final : public Differentiating<T> {
       for (Index i = 0; i < count; ++i)
         v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
       mismatch(system, totals_);
-      set_.matrix.root.transposed_times(totals_, dz_);
+      set_.matrix.cholesky.transposed_times(totals_, dz_);
       for (int j = 0; j < k; ++j) dz_[j] = j < q ? dz_[j] - z_[j] : totals_[j];
       set_.factor.solve(dz_);
       set_.matrix.scores(dz_, scores_);
@@ -75,18 +75,12 @@ class Tangent final : public Differentiating<T> {
     set_.open(p);
     Index count = 0;
     for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += system.free[i];
-    // The rows are scattered, so ask for all of them before reading the first.
-    for (Index i = 0; i < count; ++i) {
-      const T* row = p.loadings + Index(set_.source[i]) * p.q;
-      __builtin_prefetch(row), __builtin_prefetch(row + p.q - 1),
-          __builtin_prefetch(p.specific_var + set_.source[i]);
-    }
     set_.gather(0, count);
     for (Index i = 0; i < count; ++i) {
       const T level = set_.diagonal[i] > 0 ? Thresholds<T>::negligible : std::sqrt(eps);
       weights_[i] =
-          1 / larger(set_.diagonal[i],
-                     level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.scales.least_var));
+          1 / larger(set_.diagonal[i], level * larger(set_.factor_vol[i] * set_.factor_vol[i],
+                                                      set_.scales.least_var));
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
     set_.matrix.hessian(weights_, set_.factor.matrix());

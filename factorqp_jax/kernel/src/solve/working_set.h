@@ -17,6 +17,13 @@ struct Outside {
   T gradient = 0, specific = 0;  // Σ|v|(|gain| + diagonal |v|) and Σ d v²
 };
 
+// In a sample, each variable from `first` on stands for `multiple` of its kind.
+template <class T>
+struct Sample {
+  Index first = 0;  // a whole number of vectors
+  T multiple = 1;
+};
+
 template <class T>
 class WorkingSet {
   static constexpr int W = kLanes<T>;
@@ -32,13 +39,14 @@ class WorkingSet {
         factor(q, k),
         outside(k),
         source(p.n),
-        stretches(p),
+        segments(p),
         curves(p),
         diagonal(p.n),
         factor_vol(p.n),
-        lower(stretches.lower()),
-        upper(stretches.upper()),
+        lower(segments.lower()),
+        upper(segments.upper()),
         plain_gain_(p.kinks.empty() ? 0 : p.n),
+        theta_(stride, 0),
         index_(p.n) {}
 
   const int q, m, k;
@@ -47,14 +55,14 @@ class WorkingSet {
   T aversion = 0;
   Matrix<T> matrix;
   Checks<T> checks;
-  Factor<T> factor;
+  HessianFactor<T> factor;
   Outside<T> outside;
 
   // The arrays are filled to a whole number of vectors with variables that are
   // fixed at zero.
   Index count = 0;
   Buffer<int32_t> source;  // each variable's position in the problem
-  Stretches<T> stretches;
+  Segments<T> segments;
   Curves<T> curves;
   Buffer<T> diagonal, factor_vol;
   T *const lower, *const upper;
@@ -66,7 +74,7 @@ class WorkingSet {
   // parts, i its variables'.
   template <class Visit>
   __attribute__((always_inline)) void each_part(Visit visit) const {
-    for (Index first = 0; first < stretches.count * stretches.span; first += stretches.span) {
+    for (Index first = 0; first < segments.count * segments.span; first += segments.span) {
       for (Index i = 0; i < count; i += W) visit(i, first + i);
     }
   }
@@ -76,24 +84,36 @@ class WorkingSet {
     problem = &p, aversion = p.aversion;
     wide_ = false;
     checks.summarise(p), matrix.layout.arrange(p);
-    return matrix.root.set(p.factor_cov, p.aversion);
+    return matrix.cholesky.set(p.factor_cov, p.aversion);
   }
 
-  // Copies the variables source[first, last). One in a sample stands for
-  // `multiple` of its kind. A problem with terms is copied whole and in order.
-  void gather(Index first, Index last, T multiple = 1) {
+  // Takes in every variable, in order.
+  void gather_all() {
+    std::iota(source.at(), source.at(problem->n), 0);
+    gather(0, problem->n, {}, true);
+  }
+
+  // Copies the variables source[first, last), after which the set ends.
+  void gather(Index first, Index last, Sample<T> sample = {}, bool in_order = false) {
     const Problem<T>& p = *problem;
     count = last;
     std::fill_n(source.at(last), W, 0);
     matrix.gather(p, checks, source, first, last);
-    first &= -W;
-    gather_diagonal(first, multiple);
-    checks.gain.gather(source, first, last, 1, stretches.gains.at(first));
-    checks.lower.gather(source, first, last, multiple, lower + first);
-    checks.upper.gather(source, first, last, multiple, upper + first);
-    matrix.template spread<true>(matrix.root.vols(), nullptr, factor_vol, first);
-    if (stretches.count > 1) std::copy_n(stretches.gains.at(), filled(), plain_gain_.at());
-    stretches.cut(p), curves.read(p);
+    matrix.template spread<true>(matrix.cholesky.vols(), nullptr, factor_vol, first & -W);
+    first = p.has_terms() ? 0 : first & -W;  // kinks change the gains in place
+    gather_diagonal(first);
+    checks.gain.gather(source, first, last, 1, segments.gains.at(first));
+    checks.lower.gather(source, first, last, 1, lower + first);
+    checks.upper.gather(source, first, last, 1, upper + first);
+    for (Index i = sample.first; sample.multiple != 1 && i < last; i += W) {
+      store(diagonal.at(i), load(diagonal.at(i)) * (1 / sample.multiple));
+      store(lower + i, load(lower + i) * sample.multiple);
+      store(upper + i, load(upper + i) * sample.multiple);
+    }
+    if (segments.count > 1) std::copy_n(segments.gains.at(), filled(), plain_gain_.at());
+    const Members members{in_order ? nullptr : source.at(), last};
+    segments.cut(p, members);
+    curves.read(p, members);
     measure();
   }
 
@@ -101,13 +121,14 @@ class WorkingSet {
     const T growth = std::sqrt(value / aversion);
     // What is left is the least that the change can have made of this scale.
     outside.gradient *= smaller(value / aversion, T(1));
-    matrix.root.set(problem->factor_cov, aversion = value);
-    gather_diagonal(0, 1);
+    matrix.cholesky.set(problem->factor_cov, aversion = value);
+    gather_diagonal(0);
     for (Index i = 0; i < count; i += W) store(factor_vol.at(i), growth * load(factor_vol.at(i)));
     measure();
   }
 
-  // Turns to the wide scales for the rest of this scenario. Returns whether they are new and differ.
+  // Turns to the wide scales for the rest of this scenario. Returns whether they are new and
+  // differ.
   bool widen() {
     Scales<T> wide = scales;
     if (wide_ || m == 1 || !measurement().widen(wide)) return false;
@@ -126,6 +147,12 @@ class WorkingSet {
     double sum = outside.specific;
     for (int l = 0; l < W; ++l) sum += sums[l];
     return sum;
+  }
+
+  // yᵀVy + Σ d x², given the exposures y and the weights in the set.
+  T variance(const T* exposures, const T* weights) {
+    matrix.cholesky.transposed_times(exposures, theta_);
+    return dot(theta_.at(), theta_.at(), q) / aversion + specific(weights);
   }
 
   // Sums the variables outside the set, given all values with zeros for those
@@ -155,15 +182,15 @@ class WorkingSet {
   }
 
  private:
-  void gather_diagonal(Index first, T multiple) {
+  void gather_diagonal(Index first) {
     const Problem<T>& p = *problem;
-    Stream<T>{p.specific_var}.gather(source, first, count, aversion / multiple, diagonal.at(first));
-    for (Index i = first; p.ridge && i < count; ++i) diagonal[i] += p.ridge[source[i]] / multiple;
+    Stream<T>{p.specific_var}.gather(source, first, count, aversion, diagonal.at(first));
+    for (Index i = first; p.ridge && i < count; ++i) diagonal[i] += p.ridge[source[i]];
   }
 
   Measurement<T> measurement() const {
-    const T* gain = stretches.count > 1 ? plain_gain_ : stretches.gains;
-    return {*problem, checks, stretches, curves, factor_vol, diagonal, gain, count, aversion > 0};
+    const T* gain = segments.count > 1 ? plain_gain_ : segments.gains;
+    return {*problem, checks, segments, curves, factor_vol, diagonal, gain, count, aversion > 0};
   }
 
   void measure() {
@@ -173,6 +200,7 @@ class WorkingSet {
 
   bool wide_ = false;
   Buffer<T> plain_gain_;  // the gains before the kinks' costs are taken off
+  Buffer<T> theta_;
   Buffer<int32_t> index_;
 };
 
