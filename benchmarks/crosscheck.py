@@ -47,10 +47,23 @@ def cases(seed: int, count: int, assets: int | None = None, soft: bool = False) 
     if objective == "risk_parity":
         p, has = min(p, 20), has | dict.fromkeys(("trading", "benchmark", "unbudgeted"), False)
     batch = [random_case(rng, objective, p, q, m, has) for _ in range(count)]
+    if assets:
+        for case in batch[::2]:
+            hold_few(rng, case)
     if soft and objective not in ("max_sharpe", "risk_parity"):
         for case in batch:
             soften(rng, case)
     return batch
+
+
+def hold_few(rng: np.random.Generator, case: Case) -> None:
+    """Makes the holdings sparse. With costs, the kernel takes a working set only then."""
+    if case.previous is None:
+        return
+    few = case.previous * (rng.random(len(case.previous)) < 0.15) / 0.15
+    if case.max_turnover is not None:
+        case.max_turnover += np.abs(few - case.previous).sum() * rng.random()
+    case.previous = few
 
 
 def soften(rng: np.random.Generator, case: Case) -> None:

@@ -9,6 +9,8 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.3.0"
+
 if TYPE_CHECKING or "jax" in sys.modules:  # `jax.export` needs the pytrees before any name is used
     from factorqp_jax.api import *  # noqa: F403
 

@@ -22,11 +22,11 @@ from factorqp_jax.objectives import (
 )
 from factorqp_jax.options import Options
 from factorqp_jax.paper import fixed_point, phi, psi
-from factorqp_jax.relaxation import relax
-from factorqp_jax.risk import risk_report
+from factorqp_jax.relaxation import Remedy, relax
+from factorqp_jax.risk import RiskReport, risk_report
 from factorqp_jax.rows import factor_rows, group_rows
 from factorqp_jax.sensitivity import Sensitivities, sensitivities
-from factorqp_jax.shares.allocation import allocate
+from factorqp_jax.shares.allocation import Allocation, allocate
 from factorqp_jax.solution import FixedPoint, Multipliers, Solution
 from factorqp_jax.status import SolveError, Status
 from factorqp_jax.sweeps.run import sweep
@@ -36,6 +36,7 @@ from factorqp_jax.training import Fit, fit, utility_loss, variance_loss
 from factorqp_jax.views import black_litterman, implied_returns
 
 __all__ = [
+    "Allocation",
     "Backtest",
     "Constraints",
     "EngineInfo",
@@ -46,6 +47,8 @@ __all__ = [
     "FixedPoint",
     "Multipliers",
     "Options",
+    "Remedy",
+    "RiskReport",
     "Sensitivities",
     "Solution",
     "SolveError",

@@ -45,6 +45,15 @@ def pytest_runtest_call():
         lacking(f"{package} is not installed")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that run on the kernel, which `.ci/run` repeats on its other builds."""
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        if given.get("backend") == "native" or "needs_kernel" in item.fixturenames:
+            item.add_marker(pytest.mark.kernel)
+
+
 @pytest.fixture
 def needs_kernel():
     if obstacle := library.obstacle():

@@ -105,10 +105,13 @@ def test_the_parts_add_up(objective, number):
     assert_allclose(
         [e.asset_risk.sum(), e.factor_risk.sum() + e.specific_risk], variance, rtol=1e-11
     )
-    assert_allclose(
-        e.return_part + e.budget_part + e.rows_part + e.cost_part, e.threshold, atol=1e-11
-    )
-    assert_allclose(e.factor_scores.sum(axis=1), e.score, atol=1e-12)
+    active = x - even * (not is_ratio)
+    assert_allclose(e.score, B @ (V * (B.T @ active)) / variance, atol=1e-11)
+    # Without a cost, the threshold would be a sum of multiples of μ, of 1 and of the rows.
+    sectors = np.arange(15) % 3 == np.arange(3)[:, None]
+    for part, basis in [(e.return_part, MU[None]), (e.budget_part + e.rows_part, sectors)]:
+        fitted = basis.T @ np.linalg.lstsq(basis.T * 1.0, part)[0]
+        assert_allclose(part, fitted, atol=1e-11)
     assert_allclose(
         variance * (e.threshold - e.score + e.gap) / D, x - even * (not is_ratio), atol=1e-10
     )

@@ -26,6 +26,11 @@ RELEASES = {
     n: ROOT / "tests" / "stored" / f"release-{n}" for n in ("2483757", "0b85064", "553dee3")
 }
 INTERFACES = {n: json.loads((path / "interface.json").read_text()) for n, path in RELEASES.items()}
+VERSIONS = {"0.1.0", "0.2.0"}  # that those releases had
+
+
+def test_the_version_is_a_new_one():
+    assert fq.__version__ not in VERSIONS
 
 
 def each(kind):

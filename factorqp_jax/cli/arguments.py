@@ -3,7 +3,9 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
+
+from factorqp_jax import __version__
 
 OBJECTIVES = (
     "min-variance",
@@ -34,15 +36,6 @@ def _within(kind: type, least: float = -math.inf, most: float = math.inf) -> Cal
         return value
 
     return number
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib import metadata
-
-        versions = (d.version for d in metadata.distributions(name="factorqp_jax"))
-        print(f"factorqp {next(versions, '(not installed)')}")
-        parser.exit()
 
 
 _REAL = _within(float)
@@ -152,7 +145,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="factorqp", description="Portfolios on factor models.", allow_abbrev=False)
-    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    top.add_argument("--version", action="version", version=f"factorqp {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, about: str) -> argparse.ArgumentParser:

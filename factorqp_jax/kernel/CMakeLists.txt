@@ -15,8 +15,9 @@ execute_process(
   OUTPUT_VARIABLE source_hash OUTPUT_STRIP_TRAILING_WHITESPACE)
 include_directories(src "${CMAKE_BINARY_DIR}")
 
-# For tests: only the baseline build, under AddressSanitizer and UBSan.
-option(SANITIZE "" OFF)
+# These two are for tests.
+option(ONE_BUILD "Build only for AVX2, with few optimisations" OFF)
+option(SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 if(SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
@@ -50,9 +51,14 @@ target_include_directories(binding SYSTEM PRIVATE "${jaxlib}/include")
 target_compile_definitions(binding PRIVATE SOURCE_HASH="${source_hash}")
 target_compile_options(binding PRIVATE -O1)
 
-if(SANITIZE)
-  add_kernel(baseline 16 -O1)
-elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  set(x86 ON)
+endif()
+
+if(x86 AND ONE_BUILD)
+  # This is AVX2 code under the name that the loader opens first.
+  add_kernel(baseline 32 -O1 -mavx2 -mfma)
+elseif(x86)
   add_kernel(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
   add_kernel(avx2 32 -mavx2 -mfma)
   # Only processors from before 2013 run this one, so it is built for a short wait instead.

@@ -22,31 +22,32 @@ class Thresholds(NamedTuple):
     # The proximal term
     first_proximal_with_rows: float = 0.03
     proximal_decay: float = 0.03  # from one round to the next
-    goal_by_level: float = 1e-2  # a round with the term aims at this share of its level,
-    goal_by_residual: float = 1e-3  # or of the last round's residual if that is less
+    goal_by_level: float = 1e-2  # a round with the term aims at this share of its level
+    goal_by_residual: float = 1e-3  # and at no more than this share of the last residual
 
     # The end of iteration
     progress: float = 0.5  # a residual counts as progress below this share of the best
-    settled: float = 16  # in eps: below it, one step without progress ends a round
-    patience_when_close: int = 5  # such steps that do, below √eps
-    patience: int = 50  # and elsewhere
+    settled: float = 16  # below so many eps, one step without progress ends a round
+    patience_when_close: int = 5  # steps without progress allowed once the residual is below √eps
+    patience: int = 50  # steps without progress allowed at a larger residual
     idle_rounds: int = 4  # rounds without progress that end the solve
 
-    reached: float = 4  # in eps: a multiplier this close to its penalty is put on it
+    # The length of a step
+    reached: float = 4  # a multiplier within so many eps of its penalty is put on it
     window: float = 0.1  # a shortened step ends where the slope has shrunk to this share
-    longest_step: float = 4  # in Newton steps; one beyond the first ends
-    short_of_edge: float = 0.99  # within this share of the multipliers' room, against rounding
+    longest_step: float = 4  # the longest step, as a multiple of the Newton step
+    short_of_edge: float = 0.99  # a long step uses at most this share of the multipliers' room
 
     # The damping of rows that too few weights are free to move
-    damping_fall: float = 10  # after a full step
-    damping_rise: float = 2  # after a shorter one
+    damping_fall: float = 10  # the damping is divided by this after a full step
+    damping_rise: float = 2  # and multiplied by this after a shorter one
     most_damping: float = 1e3
-    jitter_rise: float = 16  # of what is added to the diagonal, when rounding spoilt the Hessian
+    jitter_rise: float = 16  # the jitter grows by this factor when rounding spoilt the Hessian
     least_pivot: float = 8  # in eps, relative to its diagonal entry
 
     # The certificate
     least_share: float = 1e-3  # terms that vanish count as if this share were behind them
-    multiplier_cap: float = 30  # they may raise a gradient's scale to this times the average
+    multiplier_cap: float = 30  # multipliers raise a gradient's scale to at most so many averages
     snap_influence: float = 10  # no weight is snapped whose loadings are this many typical ones
     weight_rounding: float = 4  # in eps: a curve's slope is read this far to each side
     infeasible_margin: float = 4  # in rays: by how much a proof must hold
@@ -54,17 +55,17 @@ class Thresholds(NamedTuple):
 
     # The relaxation of a problem in pieces
     sufficient_rise: float = 0.05  # the share of what its slope promises that a step must gain
-    settled_slope: float = 1  # in temperatures: below it, the temperature falls,
-    cooling: float = 0.25  # to this share
-    near_cutoff: float = 0.1  # the bound is wanted within this share of its way to the cutoff,
-    roughest: float = 1e-3  # and at least within this share of its size
+    settled_slope: float = 1  # the temperature falls once the slope is below so many temperatures
+    cooling: float = 0.25  # the temperature falls to this share
+    near_cutoff: float = 0.1  # the bound is wanted within this share of its way to the cutoff
+    roughest: float = 1e-3  # the bound is always wanted within this share of its size
     relaxation_passes: int = 150
 
     # Derivatives
     dependent_row: float = 64  # in eps: a row whose pivot shrinks to this repeats others
     max_refinements: int = 20
-    refined: float = 0.75  # refinement ends at a relative change of eps to this power,
-    refinement_stall: float = 0.9  # or at one above this share of the one before
+    refined: float = 0.75  # refinement ends at a relative change of eps to this power
+    refinement_stall: float = 0.9  # it also ends at a change above this share of the last
 
 
 FLOAT64 = Thresholds(
@@ -96,7 +97,7 @@ ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix
 LEAST_CORRELATION_PIVOT = 8  # in eps: below it, the rest of V is noise
 LEAST_GAP = 16  # in eps of the largest: eigenvalues that are closer count as equal
 BARRIER_STEPS = 6  # Newton steps for the root of a barrier between two ends
-CURVE_STEPS = 10  # and for that of several curves together
+CURVE_STEPS = 10  # Newton steps for the root of several curves together
 
 
 def thresholds(dtype: Any) -> Thresholds:

@@ -36,6 +36,7 @@ def test_random_problems_against_clarabel(engine, seed):
     assert single.count("unsolved") <= 2
 
 
+@pytest.mark.kernel
 @pytest.mark.parametrize("objective", ["min_variance", "mean_variance", "target_return"])
 def test_random_problems_large_enough_for_a_working_set(objective):
     has = dict.fromkeys(
@@ -47,6 +48,8 @@ def test_random_problems_large_enough_for_a_working_set(objective):
         crosscheck.random_case(rng, objective, 150, 2, 3, has | {"unbudgeted": False})
         for _ in range(20)
     ]
+    for case in batch:
+        crosscheck.hold_few(rng, case)
     references = [clarabel(case) for case in batch]
     assert set(crosscheck.verdicts(batch, references, np.float64, "auto")) <= {"solved", "rejected"}
 

@@ -150,7 +150,10 @@ class Cholesky {
       int best = c;
       T most = left[pivots_[c]];
       for (int e = c + 1; e < q_; ++e) {
-        if (const T entry = left[pivots_[e]]; entry > most) most = entry, best = e;
+        if (const T entry = left[pivots_[e]]; entry > most) {
+          most = entry;
+          best = e;
+        }
       }
       std::swap(pivots_[c], pivots_[best]);
       const int j = pivots_[c];
@@ -166,7 +169,8 @@ class Cholesky {
       const T scale = real ? 1 / std::sqrt(pivot) : 0;
       for (Index i = 0; i < stride; i += W) {
         const Vec<T> entry = load(column + i) * load(open + i) * scale;
-        store(column + i, entry), store(left + i, load(left + i) - entry * entry);
+        store(column + i, entry);
+        store(left + i, load(left + i) - entry * entry);
       }
       open[j] = 0;
     }

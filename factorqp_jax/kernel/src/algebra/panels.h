@@ -14,10 +14,11 @@ class Panels {
   // Sums go a tile of rows at a time, which stays in cache and keeps float32
   // rounding small.
   static constexpr Index kTile = 32 * W;
-  // Those whose sums or coefficients fit in registers.
+  // The most columns whose sums or coefficients fit in registers.
   static constexpr int kColumns = kSpecialised ? 12 : 3;
 #if defined(__AVX512F__) || defined(__aarch64__)
-  static constexpr int kBlock = 4;  // the side of a block of the Gram matrix that does
+  static constexpr int kBlock =
+      4;  // the side of the largest Gram block whose sums fit in registers
 #else
   static constexpr int kBlock = 3;
 #endif
@@ -114,7 +115,8 @@ class Panels {
 #pragma GCC unroll 16
         for (int r = 0; r < W; ++r) {
           const Index from = index[std::min(i + r, size - 1)];
-          rows[r] = row(from), weight[r] = weights[from];
+          rows[r] = row(from);
+          weight[r] = weights[from];
         }
         store(weights_.at(i), head<T>(size - i, weight));
         T* const out = packed_.at(i * columns);
@@ -146,7 +148,10 @@ class Panels {
                                                 Visit visit) {
     Prefetch::Run fetch = ahead.take();
     const Index step = width * W;
-    for (Index i = first; i < last; i += W, panel += step) visit(i, panel), fetch.some(lines);
+    for (Index i = first; i < last; i += W, panel += step) {
+      visit(i, panel);
+      fetch.some(lines);
+    }
     ahead.put_back(fetch);
   }
 

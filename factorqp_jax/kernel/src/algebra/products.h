@@ -90,7 +90,7 @@ __attribute__((noinline)) void multiply_band(Lines<T> a, Lines<T> b, int first, 
   }
 }
 
-// Of a square matrix whose side is a whole number of vectors.
+// Transposes a square matrix whose side is a whole number of vectors.
 template <class T>
 void transpose(const T* from, Index side, T* to) {
   constexpr int W = kLanes<T>;

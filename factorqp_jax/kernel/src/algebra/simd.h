@@ -96,7 +96,8 @@ inline Vec<float> narrowed(Part part) {
   for (int l = 0; l < kLanes<float>; l += kLanes<T>)
     parts[l / kLanes<T>] = __builtin_convertvector(part(l), Narrow);
   Vec<float> whole;
-  return __builtin_memcpy(&whole, parts, sizeof(whole)), whole;
+  __builtin_memcpy(&whole, parts, sizeof(whole));
+  return whole;
 }
 
 // 0, 1, 2, ...

@@ -15,14 +15,21 @@ class Slots {
 
   // Removes every slot. One that is added holds zeros in the column `unused`.
   void reset(Index rows, int unused) {
-    depth = 0, rows_ = padded<T>(rows), unused_ = unused;
-    columns_.clear(), values_.clear();
+    depth = 0;
+    rows_ = padded<T>(rows);
+    unused_ = unused;
+    columns_.clear();
+    values_.clear();
   }
 
   // `slot` is at most the depth.
   void set(Index i, int slot, int column, T value) {
-    if (slot == depth) columns_.resize(++depth * rows_, unused_), values_.resize(depth * rows_);
-    columns_[slot * rows_ + i] = column, values_[slot * rows_ + i] = value;
+    if (slot == depth) {
+      columns_.resize(++depth * rows_, unused_);
+      values_.resize(depth * rows_);
+    }
+    columns_[slot * rows_ + i] = column;
+    values_[slot * rows_ + i] = value;
   }
 
   std::pair<int, T> entry(Index i, int slot) const {
@@ -32,9 +39,11 @@ class Slots {
   // Rows [first, last) become the rows of `all` that `source` lists, and the
   // vector ends in zeros.
   void gather(const Slots& all, const int32_t* source, Index first, Index last) {
-    depth = all.depth, rows_ = all.rows_;
+    depth = all.depth;
+    rows_ = all.rows_;
     if (!depth) return;
-    columns_.resize(rows_ * depth), values_.resize(rows_ * depth);
+    columns_.resize(rows_ * depth);
+    values_.resize(rows_ * depth);
     for (Index slot = 0; slot < rows_ * depth; slot += rows_) {
       for (Index i = first; i < padded<T>(last); ++i) {
         columns_[slot + i] = all.columns_[slot + source[i]];

@@ -13,7 +13,8 @@ bool all_within(const T* x, Index size, T least = -std::numeric_limits<T>::max()
   Index i = 0;
   for (; i + 2 * W <= size; i += 2 * W) {
     const Vec<T> a = load(x + i), b = load(x + i + W);
-    lowest = smaller(lowest, smaller(a, b)), zero += a * 0 * b;
+    lowest = smaller(lowest, smaller(a, b));
+    zero += a * 0 * b;
   }
   bool good = total(zero) == 0 && !bits(lowest < least);
   for (; i < size; ++i) good &= x[i] >= least && x[i] < kInf<T>;

@@ -21,8 +21,11 @@ struct Tile {
     for (const T* end = a + depth * step; a < end; a += step, b += step) {
       const Vec<T> first = load(b), second = load(b + W), third = load(b + 2 * W);
 #pragma GCC unroll 4
-      for (int r = 0; r < kRows; ++r)
-        sums[r][0] += a[r] * first, sums[r][1] += a[r] * second, sums[r][2] += a[r] * third;
+      for (int r = 0; r < kRows; ++r) {
+        sums[r][0] += a[r] * first;
+        sums[r][1] += a[r] * second;
+        sums[r][2] += a[r] * third;
+      }
     }
 #pragma GCC unroll 12
     for (int i = 0; i < 3 * kRows; ++i) {
@@ -46,7 +49,10 @@ class Gram final : public Multiplying<T> {
 
   void multiply(const Deviations<T>& d, int part, int parts, T* out) override {
     Index dates = 0;
-    for (Index i = 0; i < d.dates; ++i) used_[dates] = i, dates += d.scale[i] != 0;
+    for (Index i = 0; i < d.dates; ++i) {
+      used_[dates] = i;
+      dates += d.scale[i] != 0;
+    }
     const bool wide = d.dates < d.assets;
     const Index n = wide ? dates : d.assets, depth = wide ? d.assets : dates;
     const Index stride = Tile<T>::cover(n), order = d.order();

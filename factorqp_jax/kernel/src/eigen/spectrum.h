@@ -36,7 +36,8 @@ class Spectrum {
   template <class T>
   void leading(const Selection<T>& from, int count, T* values, T* vectors) {
     const T fill = read(from) ? 0 : std::numeric_limits<T>::quiet_NaN();
-    std::fill_n(values, count, fill), std::fill_n(vectors, count * from.order, fill);
+    std::fill_n(values, count, fill);
+    std::fill_n(vectors, count * from.order, fill);
     count_ = std::min<Index>(count, n_);
     if (fill != 0 || !count_) return;
     iterate(Thresholds<T>::eps);
@@ -77,19 +78,24 @@ class Spectrum {
     auto row_of = [&](Index i) { return from.index ? from.index[i] : i; };
     auto scale_of = [&](Index i) -> double { return from.scale ? from.scale[i] : 1; };
     auto shift_of = [&](Index i) -> double { return from.shift ? from.shift[row_of(i)] : 0; };
-    n_ = 0, trace_ = 0;
+    n_ = 0;
+    trace_ = 0;
     for (Index i = 0; i < from.order; ++i) {
       const double entry = from.products[row_of(i) * (from.size + 1)] - 2 * shift_of(i);
       const double size = std::abs(entry) * scale_of(i) * scale_of(i);
-      used_[n_] = i, n_ += size != 0, trace_ += size;
+      used_[n_] = i;
+      n_ += size != 0;
+      trace_ += size;
     }
     stride_ = Block::cover(n_);
     if (!std::isfinite(trace_)) return false;
     double *scales = image_, *shifts = along_;
     columns_.resize(n_);
-    for (Index i = 0; i < n_; ++i)
-      columns_[i] = row_of(used_[i]), scales[i] = scale_of(used_[i]),
+    for (Index i = 0; i < n_; ++i) {
+      columns_[i] = row_of(used_[i]);
+      scales[i] = scale_of(used_[i]);
       shifts[i] = shift_of(used_[i]);
+    }
     for (Index i = 0; i < n_; ++i) {
       const T* row = from.products + columns_[i] * from.size;
       const double scale = scales[i] / trace_, shift = shifts[i];
@@ -213,7 +219,8 @@ class Spectrum {
   void solve(double* x) const {
     for (Index j = 0; j < n_; ++j) {
       const double *row = upper_.at(j * stride_), entry = x[j] / row[j];
-      add_multiple(-entry, row, j, n_, x), x[j] = entry;
+      add_multiple(-entry, row, j, n_, x);
+      x[j] = entry;
     }
     for (Index j = n_; j-- > 0;) {
       const double* row = upper_.at(j * stride_);

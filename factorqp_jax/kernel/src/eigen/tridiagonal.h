@@ -12,7 +12,8 @@ class Tridiagonal {
   // Entries must be at most about 1. Row j of `vectors` gets the eigenvector of values[j].
   void solve(const double* diagonal, const double* beside, int m, int count, double* values,
              double* vectors, Index stride) {
-    d_.assign(diagonal, diagonal + m), e_.assign(beside, beside + m);
+    d_.assign(diagonal, diagonal + m);
+    e_.assign(beside, beside + m);
     rotations_.clear();
     for (int top = 0; top < m; ++top) {
       for (int step = 0; step < kMostSteps && sweep(top, m); ++step) continue;
@@ -24,13 +25,15 @@ class Tridiagonal {
     for (int j = 0; j < count; ++j) {
       auto lesser = [&](int a, int b) { return d_[a] < d_[b]; };
       std::iter_swap(&order_[j], std::max_element(&order_[j], order_.data() + m, lesser));
-      values[j] = d_[order_[j]], mixed_[Index(order_[j]) * count + j] = 1;
+      values[j] = d_[order_[j]];
+      mixed_[Index(order_[j]) * count + j] = 1;
     }
     for (auto turn = rotations_.rbegin(); turn != rotations_.rend(); ++turn) {
       double *a = &mixed_[Index(turn->row) * count], *b = a + count;
       for (int j = 0; j < count; ++j) {
         const double x = a[j], y = b[j];
-        a[j] = turn->cos * x + turn->sin * y, b[j] = turn->cos * y - turn->sin * x;
+        a[j] = turn->cos * x + turn->sin * y;
+        b[j] = turn->cos * y - turn->sin * x;
       }
     }
     for (int j = 0; j < count; ++j) {
@@ -57,13 +60,22 @@ class Tridiagonal {
     for (int i = end - 1; i >= top; --i) {
       const double bulge = sin * e[i], rest = cos * e[i];
       const double length = e[i + 1] = std::sqrt(bulge * bulge + chased * chased);
-      if (length == 0) return d[i + 1] -= moved, e[end] = 0, true;
-      sin = bulge / length, cos = chased / length;
+      if (length == 0) {
+        d[i + 1] -= moved;
+        e[end] = 0;
+        return true;
+      }
+      sin = bulge / length;
+      cos = chased / length;
       const double below = d[i + 1] - moved, mixed = (d[i] - below) * sin + 2 * cos * rest;
-      moved = sin * mixed, d[i + 1] = below + moved, chased = cos * mixed - rest;
+      moved = sin * mixed;
+      d[i + 1] = below + moved;
+      chased = cos * mixed - rest;
       rotations_.push_back({cos, sin, i});
     }
-    d[top] -= moved, e[top] = chased, e[end] = 0;
+    d[top] -= moved;
+    e[top] = chased;
+    e[end] = 0;
     return true;
   }
 

@@ -62,7 +62,8 @@ class Named {
     if (optional && !has(name)) return {};
     if (type(name) != wanted) fail(name + " has another type than expected");
     const size_t i = find(name);
-    return names_[i].clear(), Operand(buffers_[i], rank_);
+    names_[i].clear();
+    return Operand(buffers_[i], rank_);
   }
   SELDOM void finish() const {
     for (const std::string& name : names_) {

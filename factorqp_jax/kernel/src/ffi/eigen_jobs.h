@@ -17,8 +17,10 @@ SELDOM inline void check_index(const Operand& index, Index size) {
 
 struct Grams {
   SELDOM Grams(Named& in, Named& out) : real(in.type("table")) {
-    table = in.take("table", real), centre = in.take("centre", real);
-    scale = in.take("scale", real), index = in.take("index", kWhole);
+    table = in.take("table", real);
+    centre = in.take("centre", real);
+    scale = in.take("scale", real);
+    index = in.take("index", kWhole);
     result = out.take("", real);
     check_index(index, table.core[0]);
   }
@@ -51,11 +53,14 @@ struct Grams {
 // solves.
 struct Spectra {
   SELDOM Spectra(Named& in, Named& out) : real(in.type("products")) {
-    products = in.take("products", real), shift = in.take("shift", real, true);
-    scale = in.take("scale", real, true), index = in.take("index", kWhole, true);
+    products = in.take("products", real);
+    shift = in.take("shift", real, true);
+    scale = in.take("scale", real, true);
+    index = in.take("index", kWhole, true);
     rhs = in.take("rhs", real, true);
     Named& pairs = rhs.size ? in : out;
-    values = pairs.take("values", real), vectors = pairs.take("vectors", real);
+    values = pairs.take("values", real);
+    vectors = pairs.take("vectors", real);
     result = rhs.size ? out.take("", real) : vectors;
     check_index(index, products.core[0]);
   }

@@ -34,7 +34,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
   ask_for_huge_pages(wanted[0]);
   Named in(operands, std::move(given), rank), out(results, std::move(wanted), rank);
   const Job job(in, out);
-  in.finish(), out.finish();
+  in.finish();
+  out.finish();
   const bool done = job.real == ffi::DataType::F64 ? job.template run<double>(pool)
                                                    : job.template run<float>(pool);
   return done ? ffi::Error::Success()

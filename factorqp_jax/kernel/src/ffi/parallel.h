@@ -48,7 +48,8 @@ bool parallel_for(Pool& pool, Index count, Index cost, const MakeWorker& make_wo
       for (; first < count; first = claim()) claimed += std::min(piece, count - first);
     }
     std::lock_guard<std::mutex> lock(state->mutex);
-    state->done += claimed, state->failed |= failed;
+    state->done += claimed;
+    state->failed |= failed;
     state->finished.notify_one();
   };
   for (Index i = 1; i < threads; ++i) pool.Schedule(decltype(work)(work));

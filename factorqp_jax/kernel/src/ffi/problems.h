@@ -17,11 +17,17 @@ constexpr struct {
 struct Problems {
   SELDOM explicit Problems(Named& in) : real(in.type("loadings")) {
     auto take = [&](const std::string& name) { return in.take(name, real); };
-    loadings = take("loadings"), factor_cov = take("factor_cov");
-    specific_var = take("specific_var"), aversion = take("aversion");
-    ridge = in.take("ridge", real, true), gain = take("gain"), offset = take("offset");
-    lower = take("lower"), upper = take("upper");
-    row_lower = take("row_lower"), row_upper = take("row_upper");
+    loadings = take("loadings");
+    factor_cov = take("factor_cov");
+    specific_var = take("specific_var");
+    aversion = take("aversion");
+    ridge = in.take("ridge", real, true);
+    gain = take("gain");
+    offset = take("offset");
+    lower = take("lower");
+    upper = take("upper");
+    row_lower = take("row_lower");
+    row_upper = take("row_upper");
     penalties = in.take("penalties", real, true);
     while (in.has("rows")) rows.push_back(take("rows"));
     for (const std::string kink : {"kinks.0.", "kinks.1."}) {
@@ -41,13 +47,25 @@ struct Problems {
   void read(const Position& position, Problem<T>& p) const {
     auto get = [&](const Operand& operand) { return operand.at<const T>(position); };
     auto field = [&](const Operand& operand) { return Field<T>{get(operand), operand.size}; };
-    p.n = loadings.core[0], p.q = loadings.core[1], p.m = row_lower.size;
+    p.n = loadings.core[0];
+    p.q = loadings.core[1];
+    p.m = row_lower.size;
     p.dense = factor_cov.core.size() == 2;
-    p.loadings = get(loadings), p.factor_cov = get(factor_cov), p.specific_var = get(specific_var);
-    p.aversion = *get(aversion), p.ridge = get(ridge), p.gain = get(gain), p.offset = get(offset);
-    p.lower = get(lower), p.upper = get(upper), p.penalties = get(penalties);
-    p.row_lower = get(row_lower), p.row_upper = get(row_upper);
-    p.rows.clear(), p.kinks.clear(), p.curves.clear();
+    p.loadings = get(loadings);
+    p.factor_cov = get(factor_cov);
+    p.specific_var = get(specific_var);
+    p.aversion = *get(aversion);
+    p.ridge = get(ridge);
+    p.gain = get(gain);
+    p.offset = get(offset);
+    p.lower = get(lower);
+    p.upper = get(upper);
+    p.penalties = get(penalties);
+    p.row_lower = get(row_lower);
+    p.row_upper = get(row_upper);
+    p.rows.clear();
+    p.kinks.clear();
+    p.curves.clear();
     for (const Operand& block : rows) {
       for (Index j = 0; j < block.core[0]; ++j) p.rows.push_back(get(block) + j * p.n);
     }

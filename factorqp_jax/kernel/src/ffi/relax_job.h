@@ -9,13 +9,24 @@ namespace factorqp {
 struct Relaxations {
   SELDOM Relaxations(Named& in, Named& out) : problems(in), real(problems.real) {
     auto take = [&](const char* name) { return in.take(name, real); };
-    low = take("pieces.low"), high = take("pieces.high"), points = take("pieces.points");
-    charges = take("pieces.charges"), prices = take("prices"), duals = take("duals");
-    jumps = take("jumps"), temperature = take("temperature"), constant = take("constant");
-    cutoff = take("cutoff"), accuracy = take("accuracy"), size = take("size");
-    scores = out.take("scores", real), last_prices = out.take("prices", real);
-    last_duals = out.take("duals", real), risk = out.take("risk", real);
-    last_temperature = out.take("temperature", real), steps = out.take("steps", kWhole);
+    low = take("pieces.low");
+    high = take("pieces.high");
+    points = take("pieces.points");
+    charges = take("pieces.charges");
+    prices = take("prices");
+    duals = take("duals");
+    jumps = take("jumps");
+    temperature = take("temperature");
+    constant = take("constant");
+    cutoff = take("cutoff");
+    accuracy = take("accuracy");
+    size = take("size");
+    scores = out.take("scores", real);
+    last_prices = out.take("prices", real);
+    last_duals = out.take("duals", real);
+    risk = out.take("risk", real);
+    last_temperature = out.take("temperature", real);
+    steps = out.take("steps", kWhole);
   }
 
   template <class T>

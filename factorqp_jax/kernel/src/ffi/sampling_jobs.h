@@ -8,7 +8,8 @@ namespace factorqp {
 
 struct Normals {
   SELDOM Normals(Named& in, Named& out) : real(out.type("")) {
-    key = in.take("key", ffi::DataType::U32), result = out.take("", real);
+    key = in.take("key", ffi::DataType::U32);
+    result = out.take("", real);
   }
 
   template <class T>
@@ -26,8 +27,10 @@ struct Normals {
 
 struct Multiples {
   SELDOM Multiples(Named& in, Named& out) : real(in.type("base")) {
-    key = in.take("key", ffi::DataType::U32), table = in.take("table", real);
-    base = in.take("base", real), result = out.take("", real);
+    key = in.take("key", ffi::DataType::U32);
+    table = in.take("table", real);
+    base = in.take("base", real);
+    result = out.take("", real);
     if (table.size != 1 << 16)
       throw std::invalid_argument("The native kernel cannot serve: the table has another size");
   }
@@ -48,9 +51,12 @@ struct Multiples {
 
 struct Summations {
   SELDOM Summations(Named& in, Named& out) : real(in.type("weights")) {
-    weights = in.take("weights", real), counted = in.take("counted", kFlag);
-    centre = in.take("centre", real), total = out.take("total", real);
-    squares = out.take("squares", real), held = out.take("held", kWhole);
+    weights = in.take("weights", real);
+    counted = in.take("counted", kFlag);
+    centre = in.take("centre", real);
+    total = out.take("total", real);
+    squares = out.take("squares", real);
+    held = out.take("held", kWhole);
     holdings = out.take("holdings", kWhole);
   }
 

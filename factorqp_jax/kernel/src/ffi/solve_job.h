@@ -13,12 +13,17 @@ struct Solves {
         real(problems.real),
         start(in, "start.", real, true),
         result(out, "point.", real) {
-    tol = in.take("tol", real), max_iter = in.take("max_iter", kWhole);
-    fault = in.take("fault", kWhole), variance = in.take("variance", real, true);
+    tol = in.take("tol", real);
+    max_iter = in.take("max_iter", kWhole);
+    fault = in.take("fault", kWhole);
+    variance = in.take("variance", real, true);
     longest = in.take("longest_step", real, true);
-    cause = out.take("cause", kWhole), detail = out.take("detail", real);
-    proof = out.take("proof", real), iterations = out.take("iterations", kWhole);
-    residual = out.take("residual", real), specific = out.take("specific", real);
+    cause = out.take("cause", kWhole);
+    detail = out.take("detail", real);
+    proof = out.take("proof", real);
+    iterations = out.take("iterations", kWhole);
+    residual = out.take("residual", real);
+    specific = out.take("specific", real);
     aversion = out.take("aversion", real);
     for (Operand& part : parts) part = out.take("parts", real, true);
   }
@@ -75,9 +80,12 @@ struct Solves {
     };
     const Verdict<T> verdict =
         is_warm(at, p) ? attempt_from_start(control, attempt) : shared.solve(p, control, attempt);
-    *cause.at<int32_t>(at) = verdict.cause, *detail.at<T>(at) = verdict.detail;
-    *iterations.at<int32_t>(at) = verdict.iterations, *residual.at<T>(at) = verdict.residual;
-    *specific.at<T>(at) = verdict.specific, *aversion.at<T>(at) = verdict.aversion;
+    *cause.at<int32_t>(at) = verdict.cause;
+    *detail.at<T>(at) = verdict.detail;
+    *iterations.at<int32_t>(at) = verdict.iterations;
+    *residual.at<T>(at) = verdict.residual;
+    *specific.at<T>(at) = verdict.specific;
+    *aversion.at<T>(at) = verdict.aversion;
     return verdict;
   }
 

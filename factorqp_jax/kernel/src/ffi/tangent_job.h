@@ -9,8 +9,10 @@ namespace factorqp {
 struct Tangents {
   SELDOM Tangents(Named& in, Named& out)
       : problems(in), real(problems.real), rhs(in, "rhs.", real), result(out, "", real) {
-    solved = in.take("solved", kFlag), free = in.take("free", kFlag);
-    active = in.take("active", kFlag), softness = in.take("softness", real, true);
+    solved = in.take("solved", kFlag);
+    free = in.take("free", kFlag);
+    active = in.take("active", kFlag);
+    softness = in.take("softness", real, true);
   }
 
   template <class T>

@@ -18,19 +18,28 @@ struct Threefry {
     const uint32_t keys[] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA};
     Vec<uint32_t> x[kVectors], y[kVectors];
 #pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v)
-      x[v] = splat(keys[0]), y[v] = lanes<uint32_t>() + (first + v * W + keys[1]);
+    for (int v = 0; v < kVectors; ++v) {
+      x[v] = splat(keys[0]);
+      y[v] = lanes<uint32_t>() + (first + v * W + keys[1]);
+    }
 #pragma GCC unroll 20
     for (uint32_t round = 0; round < 20; ++round) {
       const uint32_t turn = kTurns[round % 8], done = (round + 1) / 4;
 #pragma GCC unroll 4
       for (int v = 0; v < kVectors; ++v) {
-        x[v] += y[v], y[v] = (y[v] << turn | y[v] >> (32 - turn)) ^ x[v];
-        if (round % 4 == 3) x[v] += keys[done % 3], y[v] += keys[(done + 1) % 3] + done;
+        x[v] += y[v];
+        y[v] = (y[v] << turn | y[v] >> (32 - turn)) ^ x[v];
+        if (round % 4 == 3) {
+          x[v] += keys[done % 3];
+          y[v] += keys[(done + 1) % 3] + done;
+        }
       }
     }
 #pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) store(high + v * W, x[v]), store(low + v * W, y[v]);
+    for (int v = 0; v < kVectors; ++v) {
+      store(high + v * W, x[v]);
+      store(low + v * W, y[v]);
+    }
   }
 
   // As `jax.random.bits` makes them.

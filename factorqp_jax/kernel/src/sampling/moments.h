@@ -23,12 +23,15 @@ void sum_slice(const Slice<T>& given, const Sums<T>& out) {
 #pragma omp simd reduction(+ : holdings)
       for (Index i = 0; i < size; ++i) {
         const double deviation = weights[i] - centre[i], is_held = weights[i] != 0 ? 1 : 0;
-        total[i] += deviation, squares[i] += deviation * deviation;
-        held[i] += is_held, holdings += is_held;
+        total[i] += deviation;
+        squares[i] += deviation * deviation;
+        held[i] += is_held;
+        holdings += is_held;
       }
       out.holdings[s] += holdings;
     }
-    std::copy_n(total, size, out.total + first), std::copy_n(squares, size, out.squares + first);
+    std::copy_n(total, size, out.total + first);
+    std::copy_n(squares, size, out.squares + first);
     std::copy_n(held, size, out.held + first);
   }
 }

@@ -14,7 +14,10 @@ struct Rational {
   Vec<double> operator()(Vec<double> x) const {
     Vec<double> top = splat(above[0]), bottom = splat(below[0]);
 #pragma GCC unroll 7
-    for (int j = 1; j < 8; ++j) top = top * x + above[j], bottom = bottom * x + below[j];
+    for (int j = 1; j < 8; ++j) {
+      top = top * x + above[j];
+      bottom = bottom * x + below[j];
+    }
     return top / bottom;
   }
 };

@@ -82,7 +82,9 @@ class Certificate {
       Vec<T> terms = magnitude(load(segments.gains.at(at))) + load(set_.diagonal.at(i)) * size +
                      load(factor + i);
       if (curved) terms += magnitude(set_.curves.slope(i, v, segments.low(at), segments.high(at)));
-      store(own + at, terms), sizes += size, weighted += size * terms;
+      store(own + at, terms);
+      sizes += size;
+      weighted += size * terms;
     });
     T average = floor + or_zero((total(weighted) + outside) / (total(sizes) + set_.outside.size));
     if (set_.problem->penalties) average += set_.scales.gain;
@@ -96,7 +98,8 @@ class Certificate {
       if (curved) {
         const Vec<T> step = larger(Limits::weight_rounding * Limits::eps * magnitude(v),
                                    can_fall & can_rise ? Vec<T>{} : splat(near));
-        can_fall &= v - step > low, can_rise &= v + step < high;
+        can_fall &= v - step > low;
+        can_rise &= v + step < high;
         falling += set_.curves.slope(i, v - step, low, high);
         rising += set_.curves.slope(i, v + step, low, high);
       }
@@ -105,7 +108,8 @@ class Certificate {
           smaller(load(priced + i) + caps, splat(Limits::multiplier_cap * average)) + floor;
       const Vec<T> error =
           larger(can_fall ? falling : Vec<T>{}, can_rise ? -rising : Vec<T>{}) / scale;
-      largest = larger(largest, error), check += error * 0 + g * 0;
+      largest = larger(largest, error);
+      check += error * 0 + g * 0;
     });
     return greatest(largest) + total(check);
   }
@@ -139,7 +143,8 @@ class Certificate {
           const Vec<T> size = load(terms + i) + caps, wanted = c > 0 ? low : high;
           const Vec<T> corner = magnitude(wanted) < kInf<T> ? wanted : clip(Vec<T>{}, low, high);
           endless |= (corner != wanted) & (magnitude(c) > slack * size);
-          store(corners + at, corner), sizes += size * magnitude(corner);
+          store(corners + at, corner);
+          sizes += size * magnitude(corner);
         });
     if (bits(endless)) return false;
     margin += dot(combined, join(corners, terms, used), set_.count);
@@ -176,11 +181,14 @@ class Certificate {
       const Vec<T> earned =
           endless ? load(segments.gains.at(at)) * step - charge * magnitude(step) : Vec<T>{};
       store(ray + i, at == i ? step : load(ray + i) + step);
-      profit += earned, turnover += magnitude(earned), lengths += magnitude(step);
+      profit += earned;
+      turnover += magnitude(earned);
+      lengths += magnitude(step);
     });
     T net = total(profit) - Limits::unbounded_margin * slack * total(turnover);
     if (!(net > 0)) return false;
-    set_.matrix.totals(ray, moved), set_.matrix.row_terms(ray, terms_);
+    set_.matrix.totals(ray, moved);
+    set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
       const T change = j < p.linear ? moved[set_.q + j] : total(lengths);
       if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
@@ -196,7 +204,8 @@ class Certificate {
   // The weights, which are written to `room` unless they are the parts themselves.
   const T* join(const T* parts, T* room, T* used) {
     if (set_.segments.count == 1) return parts;
-    return set_.segments.join(set_.count, parts, room, used), room;
+    set_.segments.join(set_.count, parts, room, used);
+    return room;
   }
 
   T gross_size(const T* v) const {

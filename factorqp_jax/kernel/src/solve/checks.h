@@ -105,7 +105,8 @@ class Checks {
   static bool is_empty(T low, T high) { return low > high || low == kInf<T> || high == -kInf<T>; }
 
   void summarise_bounds(const Problem<T>& p) {
-    lower = Stream<T>::of(p.lower, p.n), upper = Stream<T>::of(p.upper, p.n);
+    lower = Stream<T>::of(p.lower, p.n);
+    upper = Stream<T>::of(p.upper, p.n);
     long_only_ = all_within(p.lower, p.n, T(0));
     T sum = 0, largest = 0, least = kInf<T>;
     int nans = 0, empty = 0;
@@ -124,7 +125,10 @@ class Checks {
         return larger(std::abs(or_zero(p.lower[i])), std::abs(or_zero(p.upper[i])));
       });
     }
-    forced = sum, allowed = largest, has_nan_ = nans, crossed_ = -1;
+    forced = sum;
+    allowed = largest;
+    has_nan_ = nans;
+    crossed_ = -1;
     if (empty) {
       do ++crossed_;
       while (!is_empty(p.lower[crossed_], p.upper[crossed_]));
@@ -139,8 +143,10 @@ class Checks {
     for (Index i = 0; i < p.n; ++i) {
       const T c = row[i], a = c * p.lower[i], b = c * p.upper[i];
       const T low = c == 0 ? 0 : smaller(a, b), high = c == 0 ? 0 : larger(a, b);
-      least += low, least_terms += std::abs(low);
-      most += high, most_terms += std::abs(high);
+      least += low;
+      least_terms += std::abs(low);
+      most += high;
+      most_terms += std::abs(high);
       const T own = coefficient_size(c, p.lower[i], p.upper[i]);
       size = larger(size, own);
       smallest = smaller(smallest, own > 0 ? own : kInf<T>);

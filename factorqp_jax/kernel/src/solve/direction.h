@@ -16,7 +16,8 @@ struct Row {
     const bool full = std::abs(dual) >= penalty, equality = lower == upper;
     if (full && side * gap < 0) side = gap = 0;  // it is passed, and pays for that
     moves = side != 0 || (equality && !full);
-    least = equality || side <= 0 ? -penalty : 0, most = equality || side >= 0 ? penalty : 0;
+    least = equality || side <= 0 ? -penalty : 0;
+    most = equality || side >= 0 ? penalty : 0;
   }
 
   T side;         // +1 if held at or pushed over its upper bound, -1 lower, else 0
@@ -66,7 +67,11 @@ class Direction {
         if (std::count(pinned_.at(), pinned_.at(pins), j)) continue;
         const T end = clip(z[j] + dz[j], row.least, row.most);
         const T at = (z[j] + here_[j] - end) / (here_[j] - dz[j]);
-        if (first < 0 || at < share) first = j, share = at, edge = end;
+        if (first < 0 || at < share) {
+          first = j;
+          share = at;
+          edge = end;
+        }
       }
       if (first < 0) return;
       for (int j = q; j < k; ++j) here_[j] += clip(share, T(0), T(1)) * (dz[j] - here_[j]);
@@ -81,7 +86,8 @@ class Direction {
       for (int j = 0; j < k; ++j) column[j] = pivot > 0 ? column[j] / pivot : 0;
       column[first] = 1;
       add_multiple<T>(-excess, column, 0, k, dz);
-      dz[first] = edge - z[first], pinned_[pins] = first;
+      dz[first] = edge - z[first];
+      pinned_[pins] = first;
     }
   }
 

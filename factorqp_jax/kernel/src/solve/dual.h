@@ -93,9 +93,12 @@ class Dual {
             const Response<T> found = root(i, moved, scale, low, high);
             const Vec<T> v = clip(found.value, low, high);
             const Vec<T> weight = (v == found.value) & (low < high) ? found.rate : Vec<T>{};
-            slope += score * (load(parts + at) - v), curvature += score * weight * score;
+            slope += score * (load(parts + at) - v);
+            curvature += score * weight * score;
             if (!keep) return;
-            store(new_unclipped + at, moved), store(new_parts + at, v), store(weights + at, weight);
+            store(new_unclipped + at, moved);
+            store(new_parts + at, v);
+            store(weights + at, weight);
           };
     };
     auto straight = [](Index, Vec<T> moved, Vec<T> scale, Vec<T>, Vec<T>) {

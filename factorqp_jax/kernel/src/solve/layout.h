@@ -1,14 +1,10 @@
-// How M = (B, Cᵀ) is stored. Real risk models and their limits have two kinds
-// of redundancy:
+// How M = (B, Cᵀ) is stored. Real risk models and their limits have two kinds of redundancy:
 //
-// - A limit on a factor exposure repeats a column of B, as does the budget
-// where there is a market
+// - A limit on a factor exposure repeats a column of B, as does the budget where there is a market
 //   factor. Such a row is stored once.
-// - An asset is in one industry of many, so those columns are mostly zeros.
-// They are kept in slots.
+// - An asset is in one industry of many, so those columns are mostly zeros. They are kept in slots.
 //
-// The stored columns are B's dense ones, then the rows of their own, then B's
-// sparse ones.
+// The stored columns are B's dense ones, then the rows that repeat none, then B's sparse ones.
 #pragma once
 
 #include <numeric>
@@ -38,15 +34,21 @@ class Layout {
   void arrange(const Problem<T>& p) {
     if (p.loadings == given_loadings_ && p.rows == given_rows_) return;
     ++version;
-    given_loadings_ = loadings = p.loadings, given_rows_ = p.rows;
+    given_loadings_ = loadings = p.loadings;
+    given_rows_ = p.rows;
     own.clear();
     int* repeated = &place[p.q];
     for (int j = 0; j < p.linear; ++j) {
       repeated[j] = 0;
       while (repeated[j] < p.q && !repeats(p, p.rows[j], repeated[j])) ++repeated[j];
-      if (repeated[j] == p.q) repeated[j] += own.size(), own.push_back(j);
+      if (repeated[j] == p.q) {
+        repeated[j] += own.size();
+        own.push_back(j);
+      }
     }
-    stored = p.q + own.size(), dense = p.q, slots.depth = 0;
+    stored = p.q + own.size();
+    dense = p.q;
+    slots.depth = 0;
     std::iota(&place[0], &place[p.q], 0);
     if (has_many_zeros(p)) split(p);
     width = dense + own.size();
@@ -93,13 +95,17 @@ class Layout {
       const T* row = p.loadings + i * q;
       for (int j : kept) *out++ = row[j];
       int used = 0;
-      for (int j : moved) found[used] = j, used += row[j] != 0;
+      for (int j : moved) {
+        found[used] = j;
+        used += row[j] != 0;
+      }
       if (6 * used > int(moved.size())) return slots.reset(p.n, 0);
       for (int e = 0; e < used; ++e) slots.set(i, e, to[found[e]], row[found[e]]);
     }
     if (!slots.depth) return;
     std::copy(to.begin(), to.end(), place.begin());
-    dense = kept.size(), loadings = narrow_.data();
+    dense = kept.size();
+    loadings = narrow_.data();
   }
 
   const T* given_loadings_ = nullptr;

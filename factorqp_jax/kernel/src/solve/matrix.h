@@ -50,7 +50,8 @@ class Matrix {
       first = std::mismatch(source + first, end, source_.at(first)).first - source;
     }
     std::copy(source + first, source + last, source_.at(first));
-    count_ = last, panels_.width = layout.width;
+    count_ = last;
+    panels_.width = layout.width;
     first &= -W;
     copy_loadings(p.n, source, first, last);
     for (int j : layout.own) {
@@ -75,7 +76,10 @@ class Matrix {
   }
 
   // Lθ for z = (θ, λ). It holds until the next call.
-  const T* prices(const T* z) { return cholesky.times(z, prices_), prices_; }
+  const T* prices(const T* z) {
+    cholesky.times(z, prices_);
+    return prices_;
+  }
 
   // out = B prices + Cᵀ duals, from row `first` on. `Absolute` takes |B| and
   // |C|.
@@ -111,7 +115,8 @@ class Matrix {
     decltype(Vec<T>{} > 0) used = {};
     const Index changed = list_where<T>(count_, index_, [=, &used](Index i) {
       const Vec<T> now = load(weights + i), difference = now - load(held + i);
-      store(change + i, difference), store(held + i, now);
+      store(change + i, difference);
+      store(held + i, now);
       used -= now != 0;
       return difference != 0;
     });
@@ -132,14 +137,18 @@ class Matrix {
       const T* rows[W];
       bool safe = i + W <= last;
 #pragma GCC unroll 16
-      for (int r = 0; r < W; ++r)
-        rows[r] = loadings + source[i + r] * width, safe &= source[i + r] < whole;
+      for (int r = 0; r < W; ++r) {
+        rows[r] = loadings + source[i + r] * width;
+        safe &= source[i + r] < whole;
+      }
       for (int r = 0; !safe && r < W; ++r) {
         T* spare = spare_.at(r * stride_);
         if (i + r >= last)
           rows[r] = spare_.at(W * stride_);
-        else if (source[i + r] >= whole)
-          std::copy_n(rows[r], width, spare), rows[r] = spare;
+        else if (source[i + r] >= whole) {
+          std::copy_n(rows[r], width, spare);
+          rows[r] = spare;
+        }
       }
       panels_.set_rows(i, rows, width);
     }

@@ -38,7 +38,8 @@ class Pieces {
 
   void read(const Relaxation<T>& given) {
     const Index n = set_.count;
-    counts_ = given.counts, caps_ = set_.m - set_.problem->linear - counts_;
+    counts_ = given.counts;
+    caps_ = set_.m - set_.problem->linear - counts_;
     auto copy = [&](const T* from, T* to, T rest) {
       std::fill_n(std::copy_n(from, n, to), W, rest);
     };
@@ -46,9 +47,10 @@ class Pieces {
       copy(given.low + j * n, ends_.at(2 * j * span), j ? kInf<T> : 0);
       copy(given.high + j * n, ends_.at((2 * j + 1) * span), 0);
     }
-    for (int c = 0; c < counts_; ++c)
-      copy(given.points + c * n, points_.at(c * span), 0),
-          copy(given.charges + c * n, charges_.at(c * span), 0);
+    for (int c = 0; c < counts_; ++c) {
+      copy(given.points + c * n, points_.at(c * span), 0);
+      copy(given.charges + c * n, charges_.at(c * span), 0);
+    }
     for (Index i = 0; i < n; i += W) {
       store(inverse_.at(i), head<T>(n - i, 1 / load(set_.diagonal.at(i))));
       present_[i] = 0;
@@ -78,9 +80,13 @@ class Pieces {
       Response<T> found{(load(gains + at) - score) * scale, splat<T>(1)};
       if (curved) found = set_.curves.root(i, found.value, scale, segments.low(at), high);
       const V v = smaller(found.value, high), own = found.value < high ? found.rate * scale : V{};
-      if (at == i) return store(best + i, v), store(rate + i, own);
+      if (at == i) {
+        store(best + i, v);
+        return store(rate + i, own);
+      }
       const auto higher = v > load(best + i);
-      store(rate + i, higher ? own : load(rate + i)), store(best + i, higher ? v : load(best + i));
+      store(rate + i, higher ? own : load(rate + i));
+      store(best + i, higher ? v : load(best + i));
     });
   }
 
@@ -124,7 +130,8 @@ class Pieces {
         floor = smaller(floor, values[used] = low < kInf<T> ? value : splat(kInf<T>));
         free[used] = (low < best) & (best < high);
       }
-      lowest += floor, sizes += magnitude(floor);
+      lowest += floor;
+      sizes += magnitude(floor);
 
       V shares[kMostPieces], total = {}, mean[F] = {}, expected = {};
       for (int j = 0; j < used; ++j) {
@@ -142,8 +149,13 @@ class Pieces {
       const bool mixed = bits(total != 1);
       V scale = splat<T>(1), cross[F] = {};
       if (mixed) {
-        scale = 1 / total, regrets += expected * scale, odds *= total;
-        if (bits(odds > T(1e30))) softness += logarithm(odds), odds = splat<T>(1);
+        scale = 1 / total;
+        regrets += expected * scale;
+        odds *= total;
+        if (bits(odds > T(1e30))) {
+          softness += logarithm(odds);
+          odds = splat<T>(1);
+        }
       }
 #pragma GCC unroll 5
       for (int a = 0; a < F; ++a) sums[a] += mean[a] *= scale;
@@ -162,7 +174,8 @@ class Pieces {
 #pragma GCC unroll 5
       for (int a = 0; a < F; ++a) store(weights.at(a * span + i), cross[a]);
     }
-    least = factorqp::total(lowest), gross = factorqp::total(sizes),
+    least = factorqp::total(lowest);
+    gross = factorqp::total(sizes);
     regret = tau * factorqp::total(regrets);
     softness = tau * (softness + logarithm(odds));
     for (int a = 1; a < F; ++a) {

@@ -82,7 +82,8 @@ class Pricing {
  private:
   // The slopes of the kinks' costs on each side of zero, with the multipliers of their caps.
   struct Kinks {
-    Kinks(const Problem<T>& p, const T* caps) : count(p.kinks.size()), kinks(p.kinks.data()) {
+    Kinks(const Problem<T>& p, const T* caps) : count(p.kinks.size());
+    kinks(p.kinks.data()) {
       for (int c = 0; c < p.m - p.linear; ++c) price += caps[c];
     }
     Vec<T> above(Index i) const { return sum(&Kink<T>::above, i); }
@@ -147,10 +148,13 @@ class Pricing {
       const T share = clip<T>(T(wanted - below) / (above - below), 0.1, 0.9),
               middle = low + share * (high - low);
       const Index count = count_within(middle);
-      if (count >= wanted * 0.85)
-        high = middle, above = count;
-      else
-        low = middle, below = count;
+      if (count >= wanted * 0.85) {
+        high = middle;
+        above = count;
+      } else {
+        low = middle;
+        below = count;
+      }
     }
     return high;
   }

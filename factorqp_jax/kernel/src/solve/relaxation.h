@@ -27,23 +27,29 @@ class Relaxer final : public Relaxing<T> {
 
   void solve(const Problem<T>& p, const Relaxation<T>& given, const Relaxed<T>& out) override {
     const int q = p.q;
-    *out.risk = 0, *out.temperature = given.temperature, *out.steps = 0;
+    *out.risk = 0;
+    *out.temperature = given.temperature;
+    *out.steps = 0;
     if (!(given.cutoff > -kInf<T>)) {
-      std::fill_n(out.scores, p.n, 0), std::fill_n(out.prices, q, 0),
-          std::fill_n(out.duals, p.m, 0);
+      std::fill_n(out.scores, p.n, 0);
+      std::fill_n(out.prices, q, 0);
+      std::fill_n(out.duals, p.m, 0);
       return;
     }
     set_.open(p);
     set_.gather_all();
     pieces_.read(given);
-    std::fill_n(z_.at(), set_.stride, 0), std::fill_n(dz_.at(), set_.stride, 0);
+    std::fill_n(z_.at(), set_.stride, 0);
+    std::fill_n(dz_.at(), set_.stride, 0);
     set_.matrix.cholesky.solve(given.prices, z_);
     std::copy_n(given.duals, p.m, z_.at(q));
-    step(0), z_.swap(trial_);
+    step(0);
+    z_.swap(trial_);
     *out.steps = maximise(given, *out.temperature);
 
     set_.matrix.scores(z_, scores_);
-    std::copy_n(scores_.at(), p.n, out.scores), std::copy_n(set_.matrix.prices(z_), q, out.prices);
+    std::copy_n(scores_.at(), p.n, out.scores);
+    std::copy_n(set_.matrix.prices(z_), q, out.prices);
     std::copy_n(z_.at(q), p.m, out.duals);
     *out.risk = dot(z_.at(), z_.at(), q) / 2;
   }
@@ -65,7 +71,8 @@ class Relaxer final : public Relaxing<T> {
         const T term = j < q    ? z * z / 2 + prices[j] * p.offset[j]
                        : z == 0 ? 0
                                 : z * (z > 0 ? p.row_upper : p.row_lower)[j - q];
-        bound -= term, rounding += std::abs(term);
+        bound -= term;
+        rounding += std::abs(term);
       }
       rounding *= Limits::eps;
       const T rise = bound - pieces_.softness - value, hoped = length * slope;
@@ -73,10 +80,12 @@ class Relaxer final : public Relaxing<T> {
         length *= std::fmin(std::fmax(hoped / (hoped - rise) / 2, T(0.1)), T(0.5));
         continue;
       }
-      z_.swap(trial_), value = bound - pieces_.softness;
+      z_.swap(trial_);
+      value = bound - pieces_.softness;
       if (bound >= given.cutoff) return passes;
       damping = clip(damping / (length < 1 ? length : Limits::damping_fall), Limits::eps, T(1));
-      slope = find_direction(given, damping / tau), length = 1;
+      slope = find_direction(given, damping / tau);
+      length = 1;
       if (!(slope <= Limits::settled_slope * tau + rounding)) continue;
 
       const T size = larger(given.size, std::abs(bound));
@@ -88,7 +97,9 @@ class Relaxer final : public Relaxing<T> {
         if (cooled) dz_[j] += Limits::cooling * (settled - before_[j]);
         before_[j] = settled;
       }
-      cooled = true, value = -kInf<T>, tau *= Limits::cooling;
+      cooled = true;
+      value = -kInf<T>;
+      tau *= Limits::cooling;
     }
     return Limits::relaxation_passes;
   }

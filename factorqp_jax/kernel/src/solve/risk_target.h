@@ -33,7 +33,10 @@ class AversionSearch {
     }
     if (!(miss > tol_ * Thresholds<T>::polish) || (miss <= tol_ && miss > before / 2)) return 0;
     const double low = excess > 0 ? low_ : s, high = excess > 0 ? s : high_;
-    if (residual <= tol_ || miss > 30 * residual) low_ = low, high_ = high;
+    if (residual <= tol_ || miss > 30 * residual) {
+      low_ = low;
+      high_ = high;
+    }
     // Within usual limits, the variance grows about like the eighth root of s.
     double trial =
         trials_ ? s - excess * (s - last_) / (excess - excess_) : s * std::pow(1 + excess, -8);
@@ -41,7 +44,8 @@ class AversionSearch {
     if (++trials_ > (bracketed ? kTrials : kStrides)) return 0;
     if (!(trial > low && trial < high) || (bracketed && trials_ % 3 == 0 && miss > before / 2))
       trial = bracketed ? std::sqrt(low * high) : excess > 0 ? 0 : kInf<double>;
-    last_ = s, excess_ = excess;
+    last_ = s;
+    excess_ = excess;
     return 1 / std::sqrt(clip(trial, s / kStride, s * kStride));
   }
 

@@ -54,8 +54,10 @@ class RoundedLoadings {
       return (j < dense_ ? dense[j] : sparse[j - dense_]) * ranges_[j].half;
     };
     double middle = common, reach = 0, longest = 0;
-    for (int j = 0; j < dense_; ++j)
-      middle += dense[j] * ranges_[j].middle, reach += std::abs(span(j));
+    for (int j = 0; j < dense_; ++j) {
+      middle += dense[j] * ranges_[j].middle;
+      reach += std::abs(span(j));
+    }
     for (int j = 0; j < sparse_; ++j) longest = larger(longest, std::abs(span(dense_ + j)));
     // At this scale the rounded part of each sum is within ±1, whatever the problem's units.
     const double scale =
@@ -81,8 +83,10 @@ class RoundedLoadings {
     std::vector<T> low(layout.loadings, layout.loadings + dense), high = low;
     for (Index i = 0; i < n; ++i) {
       const T* row = layout.loadings + i * dense;
-      for (int j = 0; j < dense; ++j)
-        low[j] = smaller(low[j], row[j]), high[j] = larger(high[j], row[j]);
+      for (int j = 0; j < dense; ++j) {
+        low[j] = smaller(low[j], row[j]);
+        high[j] = larger(high[j], row[j]);
+      }
       for (int slot = 0; slot < layout.slots.depth; ++slot) {
         const auto [place, value] = layout.slots.entry(i, slot);
         double& half = ranges[dense + place - layout.width].half;
@@ -127,7 +131,8 @@ class RoundedLoadings {
 #pragma GCC unroll 4
         for (int g = 0; g < kGroup; ++g) {
           const auto both = Vec<uint32_t>(load(words + g * L));
-          sums[g] += pair[0] * real(both), sums[g] += pair[1] * real(both << 16);
+          sums[g] += pair[0] * real(both);
+          sums[g] += pair[1] * real(both << 16);
         }
       }
       for (int slot = 0; slot < depth; ++slot, words += kRows) {

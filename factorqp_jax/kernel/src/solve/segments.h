@@ -67,7 +67,8 @@ class Segments {
       for (int k = 0; k < kinks; ++k) {
         const T* from = fields_.at(3 * k * span + i);
         point[k] = clip(load(from), load(lower() + i), load(upper() + i));
-        above[k] = load(from + span), below[k] = load(from + 2 * span);
+        above[k] = load(from + span);
+        below[k] = load(from + 2 * span);
         outside[k] += magnitude(point[k] - load(from));
       }
       const V gain = load(gains.at(i));
@@ -97,7 +98,8 @@ class Segments {
       store(sums + i, below + between + above);
       if (caps > 0) store(sums + span + i, above - below + leaning);
       if (caps > 1) store(sums + 2 * span + i, above - below - leaning);
-      outer += below + above, inner += between;
+      outer += below + above;
+      inner += between;
     }
     return {total(outer + inner), total(outer - inner)};
   }
@@ -108,8 +110,10 @@ class Segments {
   __attribute__((always_inline)) void each_score(Index size, const T* common, const T* caps,
                                                  Visit visit) const {
     T outer = 0, inner = 0;
-    for (size_t c = 0; c < capped_.size(); ++c)
-      outer += caps[c], inner += capped_[c] ? -caps[c] : caps[c];
+    for (size_t c = 0; c < capped_.size(); ++c) {
+      outer += caps[c];
+      inner += capped_[c] ? -caps[c] : caps[c];
+    }
     const T* middle = middle_;
     for (int j = 0; j < count; ++j) {
       const bool between = j == 1 && count == 3;
@@ -132,7 +136,8 @@ class Segments {
           outer += up;
         } else {
           const auto ordered = load(middle_.at(i)) > 0;
-          inner[0] += ordered ? up : high(at) - part, inner[1] += ordered ? high(at) - part : up;
+          inner[0] += ordered ? up : high(at) - part;
+          inner[1] += ordered ? high(at) - part : up;
         }
       }
       store(x + i, clip(v, load(lower() + i), load(upper() + i)));

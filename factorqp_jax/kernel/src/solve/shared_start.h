@@ -34,7 +34,10 @@ struct SharedStart {
     for (Index i = 0; i < p.n; ++i) {
       const bool above = found.values[i] > p.lower[i], below = found.values[i] < p.upper[i];
       set.free += above && below;
-      if (above && (below || long_only)) set.members.push_back(i), set.resting[i] = 0;
+      if (above && (below || long_only)) {
+        set.members.push_back(i);
+        set.resting[i] = 0;
+      }
     }
     if (std::count(set.resting.begin(), set.resting.end(), 0) == p.n) set.resting.clear();
     std::vector<T> z(found.prices, found.prices + p.q);
@@ -70,7 +73,9 @@ struct SharedStart {
       double apart = 0, own = 0, theirs = 0;
       for (size_t j = 0; j < z.size(); ++j) {
         const double a = z[j], b = other.z[j];
-        apart += (a - b) * (a - b), own += a * a, theirs += b * b;
+        apart += (a - b) * (a - b);
+        own += a * a;
+        theirs += b * b;
       }
       if (!(apart <= std::min(own, theirs))) continue;
       ++count;

@@ -26,8 +26,10 @@ class Tangent final : public Differentiating<T> {
   void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) override {
     constexpr T eps = Thresholds<T>::eps;
     const int q = p.q, k = set_.k;
-    std::fill_n(out.values, p.n, 0), std::fill_n(out.duals, p.m, 0);
-    std::fill_n(out.exposures, q, 0), std::fill_n(out.prices, q, 0);
+    std::fill_n(out.values, p.n, 0);
+    std::fill_n(out.duals, p.m, 0);
+    std::fill_n(out.exposures, q, 0);
+    std::fill_n(out.prices, q, 0);
     if (!system.solved) return;
     factorise(p, system);
     const Index count = set_.count;
@@ -52,7 +54,7 @@ class Tangent final : public Differentiating<T> {
       T change = 0, size = 0;
       for (Index i = 0; i < count; ++i) {
         v_[i] -= weights_[i] * scores_[i];
-        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i])),
+        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i]));
         size = larger(size, std::abs(v_[i]));
       }
       if (step && !(change > std::pow(eps, Limits::refined) * size &&
@@ -74,7 +76,10 @@ class Tangent final : public Differentiating<T> {
     constexpr T eps = Thresholds<T>::eps;
     set_.open(p);
     Index count = 0;
-    for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += system.free[i];
+    for (Index i = 0; i < p.n; ++i) {
+      set_.source[count] = i;
+      count += system.free[i];
+    }
     set_.gather(0, count);
     for (Index i = 0; i < count; ++i) {
       const T level = set_.diagonal[i] > 0 ? Thresholds<T>::negligible : std::sqrt(eps);

@@ -81,9 +81,11 @@ class WorkingSet {
 
   // Turns to a scenario. Returns whether its V is positive semidefinite.
   bool open(const Problem<T>& p) {
-    problem = &p, aversion = p.aversion;
+    problem = &p;
+    aversion = p.aversion;
     wide_ = false;
-    checks.summarise(p), matrix.layout.arrange(p);
+    checks.summarise(p);
+    matrix.layout.arrange(p);
     return matrix.cholesky.set(p.factor_cov, p.aversion);
   }
 
@@ -160,20 +162,32 @@ class WorkingSet {
   void sum_outside(const T* values) {
     const Problem<T>& p = *problem;
     T* __restrict totals = outside.totals, * __restrict terms = outside.terms;
-    for (int j = 0; j < k; j += W) store(totals + j, Vec<T>{}), store(terms + j, Vec<T>{});
+    for (int j = 0; j < k; j += W) {
+      store(totals + j, Vec<T>{});
+      store(terms + j, Vec<T>{});
+    }
     outside.size = outside.largest = outside.gradient = outside.specific = 0;
     const Index body = values ? p.n / kLanes<T> * kLanes<T> : 0;
     Index used = list_nonzero(body, index_, values);
-    for (Index i = body; values && i < p.n; ++i) index_[used] = i, used += values[i] != 0;
+    for (Index i = body; values && i < p.n; ++i) {
+      index_[used] = i;
+      used += values[i] != 0;
+    }
     for (Index entry = 0; entry < used; ++entry) {
       const Index i = index_[entry];
       const T v = values[i], size = std::abs(v);
       const T* __restrict row = p.loadings + i * q;
-      for (int j = 0; j < q; ++j) totals[j] += v * row[j], terms[j] += std::abs(v * row[j]);
-      for (int j = 0; j < p.linear; ++j)
-        totals[q + j] += v * p.rows[j][i], terms[q + j] += std::abs(v * p.rows[j][i]);
+      for (int j = 0; j < q; ++j) {
+        totals[j] += v * row[j];
+        terms[j] += std::abs(v * row[j]);
+      }
+      for (int j = 0; j < p.linear; ++j) {
+        totals[q + j] += v * p.rows[j][i];
+        terms[q + j] += std::abs(v * p.rows[j][i]);
+      }
       outside.specific += p.specific_var[i] * v * v;
-      outside.size += size, outside.largest = larger(outside.largest, size);
+      outside.size += size;
+      outside.largest = larger(outside.largest, size);
       outside.gradient +=
           size * (std::abs(p.gain[i]) +
                   (aversion * p.specific_var[i] + (p.ridge ? p.ridge[i] : 0)) * size);

@@ -1,0 +1,19 @@
+# These hooks run the tools of the `lint` extra, so that they agree with .ci/run.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: ruff check --fix --force-exclude
+        language: system
+        types_or: [python, jupyter]
+      - id: ruff-format
+        name: ruff format
+        entry: ruff format --force-exclude
+        language: system
+        types_or: [python, jupyter]
+      - id: clang-format
+        name: clang-format
+        entry: clang-format -i
+        language: system
+        files: ^factorqp_jax/kernel/src/
