@@ -109,7 +109,8 @@ def test_the_parts_add_up(objective, number):
     assert_allclose(e.score, B @ (V * (B.T @ active)) / variance, atol=1e-11)
     # Without a cost, the threshold would be a sum of multiples of μ, of 1 and of the rows.
     sectors = np.arange(15) % 3 == np.arange(3)[:, None]
-    for part, basis in [(e.return_part, MU[None]), (e.budget_part + e.rows_part, sectors)]:
+    excess = MU[None] - (number if is_ratio else 0)
+    for part, basis in [(e.return_part, excess), (e.budget_part + e.rows_part, sectors)]:
         fitted = basis.T @ np.linalg.lstsq(basis.T * 1.0, part)[0]
         assert_allclose(part, fitted, atol=1e-11)
     assert_allclose(

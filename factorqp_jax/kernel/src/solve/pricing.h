@@ -82,8 +82,7 @@ class Pricing {
  private:
   // The slopes of the kinks' costs on each side of zero, with the multipliers of their caps.
   struct Kinks {
-    Kinks(const Problem<T>& p, const T* caps) : count(p.kinks.size());
-    kinks(p.kinks.data()) {
+    Kinks(const Problem<T>& p, const T* caps) : count(p.kinks.size()), kinks(p.kinks.data()) {
       for (int c = 0; c < p.m - p.linear; ++c) price += caps[c];
     }
     Vec<T> above(Index i) const { return sum(&Kink<T>::above, i); }
