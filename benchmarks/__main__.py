@@ -7,6 +7,7 @@ import jax
 
 import factorqp_jax as fq
 from benchmarks import (
+    book,
     chart,
     choices,
     families,
@@ -24,6 +25,7 @@ SECTIONS = {
     "peers": speed.comparison,
     "mandates": mandates.mandates,
     "choices": choices.show,
+    "book": book.show,
     "models": speed.other_models,
     "gradients": speed.gradients,
     "estimators": pipeline.estimators,

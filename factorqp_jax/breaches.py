@@ -20,13 +20,23 @@ def breach_names(size: int, order: dict[str, Any]) -> list[Any]:
     return [*(LIMITS[name] for name in SOFT_CAPS), *rows]
 
 
+def names_after_caps(result: Result) -> tuple[Any, ...]:
+    """A solution's rows, and then "bounds" if ``max_trade`` adds that entry to its breaches."""
+    own = fields(result)
+    rows = fields(own.multipliers).rows
+    size = len(SOFT_CAPS) + (0 if rows is None else rows.shape[-1])
+    names = breach_names(size, order_of(result))[len(SOFT_CAPS) :]
+    drifts = own.breaches is not None and own.breaches.shape[-1] > size
+    return (*names, "bounds") if drifts else tuple(names)
+
+
 def breach_table(result: Result, outer: str) -> Any:
     own, order = fields(result), order_of(result)
+    rows = names_after_caps(result) if hasattr(own, "multipliers") else None
     amounts = own.breaches
     if amounts is None:
-        rows = fields(own.multipliers).rows if hasattr(own, "multipliers") else None
-        size = len(SOFT_CAPS) + (0 if rows is None else rows.shape[-1])
-        amounts = np.zeros((*np.shape(own.status), size))
+        amounts = np.zeros((*np.shape(own.status), len(SOFT_CAPS) + len(rows or ())))
     if is_traced((amounts, own.status)):
         return jnp.asarray(amounts)
-    return positive_entries(amounts, breach_names(amounts.shape[-1], order), outer, order)
+    names = breach_names(amounts.shape[-1], order if rows is None else {"row": rows})
+    return positive_entries(amounts, names, outer, order)

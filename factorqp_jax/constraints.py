@@ -122,6 +122,8 @@ class Trading(Arguments):
         max_trades: the most trades that may be other than zero.
         fixed_cost: what each trade that is not zero adds, whatever its size.
         turnover_penalty: the price of each unit by which ``max_turnover`` is passed.
+        max_trade: a cap on each ``|t|``: a number or ``(..., p)``. A weight that one trade cannot
+            bring within its bounds moves as far as it may, and ``breaches`` lists ``bounds``.
 
     >>> Trading([0.5, 0.5], linear_cost=0.001, impact=0.01)
     Trading(previous=float..., linear_cost=0.001, quadratic_cost=0.0, impact=0.01)
@@ -138,6 +140,7 @@ class Trading(Arguments):
     max_trades: Maybe = Argument(default=None, kw_only=True)
     fixed_cost: Maybe = Argument("asset", default=OMITTED, kw_only=True, stretch=True)
     turnover_penalty: Maybe = Argument(default=None, kw_only=True)
+    max_trade: Maybe = Argument("asset", default=None, kw_only=True, stretch=True, unnamed=inf)
 
     def _finish(self) -> None:
         _require_limits(self)

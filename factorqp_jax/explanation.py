@@ -117,7 +117,10 @@ class Explanation(Certified):
         )
         if amounts is not None:
             caps, amounts = dict(zip(SOFT_CAPS, amounts.tolist(), strict=False)), amounts.tolist()
-            table["breach"] = [*(caps.get(n, 0.0) for n in names), *amounts[len(SOFT_CAPS) :]]
+            table["breach"] = [
+                *(caps.get(n, 0.0) for n in names),
+                *amounts[len(SOFT_CAPS) :][: len(rows)],
+            ]
         return table[(table != 0).any(axis=1)]
 
     @property

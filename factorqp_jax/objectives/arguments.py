@@ -15,6 +15,7 @@ from factorqp_jax.inputs.records import fields, order_of, relabelled, replaced
 from factorqp_jax.kernel.placement import placed
 from factorqp_jax.model import FactorModel, aligner_for, require_model, sizes_of
 from factorqp_jax.objectives.mandate import Mandate, start_of
+from factorqp_jax.objectives.reading import with_drift
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.arrays import cast, common_dtype
@@ -161,9 +162,12 @@ def _mapped(function: Callable[..., Any], mandate: Mandate, arrays: dict[str, An
     ranks = jax.tree.leaves(jax.tree.map_with_path(rank, (mandate, arrays)))
     # A warm start does not raise the precision.
     dtype = common_dtype((mandate._replace(options=_DEFAULTS, init=None), arrays | {"theta": None}))
-    return broadcast_map(
-        lambda mandate, arrays: function(mandate, **arrays), ranks, *cast((mandate, arrays), dtype)
-    )
+
+    def one(mandate: Mandate, arrays: dict[str, Any]) -> Any:
+        result = function(mandate, **arrays)
+        return with_drift(mandate, result) if isinstance(result, Solution) else result
+
+    return broadcast_map(one, ranks, *cast((mandate, arrays), dtype))
 
 
 _jitted = jax.jit(_mapped, static_argnums=0)

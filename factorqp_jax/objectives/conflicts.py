@@ -61,7 +61,7 @@ class Conflicts:
         trading = trading and _scenario(aligned(trading, aligner), sizes, index)
         self._dtype = common_dtype((self._model, limits, trading))
         self._tol = float(thresholds(self._dtype).tol)
-        kept = present(("max_turnover", "min_trade", "max_trades"), trading)
+        kept = present(("max_turnover", "min_trade", "max_trades", "max_trade"), trading)
         self._records = limits, trading and replaced(Trading(trading.previous), **kept)
         self.order: Any = aligner.order | {"scenario": None}
         self.names = breach_names(_CAPS + limits.num_rows, self.order)
@@ -155,7 +155,7 @@ class Conflicts:
         found, priced = fields(own.multipliers), self._hard & (np.asarray(prices) > 0)
         caps = (0 if getattr(found, name) is None else getattr(found, name) for name in SOFT_CAPS)
         multipliers = np.append(np.fromiter(caps, float), [] if found.rows is None else found.rows)
-        amounts = np.where(priced, np.asarray(own.breaches, float), 0)
+        amounts = np.where(priced, np.asarray(own.breaches, float)[: len(priced)], 0)
         counts = priced & (np.abs(multipliers) > 10 * self._tol) & (amounts > 0).any()
         return np.sign(multipliers) * counts, amounts
 

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
+from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.thresholds import thresholds
 
 
@@ -53,6 +54,20 @@ class Mandate(NamedTuple):
 
     @property
     def bounds(self) -> tuple[Array, Array]:
+        """The stated bounds, each moved to the nearest weight that ``max_trade`` can reach."""
+        lower, upper = self.stated_bounds
+        if self.trading is None or self.trading.max_trade is None:
+            return lower, upper
+        least, most = (_farthest(self.trading.previous, self.trading.max_trade, s) for s in (-1, 1))
+
+        def reached(bound: Array) -> Array:
+            nearest = jnp.where(bound < least, least, jnp.where(bound > most, most, bound))
+            return jnp.where(lower <= upper, nearest, bound)  # Crossed bounds stay crossed.
+
+        return reached(lower), reached(upper)
+
+    @property
+    def stated_bounds(self) -> tuple[Array, Array]:
         """The bounds, which meet for an asset that is not investable."""
         lower, upper = jnp.atleast_1d(self.constraints.lower, self.constraints.upper)
         if self.model.investable is None:
@@ -60,6 +75,13 @@ class Mandate(NamedTuple):
         fixed = (self.model.investable == 0) & (lower <= upper)
         nearest = jnp.where(lower >= 0, lower, jnp.where(upper <= 0, upper, 0))
         return jnp.where(fixed, nearest, lower), jnp.where(fixed, nearest, upper)
+
+
+def _farthest(previous: Array, max_trade: Array, side: int) -> Array:
+    """The farthest weight on one side whose trade, as computed, is at most ``max_trade``."""
+    edge = finite(previous) + side * jnp.where(max_trade >= 0, max_trade, jnp.inf)
+    nudge = finite(lax.stop_gradient(jnp.abs(edge))) * (side * jnp.finfo(edge.dtype).eps)
+    return jnp.where(jnp.abs(edge - previous) > max_trade, edge - nudge, edge)
 
 
 class Goal(NamedTuple):

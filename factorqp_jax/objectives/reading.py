@@ -156,6 +156,20 @@ def _breaches(
     return jnp.concatenate(each), fines
 
 
+def with_drift(mandate: Mandate, solution: Solution) -> Solution:
+    """Adds to the breaches the total by which ``max_trade`` leaves weights outside their bounds."""
+    if mandate.trading is None or mandate.trading.max_trade is None:
+        return solution
+    own = fields(solution)
+    x = finite(own.weights)
+    lower, upper = mandate.stated_bounds
+    outside = jnp.where(x < lower, lower - x, jnp.where(x > upper, x - upper, 0))
+    total = jnp.sum(jnp.where(jnp.isnan(own.weights), jnp.nan, outside), axis=-1, keepdims=True)
+    soft = jnp.zeros((*x.shape[:-1], len(SOFT_CAPS) + mandate.constraints.num_rows), x.dtype)
+    soft = soft if own.breaches is None else own.breaches
+    return replaced(solution, breaches=jnp.concatenate([soft, total], axis=-1))
+
+
 def _failure(
     model: FactorModel, layout: dict[str, slice], outcome: Outcome
 ) -> tuple[Array, Array, Array]:

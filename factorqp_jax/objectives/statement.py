@@ -207,6 +207,8 @@ def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | in
         checks[Cause.BAD_INVESTABLE] = jnp.any((mask != 0) & (mask != 1))
     if (trading := mandate.trading) is not None:
         checks[Cause.BAD_TRADING] = is_bad(trading.previous) | is_bad(*costs_of(trading), least=0)
+        if trading.max_trade is not None:
+            checks[Cause.BAD_TRADING] |= ~jnp.all(trading.max_trade >= 0)
     if goal.least_return is not None:
         checks[Cause.BAD_RETURNS] = is_bad(goal.returns)
         checks[Cause.BAD_PARAMETER] |= jnp.isnan(goal.least_return)

@@ -1,132 +1,92 @@
-"""The whole numbers of lots nearest to a target, in the metric of a factor model. In NumPy.
+"""The trades that each asset allows, counted in lots.
 
-It minimises eᵀQe, where e is the error in money, and spends no more than there is. The search
-starts from simple roundings and takes only steps that improve, so it is never worse than they are.
+An asset allows whole numbers of lots, and the fraction that closes its position. Its bounds and
+least sizes leave up to four pieces of that line: sales, no trade, purchases, and closing.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-_PAIRED = 300  # so many assets, those nearest to a change, are tried in pairs
-_STEPS = 50  # for each asset, at most
+from factorqp_jax.shares.limits import Arrays
+
+SLACK = 1e-9  # A number of lots that is this near a whole number counts as whole.
 
 
-class Lots(NamedTuple):
-    """Each vector has an entry for each asset that may move."""
-
-    target: np.ndarray  # in lots
-    price: np.ndarray  # of a lot
-    least: np.ndarray
-    most: np.ndarray
-    resting: np.ndarray  # which assets stay at zero lots, unless the cash needs their sale
-    cash: float
-    loadings: np.ndarray
-    pulls: np.ndarray  # B V
-    specific: np.ndarray
-
-    def slope(self, k: np.ndarray) -> np.ndarray:
-        """Q e."""
-        error = (k - self.target) * self.price
-        return self.pulls @ (error @ self.loadings) + self.specific * error
-
-    def risk(self, k: np.ndarray) -> float:
-        return float((k - self.target) * self.price @ self.slope(k))
-
-    def left(self, k: np.ndarray) -> float:
-        return self.cash - float(k @ self.price)
+def floor(lots: np.ndarray) -> np.ndarray:
+    return np.floor(lots + SLACK)
 
 
-def nearest(lots: Lots) -> np.ndarray:
-    if not len(lots.target):
-        return lots.target
-    variances = np.sum(lots.pulls * lots.loadings, axis=1) + lots.specific
-    # A riskless asset is kept near its target too.
-    ridge = np.where(variances > 0, 0, 1e-9 * variances.max() or 1)
-    lots, variances = lots._replace(specific=lots.specific + ridge), variances + ridge
+def ceil(lots: np.ndarray) -> np.ndarray:
+    return np.ceil(lots - SLACK)
 
-    def within(k: np.ndarray) -> np.ndarray:
-        return np.where(lots.resting, 0, np.clip(k, lots.least, lots.most))
 
-    floor = within(np.floor(lots.target + 1e-9))
-    if lots.left(floor) < 0:
-        floor = _afforded(lots, variances, floor)
-    least, most = (np.where(lots.resting, floor, end) for end in (lots.least, lots.most))
-    lots = lots._replace(least=least, most=most, resting=np.zeros_like(lots.resting))
-    starts = [
-        min(_by_remainders(lots, floor), key=lots.risk),
-        _afforded(lots, variances, within(np.rint(lots.target))),
+class Pieces(NamedTuple):
+    """The ends of each piece, ``(pieces, accounts, assets)``. An empty piece lies at infinity."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def nearest(self, lots: np.ndarray) -> np.ndarray:
+        best, *others = np.minimum(np.maximum(np.rint(lots), self.low), self.high)
+        for other in others:
+            best = np.where(np.abs(other - lots) < np.abs(best - lots), other, best)
+        return best
+
+    def around(self, lots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the piece that is nearest."""
+        piece = np.argmin(np.abs(np.clip(lots, self.low, self.high) - lots), axis=0)[None]
+        return np.take_along_axis(self.low, piece, 0)[0], np.take_along_axis(self.high, piece, 0)[0]
+
+    def above(self, lots: np.ndarray) -> np.ndarray:
+        """The next allowed trade above this one, or this one if there is none."""
+        each = np.where(self.low > lots, self.low, np.floor(lots) + 1)
+        least = np.min(np.where(each <= self.high, each, np.inf), axis=0)
+        return np.where(least < np.inf, least, lots)
+
+    def below(self, lots: np.ndarray) -> np.ndarray:
+        return -Pieces(-self.high, -self.low).above(-lots)
+
+
+def pieces(
+    mandate: Arrays, sign: np.ndarray, step: np.ndarray, closed: np.ndarray, unchanged: np.ndarray
+) -> Pieces:
+    """The allowed trades, for weights that keep their ``sign``.
+
+    ``step`` is the weight of a lot. ``closed`` is the trade that leaves no shares, and
+    ``unchanged`` the one that leaves the previous weight.
+    """
+
+    def in_lots(name: str, default: float) -> np.ndarray:
+        return mandate.get(name, default) / step
+
+    reach = in_lots("max_trade", np.inf)
+    lower, upper = (
+        np.clip(closed + in_lots(name, default), unchanged - reach, unchanged + reach)
+        for name, default in (("lower", -np.inf), ("upper", np.inf))
+    )
+    least_held = np.maximum(in_lots("min_holding", 0), 2 * SLACK)
+    low = ceil(np.maximum(lower, np.where(sign > 0, closed + least_held, -np.inf)))
+    high = floor(np.minimum(upper, np.where(sign < 0, closed - least_held, np.inf)))
+    least_trade = np.maximum(in_lots("min_trade", 0), 2 * SLACK)
+    may_close = (lower <= closed + SLACK) & (closed - SLACK <= upper)
+    may_close &= (closed == unchanged) | (np.abs(closed - unchanged) >= least_trade - SLACK)
+    ends = [
+        (low, np.minimum(high, floor(unchanged - least_trade))),
+        (np.maximum(low, np.ceil(unchanged)), np.minimum(high, np.floor(unchanged))),
+        (np.maximum(low, ceil(unchanged + least_trade)), high),
     ]
-    return min((_improved(lots, variances, k) for k in starts), key=lots.risk)
+    lows, highs = (np.stack([*side, closed]) for side in zip(*ends, strict=True))
+    exists = (lows <= highs) & (sign != 0)
+    exists[-1] = may_close | (sign == 0)
 
-
-def _by_remainders(lots: Lots, floor: np.ndarray) -> Iterator[np.ndarray]:
-    """Rounds up the largest remainders, in lots or in money, while the cash lasts."""
-    remainders = np.where(floor < lots.most, lots.target - floor, 0)
-    for sizes in (remainders, remainders * lots.price):
-        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 0)]
-        for skips in (False, True):  # a lot that is too dear
-            k, left = floor.copy(), lots.left(floor)
-            for i in order:
-                if lots.price[i] <= left:
-                    k[i], left = k[i] + 1, left - lots.price[i]
-                elif not skips:
-                    break
-            yield k
-
-
-def _afforded(lots: Lots, variances: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Sells what adds least risk for the cash that it brings: first what is above its target."""
-    k, least = k.copy(), np.where(lots.least > -np.inf, lots.least, np.floor(lots.target))
-    while (short := -lots.left(k)) > 0:
-        if not (sellable := k > least).any():
-            raise ValueError("the wealth does not cover the odd lots that are held")
-        if (above := sellable & (k > lots.target + 1e-9)).any():
-            sellable = above
-        sizes = np.clip(
-            np.floor(short / lots.price / np.sum(sellable)),
-            1,
-            1 if above.any() else np.maximum(k - least, 1),
-        )
-        money = sizes * lots.price
-        added = money * (money * variances - 2 * lots.slope(k)) / np.minimum(money, short)
-        i = np.argmin(np.where(sellable, added, np.inf))
-        k[i] -= sizes[i]
-    return k
-
-
-def _improved(lots: Lots, variances: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Moves one asset, or if that does not help, one by a lot and another by what suits it best."""
-    k, price = k.copy(), lots.price
-
-    def best(
-        j: np.ndarray, slope: np.ndarray, left: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        low, high = (lots.least - k)[j], np.minimum((lots.most - k)[j], np.floor(left / price[j]))
-        move = np.minimum(np.maximum(np.rint(-slope / (price[j] * variances[j])), low), high)
-        money = move * price[j]
-        return move, np.where(low <= high, money * (2 * slope + money * variances[j]), np.inf)
-
-    everyone = np.arange(len(k))
-    for _ in range(_STEPS * len(k)):
-        slope, left = lots.slope(k), max(lots.left(k), 0)
-        enough = -1e-9 * abs(float((k - lots.target) * price @ slope))
-        moves, changes = best(everyone, slope, left)
-        if changes[i := np.argmin(changes)] < enough:
-            k[i] += moves[i]
-            continue
-        signs = np.array([[-1], [1]])
-        allowed = (lots.least <= k + signs) & (k + signs <= lots.most)
-        first = np.where(allowed, price * (2 * signs * slope + price * variances), np.inf)
-        near = np.argsort(first.min(axis=0), kind="stable")[:_PAIRED]
-        spent = (signs * price[near])[..., None]
-        moves, changes = best(
-            near, slope[near] + spent * (lots.pulls[near] @ lots.loadings[near].T), left - spent
-        )
-        changes += first[:, near, None] + np.diag(np.full(len(near), np.inf))
-        side, i, j = place = np.unravel_index(np.argmin(changes), changes.shape)
-        if not changes[place] < enough:
-            break
-        k[near[[i, j]]] += signs[side, 0], moves[place]
-    return k
+    # Where the limits allow nothing, the whole lots beside the bounds pass them least.
+    stuck = ~exists.any(axis=0)
+    if stuck.any():
+        least = np.where(sign > 0, ceil(closed), -np.inf)
+        most = np.where(sign < 0, floor(closed), np.inf)
+        least, most = (np.clip(unchanged + side * reach, least, most) for side in (-1, 1))
+        lows[0][stuck] = np.clip(floor(lower), ceil(least), floor(most))[stuck]
+        highs[0][stuck] = np.clip(ceil(upper), ceil(least), floor(most))[stuck]
+        exists[0] |= stuck
+    return Pieces(np.where(exists, lows, np.inf), np.where(exists, highs, np.inf))
