@@ -37,9 +37,9 @@ class FactorModel(Arguments):
 
     Args:
         loadings: B, of shape ``(..., p, q)``.
-        factor_var: the diagonal of V, ``(..., q)``. Give this or ``factor_cov``.
+        factor_var: the diagonal of V, ``(..., q)``, or one number. Give this or ``factor_cov``.
         factor_cov: V, ``(..., q, q)``, positive semidefinite.
-        specific_var: d, ``(..., p)``: variances, not volatilities. Zero is valid.
+        specific_var: d, ``(..., p)``, or one number: variances, not volatilities. Zero is valid.
         investable: 1 or 0 for each asset, ``(..., p)``. One with 0 is held at the value nearest
             zero that its bounds allow. Its risk still counts, in a benchmark or a forced holding.
 
@@ -92,6 +92,9 @@ class FactorModel(Arguments):
         aligner = Aligner(order)
         self.__dict__.update(aligned(self, aligner).__dict__, _order=tuple(aligner.order.items()))
         del self.__dict__["_labels"]
+        for name, size in (("factor_var", shape[-1]), ("specific_var", shape[-2])):
+            if (value := self.__dict__[name]) is not None and not np.ndim(value):
+                self.__dict__[name] = jnp.broadcast_to(value, (size,))
         if self.investable is not None:  # a float, so that `grad` accepts the model
             dtype = common_dtype(replaced(self, investable=None))
             self.__dict__["investable"] = cast(self.investable, dtype)

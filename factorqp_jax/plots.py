@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from factorqp_jax.inputs.labels import Aligner
 from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution, require_one
-from factorqp_jax.status import is_usable
+from factorqp_jax.status import has_failed, is_usable
 from factorqp_jax.sweeps.summary import Sweep
+from factorqp_jax.training import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,9 @@ __all__ = [
     "drawdown",
     "factor_risk",
     "factor_scores",
+    "fan",
     "frontier",
+    "losses",
     "trades",
     "wealth",
     "weights",
@@ -196,9 +200,11 @@ def distribution(
 ) -> Axes:
     """A histogram of one figure over the solved scenarios, with a line at the median."""
     median = sweep.quantiles(figure, [0.5])[0]
-    if np.ndim(median) or not is_usable(sweep.status).any():
+    if np.ndim(median) or has_failed(sweep.status).all():
         raise ValueError(f"{figure} must be one number for each scenario, and some must be solved")
-    values, ax = sweep.figures[figure][is_usable(sweep.status)], _axes(ax)
+    values, ax = sweep.figures[figure][~has_failed(sweep.status)], _axes(ax)
+    if values.dtype == bool:
+        values = values.astype(np.int8)
     bins: Any = 50
     if values.dtype.kind in "iu":  # Whole numbers need whole bins, or the bars are ragged.
         step = max(int(np.ptp(values)) // 50, 1)
@@ -208,21 +214,28 @@ def distribution(
     )[2]
     ax.axvline(median, color=bars[0].get_facecolor()[:3])
     ax.set(xlabel=figure.replace("_", " "), ylabel="scenarios")
-    if figure.endswith(("volatility", "return")):
+    if figure.endswith(("volatility", "return", "drawdown", "tracking_error")):
         _percent(ax.xaxis)
     return ax
+
+
+def _dates(labels: Any, count: int) -> Any:
+    """Where dates go on an axis: at their times if the labels are dates, and else in a row."""
+    if labels is None or not hasattr(labels[0], "year"):
+        return range(count)
+    return [getattr(date, "start_time", date) for date in labels]
 
 
 def _by_date(
     result: backtests.Backtest, values: Any, ax: Axes | None, name: str, style: Any
 ) -> Axes:
-    values, dates = np.asarray(values), order_of(result).get("date")
-    dated = dates is not None and hasattr(dates[0], "year")
-    x: Any = range(values.shape[-1])
-    if dated:
-        x = [getattr(date, "start_time", date) for date in dates or ()]
+    values = np.asarray(values)
     ax = _axes(ax)
-    ax.plot(x, values.reshape(-1, values.shape[-1]).T, **style)
+    ax.plot(
+        _dates(order_of(result).get("date"), values.shape[-1]),
+        values.reshape(-1, values.shape[-1]).T,
+        **style,
+    )
     ax.set(xlabel="date", ylabel=name)
     return ax
 
@@ -236,4 +249,79 @@ def drawdown(result: backtests.Backtest, ax: Axes | None = None, **style: Any) -
     """How far wealth is below its peak, by date, for each history."""
     ax = _by_date(result, -backtests.drawdown(fields(result).wealth), ax, "drawdown", style)
     _percent(ax.yaxis)
+    return ax
+
+
+def fan(
+    result: Sweep | backtests.Backtest,
+    figure: str = "wealth",
+    ax: Axes | None = None,
+    *,
+    bands: Sequence[float] = (0.5, 0.9),
+    **style: Any,
+) -> Axes:
+    """The median of many paths by date, within bands that hold these shares of the paths.
+
+    ``result`` is a batch of backtests, or a sweep that kept the figure by date, as
+    ``keep=["wealth"]`` does. Failed paths are left out, and the legend counts them. ``style`` goes
+    to ``ax.plot``, for the median.
+    """
+    if not all(0 < share <= 1 for share in bands):
+        raise ValueError(f"bands is {bands}, but expected shares above 0 and up to 1")
+    paths, dates = _paths(result, figure)
+    sound = paths[~np.isnan(paths).any(axis=1)].astype(np.float64)
+    if not len(sound):
+        raise ValueError(f"Every path of {figure} has failed, so there is nothing to draw")
+    x = _dates(dates, paths.shape[1])
+    ax = _axes(ax)
+    name = style.pop("label", "median")
+    label = name if len(sound) == len(paths) else f"{name} ({len(paths) - len(sound):,} failed)"
+    (median,) = ax.plot(x, np.median(sound, axis=0), label=label, **style)
+    for place, share in enumerate(sorted(bands)):
+        low, high = np.quantile(sound, [(1 - share) / 2, (1 + share) / 2], axis=0)
+        ax.fill_between(
+            x,
+            low,
+            high,
+            color=median.get_color(),
+            alpha=0.3 / (place + 1),
+            linewidth=0,
+            label=f"{100 * share:g}% of paths",
+        )
+    ax.set(xlabel="date", ylabel=figure.replace("_", " "))
+    ax.legend(fontsize="small", loc="upper left")
+    return ax
+
+
+def _paths(result: Sweep | backtests.Backtest, figure: str) -> tuple[np.ndarray, Any]:
+    """A figure as paths × dates, and the dates' labels."""
+    if isinstance(result, Sweep):
+        values, dates = result.figures.get(figure), None
+    else:
+        own = fields(result)
+        values = (own.figures or {}).get(figure, getattr(own, figure, None))
+        dates = order_of(result).get("date")
+    if values is None:
+        raise ValueError(f"The result has no figure {figure!r}. A sweep needs keep=[{figure!r}]")
+    if np.ndim(values) != 2:
+        raise ValueError(f"{figure} has shape {np.shape(values)}, but expected (paths, dates)")
+    return np.asarray(values), dates
+
+
+def losses(result: Fit, ax: Axes | None = None, **style: Any) -> Axes:
+    """The training loss by step, and any validation loss, with a dot at its least."""
+    ax = _axes(ax)
+    first = 0 if result.state is None else int(result.state.step) - len(result.losses)
+    steps = first + np.arange(len(result.losses))
+    name = style.pop("label", "")
+    ax.plot(steps, result.losses, label=f"{name} training".strip(), **style)
+    if result.validation_losses is not None:
+        values = np.asarray(result.validation_losses)
+        style = {"linestyle": "--"} | style
+        (line,) = ax.plot(steps, values, label=f"{name} validation".strip(), **style)
+        if np.isfinite(values).any():
+            least = np.nanargmin(values)
+            ax.scatter(steps[least], values[least], color=line.get_color(), zorder=3)
+    ax.set(xlabel="step", ylabel="loss")
+    ax.legend(fontsize="small")
     return ax

@@ -158,6 +158,11 @@ def is_usable(status: Any) -> Any:
     return (status == int(Status.SOLVED)) | (status == int(Status.FEASIBLE))
 
 
+def has_failed(status: Any) -> Any:
+    """Whether there is no result to use. A backtest that is ``RUINED`` has one: it lost all."""
+    return ~is_usable(status) & (status != int(Status.RUINED))
+
+
 def has_no_answer(cause: Any) -> Array:
     """Whether the cause leaves no weights to return."""
     unfinished = Cause.STALLED, Cause.OUT_OF_ITERATIONS, Cause.PARITY_UNFOUND, Cause.GAP_OPEN

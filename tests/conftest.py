@@ -26,7 +26,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 # Tests import these where they use them, and are skipped without them.
-OPTIONAL = {"clarabel", "flatbuffers", "matplotlib", "pyscipopt", "sklearn"}
+OPTIONAL = {"clarabel", "equinox", "flatbuffers", "flax", "matplotlib", "pyscipopt", "sklearn"}
 
 
 def lacking(reason):

@@ -76,6 +76,12 @@ TABLE |= {
 TABLE["simulate_returns"] = each(
     lambda d: fq.scenarios.simulate_returns(jax.random.key(0), model(d), 3)
 )
+TABLE["paths"] = each(
+    lambda d: fq.scenarios.paths(model(d), 3, garch=(0.1, 0.8))(jax.random.key(0))
+)
+TABLE["resampled_paths"] = each(
+    lambda d: fq.scenarios.resampled_paths(history(d), 5, block=2)(jax.random.key(0))
+)
 # These run on the host, take no arrays, or only hold what the others compute. `check_sweeps` has
 # `sweep` under the transforms that it can meet, which are meshes.
 OTHERS = {

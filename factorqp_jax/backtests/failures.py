@@ -1,15 +1,18 @@
-"""Tells the user on which dates a backtest could not trade, why, and what would help."""
+"""A backtest's warnings: on which dates something went wrong, why, and what would help."""
 
 from typing import Any
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from factorqp_jax.backtests.result import Backtest, has_failed
+from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.labels import Labels, listing
 from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
 from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
-from factorqp_jax.status import Cause, Status, status_of
+from factorqp_jax.status import Cause, Status, has_failed, status_of
+from factorqp_jax.support.arrays import cast
 
 _MOST_CAUSES = 3  # One warning explains at most this many causes.
 _OUTSIDE_A_SOLVE = (
@@ -75,3 +78,32 @@ def _reason(verdicts: Verdict, index: tuple[int, ...], order: dict[str, Any]) ->
     if any(caps) or used[len(LIMITS) :].any() or cause == Cause.TRACKING_UNREACHED:
         return f"{reason}. Rows and caps that may conflict can be given a penalty"
     return reason
+
+
+def name_the_stopped(returns: Array, assets: Labels | None, stale_after: int) -> None:
+    """Warns of the assets whose returns end before the history does."""
+    if returns.ndim > 2 or not np.isnan(returns[-1]).any():
+        return
+    if (stopped := np.asarray(timeline.has_stopped(cast(returns), stale_after))).any():
+        names = listing((assets or range(len(stopped)))[i] for i in np.flatnonzero(stopped))
+        warn(
+            f"The assets {names} stop trading. Estimators in the policy set each aside after "
+            f"{stale_after} missing returns. Until it is sold it keeps its last value, so put its "
+            "final return in the data"
+        )
+
+
+def name_a_bad_benchmark(result: Backtest, window: int) -> None:
+    """Warns of the first date on which the benchmark has no return, though the policy has one."""
+    own = fields(result)
+    if own.benchmark_returns is None:
+        return
+    bad = ~np.isfinite(np.asarray(own.benchmark_returns)) & np.isfinite(np.asarray(own.returns))
+    if bad.any():
+        day = int(np.nonzero(bad)[-1].min())
+        dates = order_of(result).get("date")
+        warn(
+            "benchmark has a NaN or infinite weight, or holds an asset with an infinite return, "
+            f"first on date {dates[day] if dates else window + day}. The figures against it are "
+            "NaN. Write 0 for an asset that it lacks"
+        )

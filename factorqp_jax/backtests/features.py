@@ -8,8 +8,9 @@ import numpy as np
 
 from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.conversion import as_array, warn
-from factorqp_jax.inputs.labels import Aligner, Labels, is_pandas, listing, positions
+from factorqp_jax.inputs.labels import Aligner, Labels, is_pandas, listing, positions, unique
 from factorqp_jax.inputs.records import batches_of, order_of, relabelled
+from factorqp_jax.inputs.scalars import is_key
 from factorqp_jax.model import FactorModel, sizes_of
 
 
@@ -38,32 +39,38 @@ class Calendar(NamedTuple):
             )
         return value.loc[list(self.dates)]
 
-    def by_date(self, name: str, cost: Any) -> Any:
-        """A cost as ``(..., dates, p or 1)`` if it changes by date, or else None."""
-        if is_pandas(cost):
+    def by_date(
+        self, name: str, value: Any, aligner: Aligner | None = None, unnamed: float | None = None
+    ) -> Any:
+        """A cost or weights as ``(..., dates, p or 1)`` if they change by date, or else None.
+
+        A table's columns go through ``aligner``, which gives ``unnamed`` to assets that it lacks.
+        """
+        if is_pandas(value):
             # A table by scenario, like a Series by asset, has other labels than dates.
-            alike = cost.ndim == 2 and set(cost.index) == set(self.dates or range(self.shape[-1]))
+            alike = value.ndim == 2 and set(value.index) == set(self.dates or range(self.shape[-1]))
             if (
                 not (alike and self.shape[-2:-1] != self.shape[-1:])
-                and timeline.as_dates(cost.index) is None
+                and timeline.as_dates(value.index) is None
             ):
                 return None
-            if cost.ndim == 1 and cost.index[0] in (self.assets or ()):
+            if value.ndim == 1 and value.index[0] in (self.assets or ()):
                 return None
-            cost = self.labelled(name, cost)
-            if len(cost) != self.shape[-1]:
-                raise ValueError(f"{name} has {len(cost)} dates, but returns has {self.shape[-1]}")
-            if cost.ndim == 1:
-                return as_array(name, cost)[:, None]
-            aligner = Aligner({"asset": self.assets} if self.assets else {})
-            return aligner.align(name, as_array(name, cost), (("asset", -1, tuple(cost.columns)),))
-        # With as many histories as dates, a two-dimensional cost has a row for each history.
-        shape = () if isinstance(cost, dict) else np.shape(cost)
+            value = self.labelled(name, value)
+            if len(value) != self.shape[-1]:
+                raise ValueError(f"{name} has {len(value)} dates, but returns has {self.shape[-1]}")
+            if value.ndim == 1:
+                return as_array(name, value)[:, None]
+            aligner = aligner or Aligner({"asset": self.assets} if self.assets else {})
+            axes = (("asset", -1, unique(name, "asset", value.columns)),)
+            return aligner.align(name, as_array(name, value), axes, unnamed)
+        # With as many histories as dates, a two-dimensional array has a row for each history.
+        shape = () if isinstance(value, dict) else np.shape(value)
         if shape[-2:-1] != self.shape[-1:] or (
             len(shape) == 2 and self.shape[-2:-1] == self.shape[-1:]
         ):
             return None
-        return self.sorted(as_array(name, cost), -2)
+        return self.sorted(as_array(name, value), -2)
 
     def features(self, features: Any) -> tuple[Any, tuple[int, ...], tuple[bool, ...]]:
         """The features as arrays, and for each leaf its batch axes and whether it has dates."""
@@ -99,7 +106,7 @@ class Calendar(NamedTuple):
             if isinstance(leaf, FactorModel):
                 return model(leaf)
             if not is_pandas(leaf):
-                array = jnp.asarray(as_array("features", leaf))
+                array = leaf if is_key(leaf) else jnp.asarray(as_array("features", leaf))
                 return self.sorted(array, date_axis(array.shape))
             array = as_array("features", leaf := self.labelled("features", leaf))
             if leaf.ndim == 2 and self.assets and set(leaf.columns) & set(self.assets):

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.inputs import timeline
-from factorqp_jax.inputs.frames import labelled_field
+from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.frames import labelled, labelled_field
+from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.inputs.records import Result, fields, order_of, picked
 from factorqp_jax.solution import breach_table
-from factorqp_jax.status import Status, is_usable
+from factorqp_jax.status import Status, has_failed
 from factorqp_jax.support.arrays import divide, is_traced, root
 
 if TYPE_CHECKING:
@@ -30,11 +32,12 @@ class Backtest(Result):
         status: the status of the date's solve, or ``SOLVED`` if there was none. It is ``RUINED``
             from the date on which wealth reaches zero.
         missing: how many held assets had no return, which counts as a return of zero.
+        benchmark_returns: the benchmark's return on each date, or ``None`` without one.
     """
 
     _leaves = (
         "_returns", "_wealth", "_weights", "_turnover", "_costs", "_status", "_missing", "_cash",
-        "_breaches",
+        "_breaches", "_figures", "_benchmark_returns",
     )  # fmt: skip
     returns = labelled_field("date")
     wealth = labelled_field("date")
@@ -43,6 +46,25 @@ class Backtest(Result):
     costs = labelled_field("date")
     status = labelled_field("date")
     missing = labelled_field("date")
+    benchmark_returns = labelled_field("date")
+
+    @property
+    def figures(self) -> "dict[str, Array | pd.Series | pd.DataFrame]":
+        """What ``keep`` returned, by date. A rebalance's values stand until the next rebalance.
+
+        If the dates have labels, a number is a Series. A vector is a DataFrame, whose columns are
+        the assets if it has as many entries.
+        """
+        own, order = fields(self), order_of(self)
+
+        def by_date(name: str, values: Array) -> Any:
+            shape = values.shape[own.status.ndim :]
+            if len(shape) > 1:
+                return values
+            kinds = ("asset" if shape == own.weights.shape[-1:] else "entry",) * len(shape)
+            return labelled(values, name, ("date", *kinds), order)
+
+        return {name: by_date(name, values) for name, values in (own.figures or {}).items()}
 
     @property
     def breaches(self) -> "pd.DataFrame | Array":
@@ -54,14 +76,17 @@ class Backtest(Result):
     ) -> "dict[str, Array] | pd.Series | pd.DataFrame":
         """Figures for each history: a dict of arrays, or pandas if the dates have labels.
 
-        ``annual_return`` is compounded, ``sharpe_ratio`` is of the return over cash, and
-        ``turnover`` is for a year. By default a year has as many periods as the dates suggest,
-        or 252 without dates.
+        ``annual_return`` is compounded, and ``turnover`` is for a year. ``sharpe_ratio`` is of the
+        return over cash, and ``sharpe_error`` is its standard error if dates are independent.
+
+        A benchmark adds the mean of the return over the benchmark's for a year, as
+        ``active_return``; its volatility, as ``tracking_error``; and their ``information_ratio``.
+
+        By default a year has as many periods as the dates suggest. Without dates it has 252, with
+        a warning.
         """
         own, dates = fields(self), order_of(self).get("date", ())
-        per_year = (
-            timeline.periods_per_year(dates) if periods_per_year is None else periods_per_year
-        )
+        per_year = _periods_per_year(periods_per_year, dates)
         final, excess = own.wealth[..., -1], own.returns - own.cash
         growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
 
@@ -77,7 +102,13 @@ class Backtest(Result):
             "failed_solves": jnp.sum(has_failed(own.status), axis=-1),
             "missing_returns": jnp.sum(own.missing, axis=-1),
             "ruined": own.status[..., -1] == Status.RUINED,
+            "sharpe_error": _sharpe_error(excess) * per_year**0.5,
         }
+        if own.benchmark_returns is not None:
+            active = own.returns - own.benchmark_returns
+            figures["active_return"] = jnp.mean(active, axis=-1) * per_year
+            figures["tracking_error"] = spread(active)
+            figures["information_ratio"] = divide(figures["active_return"], spread(active))
         if not dates or is_traced(figures) or final.ndim > 1:
             return figures
         import pandas as pd
@@ -105,8 +136,31 @@ class Backtest(Result):
         return f"Backtest({text}{''.join(f', {n} {name}' for name, n in counts.items() if n)})"
 
 
-def has_failed(status: Any) -> Any:
-    return ~is_usable(status) & (status != Status.RUINED)
+def _sharpe_error(excess: Array) -> Array:
+    """The standard error of one period's Sharpe ratio, for independent returns.
+
+    This is the delta method, so it allows for skewness and fat tails. With z the standardised
+    return and S the ratio, a date's influence on the ratio is z - S(z² - 1)/2.
+    """
+    mean = jnp.mean(excess, axis=-1, keepdims=True)
+    deviation = root(jnp.var(excess, axis=-1, keepdims=True))
+    z = divide(excess - mean, deviation)
+    influence = z - divide(mean, deviation) * (z**2 - 1) / 2
+    return root(jnp.var(influence, axis=-1, ddof=1) / excess.shape[-1])
+
+
+def _periods_per_year(given: float | None, dates: Labels) -> float:
+    if given is None:
+        if timeline.as_dates(dates) is None:
+            warn(
+                "The returns have no dates, so the summary takes a year to be 252 periods. Say "
+                "how many it has, with summary(periods_per_year=...). In a sweep, let solve "
+                "return that summary"
+            )
+        return timeline.periods_per_year(dates)
+    if not is_traced(given) and not 0 < given < np.inf:
+        raise ValueError(f"periods_per_year is {given}, but expected a positive number")
+    return given
 
 
 def drawdown(wealth: Array) -> Array:

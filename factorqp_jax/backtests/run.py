@@ -1,47 +1,30 @@
-"""The public call: it checks and aligns the arguments, and shows the progress of a long run."""
+"""The public call: it checks and aligns the arguments, and warns of what went wrong."""
 
-import functools
 import math
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from factorqp_jax.backtests.failures import Verdict, name_the_failures, verdict_on
+from factorqp_jax.backtests import failures
 from factorqp_jax.backtests.features import Calendar
+from factorqp_jax.backtests.histories import Arrays, Setup, run_histories
+from factorqp_jax.backtests.policy import Now, Policy, first_state
 from factorqp_jax.backtests.result import Backtest
-from factorqp_jax.backtests.simulation import Book, Market, Now, simulate
+from factorqp_jax.backtests.simulation import Market
 from factorqp_jax.constraints import OMITTED, Trading
 from factorqp_jax.inputs import setting, timeline
-from factorqp_jax.inputs.conversion import Data, check_shape, convert, warn
-from factorqp_jax.inputs.labels import Aligner, AxisLabels, Labels, is_pandas, listing
-from factorqp_jax.inputs.records import aligned, batches_of, fields, order_of, relabelled
+from factorqp_jax.inputs.conversion import Data, check_shape, convert
+from factorqp_jax.inputs.labels import Aligner, is_pandas
+from factorqp_jax.inputs.records import aligned, batches_of, order_of, relabelled
+from factorqp_jax.inputs.scalars import as_key, whole_number
 from factorqp_jax.kernel.placement import placed
-from factorqp_jax.solution import Solution
-from factorqp_jax.support.arrays import cast, common_dtype, is_eager, is_traced
-from factorqp_jax.support.broadcasting import broadcast_batches, broadcast_map
-from factorqp_jax.support.programs import prepared
+from factorqp_jax.support.arrays import common_dtype, is_traced
+from factorqp_jax.support.broadcasting import broadcast_batches
 
-# A backtest with at least this many rebalances runs in stages, under a progress bar.
-_WATCHED = 200
-_STAGES = 25
-
-
-class _Setup(NamedTuple):
-    """What a backtest depends on, other than its arrays."""
-
-    policy: Callable[[Now], Any]
-    window: int
-    every: int
-    assets: Labels | None
-    ranks: tuple[int, ...]
-    dated: tuple[bool, ...]  # Whether each leaf of the features has a row for each date.
-    stale_after: int  # This many missing returns show that an asset has stopped trading.
-    stage: int | None = None  # The rebalances in one stage, if the run has stages.
+Batches = dict[str, tuple[int, ...]]
 
 
 def backtest(
@@ -57,6 +40,10 @@ def backtest(
     cash_return: Data = 0.0,
     initial: Data = None,
     features: Any = None,
+    state: Any = None,
+    key: Array | int | None = None,
+    benchmark: Data = None,
+    keep: Callable[[Now, Any], Mapping[str, Any]] | None = None,
 ) -> Backtest:
     """Rebalances through history, from date ``window`` on, and charges costs as ``Trading`` does.
 
@@ -65,10 +52,10 @@ def backtest(
     counts as zero.
 
     Args:
-        policy: a JAX function from ``now`` to a ``Solution`` or weights. It sees ``now.history``
-            (the last ``window`` returns), ``now.weights`` (as drifted), ``now.features`` and
-            ``now.index`` (the date's position). Labelled arguments in it are aligned with the
-            columns of ``returns``.
+        policy: a JAX function from ``now`` to a decision, which is a ``Solution`` or weights. It
+            sees ``now.history`` (the last ``window`` returns), ``now.weights`` (as drifted),
+            ``now.wealth``, ``now.features`` and ``now.index`` (the date's position). Labelled
+            arguments in it are aligned with the columns of ``returns``.
         returns: simple returns, ``(..., dates, p)``, oldest first, with NaN for gaps.
         every: the dates from one rebalance to the next.
         linear_cost, impact, short_cost, fixed_cost: a number or ``(..., p)``. A table with a row
@@ -78,27 +65,81 @@ def backtest(
         features: a pytree of arrays ``(dates, ...)``, or with the batch axes of ``returns`` in
             front. Row t must have been known before return t. A ``FactorModel`` may be one, with
             the dates as its batch axis.
+        state: a pytree, with which every history begins. The policy then returns
+            ``(decision, new_state)``, and sees the last state as ``now.state``.
+        key: a JAX key or a seed, or a key for each history. ``now.key`` is then
+            ``jax.random.fold_in(key, now.index)``.
+        benchmark: weights to compare with, ``(..., p)``, or a table with a row for each date.
+            The benchmark holds them through each date, pays no costs, and has the rest in cash.
+        keep: ``keep(now, decision)`` returns a dict of arrays, which the result has as ``figures``.
 
     >>> result = backtest(lambda now: np.array([0.5]), [[0.0], [0.2], [-0.2]], window=1)
     >>> [round(float(x), 2) for x in result.wealth]
     [1.1, 0.99]
     """
-    aligner, (returns, moved) = Aligner(), timeline.oldest_first(returns)
-    table = aligner.align("returns", *convert("returns", returns, ("date", "asset")))
+    table, calendar, aligner = _read_returns(returns)
+    window = whole_number("window", window, 0, table.shape[-2] - 1)
+    every = whole_number("every", every, 1, 2**31)
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function keep(now, decision), but got {keep!r:.60}")
+    costs = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
+    costs |= {} if fixed_cost is OMITTED else {"fixed_cost": fixed_cost}
+    market, batches = _market(table, calendar, aligner, costs, cash_return, initial, benchmark)
+    features, feature_ranks, dated = calendar.features(features)
+    state = first_state(state, aligner, common_dtype(market))
+    ranks = (*map(len, batches.values()), *feature_ranks)
+    if key is not None:
+        key = as_key(key)
+        batches["key"] = key.shape
+        ranks += (key.ndim,)
+    ranks += (0,) * len(jax.tree.leaves(state))
+    batch = broadcast_batches(batches)
+
+    assets = aligner.order.get("asset")
+    stale_after = timeline.stale_after(calendar.dates)
+    setup = Setup(Policy(policy, keep, assets, dated, stale_after), window, every, batch, ranks)
+    arrays = Arrays(market, features, key, state)
+    with placed(arrays, lambda: math.prod(batch), "auto"):
+        result, verdicts = run_histories(setup, arrays)
+    dates = calendar.dates and calendar.dates[window:]
+    result = relabelled(result, order_of(result) | aligner.order | {"date": dates})
+    if not is_traced((result, table)):
+        failures.name_the_stopped(table, assets, stale_after)
+        failures.name_the_failures(result, verdicts, window, every)
+        failures.name_a_bad_benchmark(result, window)
+    return result
+
+
+def _read_returns(returns: Data) -> tuple[Array, Calendar, Aligner]:
+    """The returns as an array, oldest first, and what aligns other arguments with them."""
+    returns, moved = timeline.oldest_first(returns)
+    labels = Aligner()
+    table = labels.align("returns", *convert("returns", returns, ("date", "asset")))
     if np.ndim(table) < 2 or not table.shape[-1]:
         raise ValueError(f"returns has shape {np.shape(table)}, but expected (..., dates, p)")
-    sizes = {"date": table.shape[-2], "asset": table.shape[-1]}
-    window, every = _whole("window", window, 0, sizes["date"] - 1), _whole("every", every, 1, 2**31)
-    order = dict(aligner.order)
-    aligner = Aligner(order, sizes)
+    order = labels.order
+    if len(columns := setting.current().path_assets or ()) == table.shape[-1]:
+        order.setdefault("asset", columns)
     calendar = Calendar(table.shape[:-1], order.get("date"), order.get("asset"), moved)
-    given = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
-    given |= {} if fixed_cost is OMITTED else {"fixed_cost": fixed_cost}
-    rates = {n: r for n in sorted(given) if (r := calendar.by_date(n, given[n])) is not None}
+    return table, calendar, Aligner(order, {"date": table.shape[-2], "asset": table.shape[-1]})
+
+
+def _market(
+    table: Array,
+    calendar: Calendar,
+    aligner: Aligner,
+    costs: dict[str, Data],
+    cash_return: Data,
+    initial: Data,
+    benchmark: Data,
+) -> tuple[Market, Batches]:
+    """The aligned market, and the batch shape of each of its leaves, in their order."""
+    sizes = {"date": table.shape[-2], "asset": table.shape[-1]}
+    rates = {n: r for n in sorted(costs) if (r := calendar.by_date(n, costs[n])) is not None}
     try:
-        trading = Trading(0.0 if initial is None else initial, **given | dict.fromkeys(rates, 0.0))
+        trading = Trading(0.0 if initial is None else initial, **costs | dict.fromkeys(rates, 0.0))
         trading = aligned(trading, aligner)
-        costs = batches_of(trading, sizes)
+        cost_batches = batches_of(trading, sizes)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("previous", "initial", 1)) from None
     if is_pandas(cash_return):
@@ -111,113 +152,24 @@ def backtest(
     }
     if not axes and np.shape(cash)[-1:] == calendar.shape[-1:]:
         cash = calendar.sorted(cash, -1)
-    batches |= {name.replace("previous", "initial"): shape for name, shape in costs.items()}
+    batches |= {name.replace("previous", "initial"): shape for name, shape in cost_batches.items()}
     for name, rate in rates.items():
         batches[f"{name} by date"] = check_shape(name, rate, ("asset",), sizes, True)[:-1]
-    batch = broadcast_batches(batches)
-    features, ranks, dated = calendar.features(features)
-
-    ranks = (*map(len, batches.values()), *ranks)
-    assets, stale_after = aligner.order.get("asset"), timeline.stale_after(calendar.dates)
-    setup = _Setup(policy, window, every, assets, ranks, dated, stale_after)
-    inputs = Market(table, cash, trading, rates), features
-    with placed(inputs, lambda: math.prod(batch), "auto"):
-        if is_eager() and (sizes["date"] - window) // every >= _WATCHED:
-            result, verdicts = _in_stages(setup, batch, *inputs)
-        else:
-            whole = prepared(lambda *given: _simulated(setup, *given)[1:], *inputs)
-            result, verdicts = whole(*inputs)
-    dates = calendar.dates and calendar.dates[window:]
-    result = relabelled(result, order_of(result) | aligner.order | {"date": dates})
-    if not is_traced((result, table)):
-        _name_the_stopped(table, assets, stale_after)
-        name_the_failures(result, verdicts, window, every)
-    return result
+    if benchmark is not None:
+        benchmark = _benchmark(benchmark, calendar, aligner, sizes["asset"])
+        batches["benchmark"] = benchmark.shape[:-2]
+    return Market(table, cash, trading, rates, benchmark), batches
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    if is_traced(value) or not hasattr(value, "__index__") or not least <= value <= most:
+def _benchmark(benchmark: Data, calendar: Calendar, aligner: Aligner, p: int) -> Array:
+    """The benchmark's weights, as ``(..., dates or 1, p)``. Assets that it leaves out have 0."""
+    weights = by_date = calendar.by_date("benchmark", benchmark, aligner, unnamed=0.0)
+    if by_date is None:
+        weights = aligner.align("benchmark", *convert("benchmark", benchmark, ("asset",)), 0.0)
+    if np.shape(weights)[-1:] != (p,):
         raise ValueError(
-            f"{name} is {value!r}, but expected a static whole number from {least} to {most:,}"
+            f"benchmark has shape {np.shape(benchmark)}, but expected the weights of {p} assets, "
+            "or a row of them for each date. To compare with an index's returns, add the index "
+            "to returns as an asset, and give it a weight of 1"
         )
-    return operator.index(value)
-
-
-def _ask(setup: _Setup, features: Any, history: Array, weights: Array, t: Array) -> Any:
-    leaves, tree = jax.tree.flatten(features)
-    rows = (leaf[t] if dated else leaf for leaf, dated in zip(leaves, setup.dated, strict=True))
-    with setting.within(assets=setup.assets, stale_after=setup.stale_after, backtest=True):
-        answer = setup.policy(Now(history, weights, jax.tree.unflatten(tree, rows), t))
-    return _decision(answer, setup.assets, len(weights)), verdict_on(answer)
-
-
-def _simulated(
-    setup: _Setup, market: Market, features: Any, first: Any = None, book: Any = None
-) -> Any:
-    def one(market: Market, features: Any, book: Any) -> tuple[Book, Backtest, Verdict | None]:
-        stage = None if setup.stage is None else (first, setup.stage, book)
-        return simulate(
-            functools.partial(_ask, setup, features), market, setup.window, setup.every, stage
-        )
-
-    ranks = setup.ranks + (() if book is None else (book.wealth.ndim,) * len(book))
-    return broadcast_map(one, ranks, cast(market), features, book)
-
-
-def _in_stages(setup: _Setup, batch: tuple[int, ...], market: Market, features: Any) -> Any:
-    """Runs in stages under a progress bar. A callback for that could not be cached on disk."""
-    from tqdm import tqdm
-
-    (dates, p), dtype = market.returns.shape[-2:], common_dtype(market)
-    rebalances = -(-(dates - setup.window) // setup.every)
-    each, parts = -(-rebalances // _STAGES), []
-    book = Book(
-        *map(
-            jnp.asarray,
-            (np.zeros((*batch, p), dtype), np.zeros(batch, dtype), np.zeros(batch, np.int32)),
-        )
-    )
-    form = "backtest {l_bar}{bar}| {remaining} left"
-    staged = functools.partial(_simulated, setup._replace(stage=each))
-    stage = prepared(staged, market, features, np.int32(0), book)
-    for first in tqdm(range(0, rebalances, each), delay=2, leave=False, bar_format=form):
-        book, *part = stage(market, features, np.int32(first), book)
-        parts.append(jax.block_until_ready(part))
-    return _joined(parts, len(batch), dates - setup.window)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _joined(parts: list[Any], axis: int, dates: int) -> Any:
-    result, verdicts = jax.tree.map(lambda *a: jnp.concatenate(a, axis), *parts)
-    return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, dates, axis=axis), result), verdicts
-
-
-def _name_the_stopped(returns: Array, assets: Labels | None, stale_after: int) -> None:
-    if returns.ndim > 2 or not np.isnan(returns[-1]).any():
-        return
-    if (stopped := np.asarray(timeline.has_stopped(cast(returns), stale_after))).any():
-        names = listing((assets or range(len(stopped)))[i] for i in np.flatnonzero(stopped))
-        warn(
-            f"The assets {names} stop trading. Estimators in the policy set each aside after "
-            f"{stale_after} missing returns. Until it is sold it keeps its last value, so put its "
-            "final return in the data"
-        )
-
-
-def _decision(answer: Any, assets: Labels | None, p: int) -> Backtest:
-    """A policy's answer as one date: weights in the order of the columns, status and breaches."""
-    axes: AxisLabels
-    name, status, breaches, rows = "the policy's answer", jnp.int32(0), None, None
-    if isinstance(answer, Solution):
-        labels, status = order_of(answer).get("asset"), answer.status
-        breaches, rows = fields(answer).breaches, order_of(answer).get("row")
-        x, axes = fields(answer).weights, (("asset", -1, labels),) if labels else ()
-    else:
-        x, axes = convert(name, answer, ("asset",))
-    x = Aligner({"asset": assets} if assets else {}, {"asset": p}).align(name, x, axes, 0.0)
-    if np.shape(x) != (p,):
-        raise ValueError(
-            f"{name} has shape {np.shape(x)}, but expected ({p},): one weight for each asset. For "
-            "a grid of parameters, vmap the whole backtest"
-        )
-    return relabelled(Backtest(weights=x, status=status, breaches=breaches), {"row": rows})
+    return weights[..., None, :] if by_date is None else weights

@@ -16,6 +16,7 @@ class Setting(NamedTuple):
     # dates are in no order, and None where they are not known.
     stale_after: int | None = None
     backtest: bool = False
+    path_assets: Labels | None = None  # The columns of the paths that a sweep is drawing.
 
 
 _context: Any = jax.make_user_context(Setting())

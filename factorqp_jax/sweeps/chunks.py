@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.inputs.conversion import warn
-from factorqp_jax.inputs.records import fields, order_of
-from factorqp_jax.status import is_usable
+from factorqp_jax.status import has_failed
 from factorqp_jax.support.machine import require_room
 from factorqp_jax.support.programs import Program, calls_out, digest, remembered
 from factorqp_jax.sweeps import meshes, sizing
 from factorqp_jax.sweeps.moments import moments
 from factorqp_jax.sweeps.study import Study
-from factorqp_jax.sweeps.summary import NO_MOMENTS, Moments, Part, aligned_mask
+from factorqp_jax.sweeps.summary import NO_MOMENTS, NO_WEIGHTS, Moments, Part, aligned_mask
 
 
 class Chunks:
@@ -41,7 +40,7 @@ class Chunks:
             name: jax.ShapeDtypeStruct((count, *f.shape), f.dtype)
             for name, f in self._figures.items()
         }
-        self.assets = order_of(self._shape).get("asset")
+        self.assets = study.assets
 
     def _on_either_mesh(self, step: Callable[[], None]) -> None:
         """Takes a step on the sweep's mesh, or else on one that the user's arrays cannot leave."""
@@ -62,29 +61,34 @@ class Chunks:
         self._solve_one = jax.jit(lambda index: self._study(index))
         with jax.set_mesh(self._placement.mesh):
             traced = jax.make_jaxpr(self._solve_one, return_shape=True)(np.int32(0))
-        self.program, (self._figures, self._shape) = traced
+        self.program, (self._figures, self._weights) = traced
 
-    def _solve_all(self, indices: Array) -> tuple[dict[str, Array], Moments]:
+    def _solve_all(self, indices: Array) -> tuple[dict[str, Array], Moments | None]:
         """The figures and the weights' moments. Indices past the end repeat the last scenario."""
-        figures, solutions = jax.vmap(self._solve_one)(jnp.minimum(indices, self.count - 1))
-        usable = is_usable(solutions.status)
+        figures, weights = jax.vmap(self._solve_one)(jnp.minimum(indices, self.count - 1))
+        usable = ~has_failed(figures["status"])
         for name, values in figures.items():
             if jnp.issubdtype(values.dtype, jnp.floating):
                 figures[name] = jnp.where(aligned_mask(usable, values), values, jnp.nan)
+        if weights is None:
+            return figures, None
         counted = usable & aligned_mask(indices < self.count, usable)
-        found, holdings = moments(fields(solutions).weights, counted)
+        found, holdings = moments(weights, counted)
         return figures | {"held": holdings}, found
 
-    def prepare(self, memory: int, chunk_size: int | None) -> None:
-        """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``."""
-        self._on_either_mesh(lambda: self._prepare(memory, chunk_size))
+    def prepare(self, memory: int, chunk_size: int | None, may_stop: bool) -> None:
+        """Compiles for ``chunk_size`` scenarios, or else for as many as fit in ``memory``.
 
-    def _prepare(self, memory: int, chunk_size: int | None) -> None:
+        A sweep that ``may_stop`` after any chunk gets smaller ones, so that it overshoots less.
+        """
+        self._on_either_mesh(lambda: self._prepare(memory, chunk_size, may_stop))
+
+    def _prepare(self, memory: int, chunk_size: int | None, may_stop: bool) -> None:
         mesh = self._placement.mesh
         share = math.ceil(self.count / mesh.size)
         if chunk_size is not None:
-            weights = fields(self._shape).weights
-            each = weights.size * weights.dtype.itemsize
+            results = jax.tree.leaves((self._figures, self._weights))
+            each = sum(result.size * result.dtype.itemsize for result in results)
             require_room("chunk_size", chunk_size, min(chunk_size, self.count) * each // mesh.size)
             self._compile(min(math.ceil(chunk_size / mesh.size), share))
             return
@@ -95,6 +99,8 @@ class Chunks:
                 lambda: sizing.bytes_per_scenario(self._solve_all, on_cpu),
             )
         size = sizing.planned_size(share, each, memory, on_cpu)
+        if may_stop:
+            size = min(size, sizing.size_between_checks(share, on_cpu))
         needed = self._compile(size)
         if needed > memory and size > 1:  # This is rare, since the estimate errs high.
             self._compile(sizing.reduced_size(size, needed, memory))
@@ -129,8 +135,10 @@ class Chunks:
 
     def _read(self, start: int, results: Any) -> Part:
         figures, by_device = jax.device_get(results)
-        each_device = map(Moments._make, zip(*by_device, strict=True))
-        total = functools.reduce(Moments.merge, each_device, NO_MOMENTS)
+        total = NO_WEIGHTS
+        if by_device is not None:
+            each_device = map(Moments._make, zip(*by_device, strict=True))
+            total = functools.reduce(Moments.merge, each_device, NO_MOMENTS)
         return Part(
             start, {name: values[: self.count - start] for name, values in figures.items()}, total
         )

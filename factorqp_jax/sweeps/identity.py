@@ -109,8 +109,8 @@ def describe(
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    """What two descriptions differ in, other than their programs."""
-    found = [name for name in ("count", "key", "figures", "assets") if stored[name] != wanted[name]]
+    """What two descriptions differ in, other than their programs and their counts."""
+    found = [name for name in ("key", "figures", "assets") if stored[name] != wanted[name]]
     if not found and stored.get("draws", wanted["draws"]) != wanted["draws"]:
         return ["random draws, as from another jax_threefry_partitionable or kind of key"]
     return found

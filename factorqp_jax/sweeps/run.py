@@ -1,10 +1,9 @@
 """The public call: it checks its arguments, opens any folder, and runs the remaining chunks."""
 
 import functools
-import operator
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,23 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.inputs.conversion import warn
+from factorqp_jax.inputs.scalars import one_key, whole_number
 from factorqp_jax.objectives import min_variance
 from factorqp_jax.scenarios import Generator
-from factorqp_jax.solution import Solution
+from factorqp_jax.status import has_failed
 from factorqp_jax.support.machine import memory_bytes
 from factorqp_jax.sweeps import hosts, identity, store
 from factorqp_jax.sweeps.chunks import Chunks
+from factorqp_jax.sweeps.stopping import Precision
 from factorqp_jax.sweeps.study import Keep, Study
-from factorqp_jax.sweeps.summary import Sweep, add_part
+from factorqp_jax.sweeps.summary import Part, Sweep, add_part
 
 _MAX_COUNT = 2**30  # Scenarios are numbered in 32 bits.
 
 
 def sweep(
     scenario: Callable[[Array], Any] | Generator,
-    solve: Callable[[Any], Solution] = min_variance,
+    solve: Callable[[Any], Any] = min_variance,
     keep: Keep = (),
     *,
     count: int | None = None,
@@ -37,6 +38,7 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    until: Mapping[str, float] | None = None,
 ) -> Sweep:
     """Solves ``count`` scenarios, a chunk at a time, and summarises them.
 
@@ -45,15 +47,20 @@ def sweep(
 
     Args:
         scenario: a JAX function from a key to one scenario, such as those in ``fq.scenarios``.
-        solve: a JAX function from one scenario to a ``Solution``.
-        keep: more figures for each scenario: names of fields of the solution, or a function
-            ``keep(scenario, solution)`` that returns a dict of arrays.
+        solve: a JAX function from one scenario to a ``Solution``, a ``Backtest`` or a dict of
+            arrays. A dict fails if a number in it is not finite, unless it has its own ``status``.
+        keep: more figures for each scenario: names of fields of the result, or a function
+            ``keep(scenario, result)`` that returns a dict of arrays.
+        count: the number of scenarios. With ``until``, it is the most.
         key: a JAX key, or a seed.
-        folder: where to write results as they come. The same call resumes an unfinished sweep.
+        folder: where to write results as they come. The same call resumes an unfinished sweep,
+            and a larger ``count`` extends it.
         memory: the most bytes that a chunk may use on each device.
         chunk_size: scenarios in a chunk, over all devices. It overrides ``memory``.
         devices: all of them by default.
         progress: whether to show a progress bar on standard error.
+        until: a standard error for each of some figures. The sweep ends after the first chunk at
+            which all are that small, and warns if ``count`` comes first.
     """
     ready: list[Any] = []
 
@@ -63,41 +70,45 @@ def sweep(
         )
         if count is None and generator.count is None:
             raise TypeError("sweep needs count, the number of scenarios")
-        total = _whole(
-            "count", generator.count if count is None else count, generator.count or _MAX_COUNT
-        )
-        typed = _as_key(key)
+        asked = generator.count if count is None else count
+        total = whole_number("count", asked, 1, generator.count or _MAX_COUNT)
+        typed = one_key(key)
         chunks = Chunks(Study(generator, solve, keep, typed), total, devices)
         _require_room(
             sum(figure.size * figure.dtype.itemsize for figure in chunks.figures.values())
         )
-        size = None if chunk_size is None else _whole("chunk_size", chunk_size, _MAX_COUNT)
-        chunks.prepare(_whole("memory", memory, 2**62), size)
+        precision = Precision(until, chunks.figures)
+        size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, _MAX_COUNT)
+        chunks.prepare(whole_number("memory", memory, 1, 2**62), size, until is not None)
         if folder is None and jax.process_count() == 1:
-            ready.extend([chunks, None])
+            ready.extend([chunks, precision, None])
             return None
         program = identity.Fingerprint(chunks.program)
-        ready.extend([chunks, program])
+        ready.extend([chunks, precision, program])
         return identity.describe(program, typed, total, chunks.figures, chunks.assets)
 
     with jax.disable_jit(False):
         descriptions = hosts.on_each(prepare)
-        chunks, program = ready
+        chunks, precision, program = ready
         result = Sweep(chunks.count, chunks.assets)
         if len(descriptions) > 1:
-            _require_agreement(descriptions, program, (chunks.size, folder is None))
+            setup = chunks.count, chunks.size, folder is None, precision.targets
+            _require_agreement(descriptions, program, setup)
         if folder is not None:
             result = _resume(Path(folder), chunks, program, descriptions[0])
-        return _finish(result, chunks, None if folder is None else Path(folder), progress)
+        _finish(result, chunks, precision, None if folder is None else Path(folder), progress)
+    precision.warn_if_unmet(result.completed)
+    _warn_of_failed_dates(result)
+    return result
 
 
 def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, setup: Any) -> None:
-    """Raises on every host unless all ask for the same sweep, chunks and use of a folder."""
+    """Raises on every host unless all ask for the same sweep, with the same ``setup``."""
     first = descriptions[0]
     setups = hosts.on_each(lambda: (setup, program.matches(first)))
     for host, (description, (own, same)) in enumerate(zip(descriptions, setups, strict=True)):
         found = identity.differences(first, description)
-        found += ["chunk size or use of a folder"] * (own != setups[0][0])
+        found += ["count, chunk size, until or use of a folder"] * (own != setups[0][0])
         if found or not same:
             raise ValueError(
                 f"Host {host} asks for another sweep than host 0 (other "
@@ -105,12 +116,18 @@ def _require_agreement(descriptions: list[Any], program: identity.Fingerprint, s
             )
 
 
-def _finish(result: Sweep, chunks: Chunks, folder: Path | None, progress: bool) -> Sweep:
+def _finish(
+    result: Sweep, chunks: Chunks, precision: Precision, folder: Path | None, progress: bool
+) -> None:
     """Runs the chunks that ``result`` lacks, and stores each as it comes."""
     from tqdm import tqdm
 
     count = result.count
     resumed = result.completed
+    if resumed:
+        precision.add(result.figures)
+    if precision.reached:
+        return
     leader = jax.process_index() == 0
     began = time.perf_counter()
     with tqdm(
@@ -126,26 +143,24 @@ def _finish(result: Sweep, chunks: Chunks, folder: Path | None, progress: bool) 
             add_part(result, part)
             bar.update(part.stop - part.start)
             result.rate = (result.completed - resumed) / (time.perf_counter() - began)
+            precision.add(part.figures)
+            if precision.reached:
+                break
     if folder is not None and resumed < count:
         hosts.on_leader(lambda: store.remove_leftovers(folder, finished=True))
-    return result
 
 
-def _as_key(key: Any) -> Array:
-    if isinstance(key, int | np.integer):
-        if not jax.config.values["jax_enable_x64"] and not -(2**31) <= key < 2**32:
-            warn(f"Without jax_enable_x64, the seed {key} draws what {key % 2**32} does")
-        return jax.random.key(key)
-    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return key if typed else jax.random.wrap_key_data(key)
-
-
-def _whole(name: str, value: Any, most: int) -> int:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if not hasattr(value, "__index__") or not 1 <= operator.index(value) <= most:
-        raise ValueError(f"{name} is {value!r}, but expected a whole number from 1 to {most:,}")
-    return operator.index(value)
+def _warn_of_failed_dates(result: Sweep) -> None:
+    """A backtest cannot warn from inside a sweep, so the sweep does it, from their summaries."""
+    failed = result.figures.get("failed_solves")
+    if failed is None or failed.shape != result.status.shape:
+        return
+    if len(places := np.argwhere((failed > 0) & ~has_failed(result.status))):
+        warn(
+            f"{len(places):,} of the backtests had dates on which the solve failed and nothing "
+            "was traded. They count in the means, and the figure failed_solves has how many such "
+            f"dates each had. Backtest scenario {places[0, 0]} alone to see the cause"
+        )
 
 
 def _require_room(needed: int) -> None:
@@ -163,11 +178,13 @@ def _resume(folder: Path, chunks: Chunks, program: identity.Fingerprint, wanted:
         stored = store.open_folder(folder, wanted)
         return identity.compare(stored, wanted, program)
 
+    def ends() -> list[Part]:
+        """The parts that can be recomputed. `store.extended` refuses a folder with later ones."""
+        return [part for part in store.end_parts(folder) if part.start < chunks.count]
+
     found, decided = hosts.on_leader(compare)
-    identity.require_same(
-        folder, found, decided, lambda: hosts.on_leader(lambda: store.end_parts(folder)), chunks.run
-    )
+    identity.require_same(folder, found, decided, lambda: hosts.on_leader(ends), chunks.run)
+    result = hosts.on_leader(lambda: store.extended(folder, chunks.count))
     hosts.on_leader(lambda: store.remove_leftovers(folder, finished=False))
-    result = hosts.on_leader(lambda: store.load_sweep(folder))
     result.assets = chunks.assets
     return result

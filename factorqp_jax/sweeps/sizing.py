@@ -21,6 +21,11 @@ _CPU_MOST_BYTES = 2**28
 _WARM_START_SCENARIOS = 200
 # Trace this many, so that shared arrays add almost nothing to the bytes per scenario.
 _TRACED_SCENARIOS = 2**14
+# A sweep that may stop early checks its standard errors about this many times, but its chunks stay
+# large enough to keep a device busy.
+_CHECKS = 1000
+_LEAST_ON_CPU = 256
+_LEAST_ON_ACCELERATOR = 4096
 
 
 def bytes_per_scenario(solve_all: Callable[[Array], Any], on_cpu: bool) -> int:
@@ -36,6 +41,12 @@ def planned_size(scenarios: int, bytes_each: int, memory: int, on_cpu: bool) -> 
     largest = min(max(int(_FILL * memory) // bytes_each, 1), scenarios)
     unit = SLICES if largest >= 10 * SLICES else 1
     return math.ceil(scenarios / math.ceil(scenarios / largest) / unit) * unit
+
+
+def size_between_checks(scenarios: int, on_cpu: bool) -> int:
+    """The largest chunk for a sweep that may stop before one device's ``scenarios`` are done."""
+    least = _LEAST_ON_CPU if on_cpu else _LEAST_ON_ACCELERATOR
+    return least * math.ceil(scenarios / _CHECKS / least)
 
 
 def reduced_size(size: int, needed: int, memory: int) -> int:

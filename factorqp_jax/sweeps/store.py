@@ -1,10 +1,12 @@
 """A sweep's folder: ``sweep.json`` and one ``.npz`` file for each part. See docs/sweeps.md.
 
 Each file is written under a temporary name and then given its own, so a file that has its name is
-whole. No file is ever changed.
+whole. No part is ever changed. The manifest is replaced only to raise its count.
 """
 
+import collections
 import contextlib
+import itertools
 import json
 import os
 import time
@@ -35,13 +37,16 @@ _CLUTTER = {
 }
 
 
-def _publish(path: Path, write: Callable[[BinaryIO], object]) -> None:
+def _publish(path: Path, write: Callable[[BinaryIO], object], replace: bool = False) -> None:
     temporary = path.with_name(_TEMPORARY + uuid.uuid4().hex)
     try:
         with temporary.open("xb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
+        if replace:
+            temporary.replace(path)
+            return
         try:
             os.link(temporary, path)  # Unlike a rename, a link never replaces a file.
         except OSError:
@@ -85,9 +90,22 @@ def open_folder(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
             raise FileExistsError(
                 f"{folder} holds other files and no {MANIFEST}. Choose a new or empty folder"
             )
-        text = json.dumps({"format": FORMAT, "version": VERSION, **description}, indent=1)
-        _publish(folder / MANIFEST, lambda file: file.write(text.encode()))
+        _write_manifest(folder, {"format": FORMAT, "version": VERSION, **description})
     return read_manifest(folder)
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any], replace: bool = False) -> None:
+    text = json.dumps(manifest, indent=1)
+    _publish(folder / MANIFEST, lambda file: file.write(text.encode()), replace)
+
+
+def extended(folder: Path, count: int) -> Sweep:
+    """The folder's results, as the beginning of a sweep of ``count`` scenarios."""
+    manifest = read_manifest(folder)
+    result = _loaded(folder, manifest, count)
+    if count > manifest["count"]:
+        _write_manifest(folder, manifest | {"count": count}, replace=True)
+    return result
 
 
 def remove_leftovers(folder: Path, finished: bool) -> None:
@@ -134,17 +152,27 @@ def read_parts(folder: Path) -> Iterator[Part]:
 
 def end_parts(folder: Path) -> list[Part]:
     """The first and the last part, if there are any."""
-    parts = list(read_parts(folder))
-    return parts[:1] + parts[1:][-1:]
+    parts = read_parts(folder)
+    return [*itertools.islice(parts, 1), *collections.deque(parts, maxlen=1)]
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """The results that a sweep has written to ``folder`` so far."""
     manifest = read_manifest(Path(folder))
+    return _loaded(Path(folder), manifest, manifest["count"])
+
+
+def _loaded(folder: Path, manifest: dict[str, Any], count: int) -> Sweep:
     assets = manifest["assets"] and tuple(
         tuple(a) if isinstance(a, list) else a for a in manifest["assets"]
     )
-    result = Sweep(manifest["count"], assets)
-    for part in read_parts(Path(folder)):
+    result = Sweep(count, assets)
+    for part in read_parts(folder):
+        if part.stop > count:
+            raise FileExistsError(
+                f"{folder} holds a different sweep (other count), with more than {count:,} "
+                f"scenarios, and was left as it is. Ask for {manifest['count']:,} or more, or "
+                "choose another folder"
+            )
         add_part(result, part)
     return result

@@ -8,19 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.inputs.records import fields
+from factorqp_jax.inputs import setting
+from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.scenarios import Generator
-from factorqp_jax.solution import Solution
+from factorqp_jax.sweeps.results import Reading, as_figures, read
 
-Keep = Sequence[str] | Callable[[Any, Solution], Mapping[str, Any]]
+Keep = Sequence[str] | Callable[[Any, Any], Mapping[str, Any]]
 
 
 class Study:
-    """The user's functions, joined into one function of a scenario's number."""
+    """The user's functions, joined into one function of a scenario's number.
+
+    Attributes:
+        assets: the labels of the result's assets. They are known once a scenario has been traced.
+    """
 
     def __init__(
-        self, generator: Generator, solve: Callable[[Any], Solution], keep: Keep, key: Array
+        self, generator: Generator, solve: Callable[[Any], Any], keep: Keep, key: Array
     ) -> None:
+        self.assets: Labels | None = None
         self._generator = generator
         self._solve = solve
         self._keep = keep
@@ -28,55 +34,47 @@ class Study:
         self._key_data = np.asarray(jax.random.key_data(key))
         self._key_kind = jax.random.key_impl(key)
 
-    def __call__(self, index: Array) -> tuple[dict[str, Array], Solution]:
+    def __call__(self, index: Array) -> tuple[dict[str, Array], Array | None]:
+        """A scenario's figures, with ``status`` among them, and its weights if it has any."""
         # Under vmap, keys other than Threefry's draw a whole batch's numbers from its first key.
         draw = self._draw if "threefry" in str(self._key_kind) else _one_by_one(self._draw)
         scenario = draw(index)
-        solution = self._solve(scenario)
-        if not isinstance(solution, Solution):
-            raise TypeError(f"solve must return a Solution, but returned {type(solution).__name__}")
-        figures = _default_figures(solution)
-        if self._generator.figures:
-            figures |= self._generator.figures(solution, index)
-        kept = self._kept(scenario, solution, figures)
-        return figures | {name: jnp.asarray(value) for name, value in kept.items()}, solution
+        with setting.within(path_assets=self._generator.assets):
+            result = self._solve(scenario)
+        reading = read(result)
+        self.assets = reading.assets
+        figures = {"status": reading.status.astype(jnp.int8)} | reading.figures
+        # A generator's figures are about one portfolio, which other results do not have.
+        if self._generator.figures and reading.weights is not None:
+            figures |= self._generator.figures(result, index)
+        return figures | self._kept(scenario, result, reading, figures), reading.weights
 
     def _draw(self, index: Array) -> Any:
         key = jax.random.wrap_key_data(jnp.asarray(self._key_data), impl=self._key_kind)
         return self._generator(jax.random.fold_in(key, index), index)
 
-    def _kept(self, scenario: Any, solution: Solution, figures: dict[str, Array]) -> Any:
+    def _kept(
+        self, scenario: Any, result: Any, reading: Reading, figures: dict[str, Array]
+    ) -> dict[str, Array]:
         """The figures that ``keep`` adds to the default ``figures``."""
         if callable(self._keep):
-            kept = self._keep(scenario, solution)
-            if not isinstance(kept, Mapping) or not all(
-                isinstance(n, str) and n.isidentifier() for n in kept
-            ):
-                raise TypeError("keep must return a dict of arrays whose keys are identifiers")
+            kept = as_figures("keep", self._keep(scenario, result))
             if taken := kept.keys() & figures.keys():
                 raise ValueError(
                     f"keep returned {sorted(taken)}, which the sweep keeps anyway. Use another name"
                 )
             return kept
         names = [self._keep] if isinstance(self._keep, str) else self._keep
-        kept = {name: getattr(solution, name, None) for name in names if name not in figures}
-        if unknown := [name for name, value in kept.items() if not isinstance(value, Array)]:
-            raise ValueError(f"keep names {unknown}, which are not arrays of this Solution")
-        return kept
-
-
-def _default_figures(solution: Solution) -> dict[str, Array]:
-    figures = {
-        "status": solution.status.astype(jnp.int8),
-        "iterations": solution.iterations,
-        "volatility": solution.volatility,
-        "held": jnp.zeros_like(solution.status, jnp.int32),  # `moments` fills this in.
-    }
-    if fields(solution).bound is not None:
-        figures["gap"] = solution.gap
-    if solution.expected_return is not None:
-        figures["expected_return"] = solution.expected_return
-    return figures
+        named = {
+            name: reading.extras.get(name, getattr(result, name, None))
+            for name in names
+            if name not in figures
+        }
+        if unknown := [name for name, value in named.items() if not isinstance(value, Array)]:
+            raise ValueError(
+                f"keep names {unknown}, which are not arrays of this {type(result).__name__}"
+            )
+        return as_figures("keep", named)
 
 
 def _one_by_one(draw: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -30,7 +30,7 @@ def test_against_a_loop_and_without_sight_of_the_future():
     assert_allclose(result.returns[0], wanted, atol=1e-13)
     assert_allclose(result.wealth[0], np.cumprod(1 + wanted), rtol=1e-12)
     assert result.weights.min() < 0
-    assert result[0].summary()["missing_returns"] == 1
+    assert result[0].summary(252)["missing_returns"] == 1
     assert_array_equal(result.weights[0, :17], result.weights[1, :17])
     assert np.abs(result.weights[0, 20] - result.weights[1, 20]).max() > 1e-3
 
@@ -74,7 +74,7 @@ def test_failures_and_ruin():
 
     result = fq.backtest(capped, RETURNS[:8], window=3)
     assert result.status.tolist() == [0, 0, fq.Status.INFEASIBLE, 0, 0]
-    assert (result.turnover[2], result.summary()["failed_solves"]) == (0, 1)
+    assert (result.turnover[2], result.summary(252)["failed_solves"]) == (0, 1)
 
     returns = np.array([RETURNS[:8]] * 2)
     returns[1, 4] = -0.6
@@ -83,7 +83,7 @@ def test_failures_and_ruin():
         return fq.backtest(lambda now: size * jnp.ones(5), returns[:count], window=1)
 
     assert run(0.4, 2).status[1].tolist() == [0] * 3 + [fq.Status.RUINED] * 4
-    assert run(0.4, 2).summary()["annual_return"][1] == -1
+    assert run(0.4, 2).summary(252)["annual_return"][1] == -1
     both, alone = (jax.grad(lambda s, n=n: run(s, n).wealth[:, -1].sum())(0.4) for n in (2, 1))
     assert both == pytest.approx(float(alone), rel=1e-12)
     assert set(

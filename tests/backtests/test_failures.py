@@ -37,7 +37,7 @@ def test_a_penalty_is_advised_only_where_it_can_help(lower, upper, least, words,
 
 
 def test_each_cause_has_its_first_date_in_a_batch_that_runs_in_stages(monkeypatch):
-    monkeypatch.setattr("factorqp_jax.backtests.run._WATCHED", 2)
+    monkeypatch.setattr("factorqp_jax.backtests.histories._WATCHED", 2)
     caps = np.ones((2, 7))
     caps[1, 3], caps[1, 5] = 0.1, -1
 

@@ -188,7 +188,7 @@ def test_another_sweep_is_refused(tmp_path):
     nudged = MODEL.replace(loadings=MODEL.loadings.at[0, 0].add(1e-9))
     for change in (
         {"key": 1},
-        {"count": 60},
+        {"count": 40},
         {"keep": ()},
         {"solve": capped(0.91)},
         {"scenario": fq.scenarios.shocks(nudged)},

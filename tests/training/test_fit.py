@@ -27,8 +27,9 @@ def test_it_learns_how_specific_risk_depends_on_a_feature():
             keys, features
         )
     )
-    returns[1, 0, 0] = np.nan  # this period is left out
-    result = fq.fit(predict, 0.0, features, returns, optax.adam(0.05), steps=100)
+    features[1, 0] = np.nan
+    with pytest.warns(UserWarning, match="1 of the 200 training.*period 1, a feature is NaN"):
+        result = fq.fit(predict, 0.0, features, returns, optax.adam(0.05), steps=100)
     assert result.params == pytest.approx(0.8, abs=0.08)
     assert result.losses[-1] < result.losses[0]
     assert result.failures.tolist() == [1] * 100
