@@ -118,6 +118,14 @@ def sweeps(count: int) -> None:
     )
 
 
+def peak_bytes() -> int:
+    """The most memory that this process has had."""
+    if sys.platform != "linux":  # On Linux, ru_maxrss starts from the parent's peak.
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with open("/proc/self/status") as status:
+        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
 def _task(task: str, size: int, backend: str) -> None:
     jax.config.update("jax_enable_x64", True)
     start = time.perf_counter()
@@ -129,10 +137,8 @@ def _task(task: str, size: int, backend: str) -> None:
         solution = fq.min_variance(
             families.as_model(arrays), options=fq.Options(backend=backend)
         ).check()
-    taken, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    if sys.platform == "linux":  # where ru_maxrss starts from the parent's peak
-        with open("/proc/self/status") as status:
-            peak = 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    taken = time.perf_counter() - start
+    peak = peak_bytes()
     assert task == "sweep" or reference.optimality_error(*arrays, solution.weights).max() < 1e-9
     print(f"{taken:.1f} {peak / 1e6:,.0f}")
 

@@ -125,7 +125,10 @@ class Loop(NamedTuple):
             grad=mean.gradient,
             value_fn=loss_at,
         )
-        return Parameters(optax.apply_updates(values.trained, updates), mean.statistics), memory
+        statistics = jax.tree.map(
+            lambda a, b: b.astype(a.dtype), values.statistics, mean.statistics
+        )
+        return Parameters(optax.apply_updates(values.trained, updates), statistics), memory
 
 
 def _loss_or_nan(mean: Mean) -> Array:

@@ -109,7 +109,7 @@ def test_a_benchmark_and_labelled_figures():
 def test_the_sharpe_error_is_the_spread_over_histories_of_skewed_returns():
     returns = 0.02 - np.random.default_rng(1).exponential(0.0125, (2000, 400, 1))
     found = jax.jit(lambda r: fq.backtest(lambda _: jnp.ones(1), r, window=0))(returns)
-    summary = found.summary(12)
+    summary = jax.device_get(found.summary(12))
     assert summary["sharpe_error"].mean() == pytest.approx(summary["sharpe_ratio"].std(), rel=0.05)
     with pytest.warns(UserWarning, match="no dates, so the summary takes a year to be 252"):
         assert_allclose(found.summary()["turnover"], summary["turnover"] * 21)

@@ -45,7 +45,8 @@ def test_every_portfolio_has_students_tails():
 
 def test_garch_has_its_known_kurtosis_and_autocorrelation():
     a, b = 0.1, 0.8
-    squares = drawn(fq.scenarios.paths(MODEL, 2000, garch=(a, b)), 300)[:, 100:, 0] ** 2
+    one_factor = fq.FactorModel([[1.0]], factor_var=1e-4, specific_var=0)
+    squares = drawn(fq.scenarios.paths(one_factor, 2000, garch=(a, b)), 300)[:, 100:, 0] ** 2
     kurtosis = 3 * (1 - (a + b) ** 2) / (1 - (a + b) ** 2 - 2 * a**2)
     assert np.mean(squares**2) / squares.mean() ** 2 == pytest.approx(kurtosis, rel=0.02)
     for lag in (1, 5):

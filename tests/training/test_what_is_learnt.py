@@ -14,8 +14,8 @@ def test_perturbing_recovers_the_slope_that_discrete_limits_hide():
     rng = np.random.default_rng(0)
     model = fq.FactorModel(np.ones((6, 1)), factor_var=0.03, specific_var=0.09)
     limits = fq.Constraints(upper=0.5, max_holdings=2)
-    signal, noise = rng.normal(0, 0.1, (2, 400, 6))
-    keys = jax.random.split(jax.random.key(0), 400)
+    signal, noise = rng.normal(0, 0.1, (2, 2000, 6))
+    keys = jax.random.split(jax.random.key(0), 2000)
 
     def loss(means, returns):
         weights = fq.mean_variance(model, means, constraints=limits).weights
@@ -33,7 +33,8 @@ def test_perturbing_recovers_the_slope_that_discrete_limits_hide():
     def mean_loss(trust):
         return jax.vmap(perturbed_loss)(keys, trust * signal + noise, signal).mean()
 
-    assert jax.grad(lambda t: loss(t * signal[0] + noise[0], signal[0]))(0.5) == 0
+    exact = jax.grad(lambda trust: jax.vmap(loss)(trust * signal + noise, signal).mean())
+    assert jax.jit(exact)(0.5) == 0
     differences = (mean_loss(0.6)[0] - mean_loss(0.4)[0]) / 0.2
     assert differences < -0.03
     assert mean_loss(0.5)[1] == pytest.approx(float(differences), rel=0.1)
