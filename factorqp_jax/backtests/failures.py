@@ -6,11 +6,13 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.breaches import SOFT_CAPS
+from factorqp_jax.certified import CONFLICTS, LIMITS, reason_for
 from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.conversion import warn
 from factorqp_jax.inputs.labels import Labels, listing
 from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
-from factorqp_jax.solution import CONFLICTS, LIMITS, SOFT_CAPS, Solution, reason_for
+from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause, Status, has_failed, status_of
 from factorqp_jax.support.arrays import cast
 

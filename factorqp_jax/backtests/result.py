@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from factorqp_jax.breaches import breach_table
 from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.conversion import warn
-from factorqp_jax.inputs.frames import labelled, labelled_field
+from factorqp_jax.inputs.frames import Labelled, labelled, labelled_field
 from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.inputs.records import Result, fields, order_of, picked
-from factorqp_jax.solution import breach_table
 from factorqp_jax.status import Status, has_failed
 from factorqp_jax.support.arrays import divide, is_traced, root
 
@@ -35,21 +35,20 @@ class Backtest(Result):
         benchmark_returns: the benchmark's return on each date, or ``None`` without one.
     """
 
-    _leaves = (
-        "_returns", "_wealth", "_weights", "_turnover", "_costs", "_status", "_missing", "_cash",
-        "_breaches", "_figures", "_benchmark_returns",
-    )  # fmt: skip
-    returns = labelled_field("date")
-    wealth = labelled_field("date")
-    weights = labelled_field("date", "asset")
-    turnover = labelled_field("date")
-    costs = labelled_field("date")
-    status = labelled_field("date")
-    missing = labelled_field("date")
-    benchmark_returns = labelled_field("date")
+    returns: Labelled = labelled_field("date")
+    wealth: Labelled = labelled_field("date")
+    weights: Labelled = labelled_field("date", "asset")
+    turnover: Labelled = labelled_field("date")
+    costs: Labelled = labelled_field("date")
+    status: Labelled = labelled_field("date")
+    missing: Labelled = labelled_field("date")
+    _cash: Array  # The return on cash.
+    _breaches: Array | None  # None if every limit is hard.
+    _figures: dict[str, Array] | None  # None without `keep`.
+    benchmark_returns: "Labelled | None" = labelled_field("date")
 
     @property
-    def figures(self) -> "dict[str, Array | pd.Series | pd.DataFrame]":
+    def figures(self) -> dict[str, Labelled]:
         """What ``keep`` returned, by date. A rebalance's values stand until the next rebalance.
 
         If the dates have labels, a number is a Series. A vector is a DataFrame, whose columns are

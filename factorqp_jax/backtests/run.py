@@ -14,11 +14,12 @@ from factorqp_jax.backtests.histories import Arrays, Setup, run_histories
 from factorqp_jax.backtests.policy import Now, Policy, first_state
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.simulation import Market
-from factorqp_jax.constraints import OMITTED, Trading
+from factorqp_jax.constraints import Trading
 from factorqp_jax.inputs import setting, timeline
+from factorqp_jax.inputs.arguments import OMITTED, aligned, batches_of
 from factorqp_jax.inputs.conversion import Data, check_shape, convert
 from factorqp_jax.inputs.labels import Aligner, is_pandas
-from factorqp_jax.inputs.records import aligned, batches_of, order_of, relabelled
+from factorqp_jax.inputs.records import order_of, relabelled
 from factorqp_jax.inputs.scalars import as_key, whole_number
 from factorqp_jax.kernel.placement import placed
 from factorqp_jax.support.arrays import common_dtype, is_traced

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from factorqp_jax.inputs.arguments import batches_of
 from factorqp_jax.inputs.conversion import Data, as_array
 from factorqp_jax.inputs.labels import Labels, is_pandas, positions, unique
-from factorqp_jax.inputs.records import batches_of, order_of, relabelled, replaced
+from factorqp_jax.inputs.records import order_of, relabelled, replaced
 from factorqp_jax.inputs.scalars import is_key
 from factorqp_jax.model import FactorModel, sizes_of
 from factorqp_jax.support.broadcasting import gathered

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs.arguments import aligned, batches_of
 from factorqp_jax.inputs.labels import Aligner, Labels
-from factorqp_jax.inputs.records import aligned, batches_of, fields, order_of
+from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.model import FactorModel, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
