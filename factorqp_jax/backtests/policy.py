@@ -99,10 +99,11 @@ def _decision_and_state(returned: Any, old: Any) -> tuple[Any, Any]:
             f"{type(returned).__name__}"
         )
     decision, new = returned
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    before: Any = jax.tree.structure(old)
+    if before != (after := jax.tree.structure(new)):
         raise TypeError(
-            f"The policy's new state is {jax.tree.structure(new)}, but state is "
-            f"{jax.tree.structure(old)}. Give them the same structure and labels"
+            f"The policy's new state is {after}, but state is {before}. Give them the same "
+            "structure and labels"
         )
     return decision, jax.tree.map_with_path(_typed_as_before, old, new)
 

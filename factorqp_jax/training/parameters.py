@@ -133,6 +133,7 @@ class Template:
     """The user's parameters, into which other values of the changing arrays can be put."""
 
     def __init__(self, params: Any) -> None:
+        self._tree: Any
         nodes, self._tree = jax.tree.flatten_with_path(
             params, is_leaf=lambda node: _network_kind(node) is not None
         )

@@ -54,9 +54,10 @@ def run(args: Namespace) -> None:
         functools.partial(plots.wealth, result),
         functools.partial(plots.drawdown, result),
     )
-    write_csv(_by_date(result))
+    by_date = _by_date(result)
+    write_csv(by_date)
     periods_per_year = args.periods_per_year
-    if periods_per_year is None and timeline.as_dates(given.returns.index) is None:
+    if periods_per_year is None and timeline.as_dates(by_date.index) is None:
         note("The rows have no dates, so a year is taken to be 252. Give --periods-per-year")
         periods_per_year = 252
     figures: Any = result.summary(periods_per_year)
