@@ -12,10 +12,12 @@ nav:
       - statuses.md
       - derivatives.md
       - views.md
+      - layers.md
   - Study:
       - estimators.md
       - sweeps.md
       - backtests.md
+      - training.md
   - Connect:
       - files.md
       - command.md

@@ -83,8 +83,10 @@ def backtest(
     every = whole_number("every", every, 1, 2**31)
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function keep(now, decision), but got {keep!r:.60}")
-    costs = {"linear_cost": linear_cost, "impact": impact, "short_cost": short_cost}
-    costs |= {} if fixed_cost is OMITTED else {"fixed_cost": fixed_cost}
+    optional = {"impact": impact, "short_cost": short_cost, "fixed_cost": fixed_cost}
+    # A cost that is the plain number zero is left out, so that no time goes on charging it.
+    costs = {n: c for n, c in optional.items() if not isinstance(c, int | float) or c != 0}
+    costs["linear_cost"] = linear_cost
     market, batches = _market(table, calendar, aligner, costs, cash_return, initial, benchmark)
     features, feature_ranks, dated = calendar.features(features)
     state = first_state(state, aligner, common_dtype(market))

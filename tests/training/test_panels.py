@@ -113,8 +113,8 @@ def test_arguments_by_period_are_matched_by_label_in_training_and_validation():
 
 
 def test_early_stopping_and_exact_continuation():
-    """The signal weakens in the later periods, so the best parameters for them come on the way."""
-    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, 0.02]
+    """The second signal fails in the later periods, so the best parameters for them come on the way."""
+    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, -0.003]
 
     def noisy(w, x, key):
         return x @ w * (1 + 0.1 * jax.random.normal(key, (6,)))
