@@ -22,6 +22,8 @@ from factorqp_jax.objectives import (
 )
 from factorqp_jax.options import Options
 from factorqp_jax.paper import fixed_point, phi, psi
+from factorqp_jax.plans.call import plan
+from factorqp_jax.plans.result import Plan
 from factorqp_jax.relaxation import Remedy, relax
 from factorqp_jax.risk import RiskReport, risk_report
 from factorqp_jax.rows import factor_rows, group_rows
@@ -47,6 +49,7 @@ __all__ = [
     "FixedPoint",
     "Multipliers",
     "Options",
+    "Plan",
     "Remedy",
     "RiskReport",
     "Sensitivities",
@@ -73,6 +76,7 @@ __all__ = [
     "mean_variance",
     "min_variance",
     "phi",
+    "plan",
     "plots",
     "psi",
     "read_returns",

@@ -35,7 +35,7 @@ def breach_table(result: Result, outer: str) -> Any:
     rows = names_after_caps(result) if hasattr(own, "multipliers") else None
     amounts = own.breaches
     if amounts is None:
-        amounts = np.zeros((*np.shape(own.status), len(SOFT_CAPS) + len(rows or ())))
+        amounts = np.zeros((*np.shape(own.weights)[:-1], len(SOFT_CAPS) + len(rows or ())))
     if is_traced((amounts, own.status)):
         return jnp.asarray(amounts)
     names = breach_names(amounts.shape[-1], order if rows is None else {"row": rows})

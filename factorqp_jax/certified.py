@@ -23,6 +23,12 @@ LIMITS = {
 }
 CONFLICTS = Cause.CONFLICT, Cause.ROW_TOO_HIGH, Cause.ROW_TOO_LOW, Cause.TRACKING_UNREACHED
 
+_ABOUT_ONE = (  # the causes whose detail is the position of an asset or a row
+    Cause.CROSSED_BOUNDS,
+    Cause.CROSSED_ROW,
+    Cause.FINAL_OUT_OF_BOUNDS,
+    Cause.FINAL_UNREACHED,
+)
 
 C = TypeVar("C", bound="Certified")
 
@@ -34,6 +40,8 @@ class Certified(Result):
     status: Array
     iterations: Array
     residual: Array
+
+    _advice = "fq.relax finds the least change that mends this"  # for limits that conflict
 
     @property
     def solved(self) -> Array:
@@ -61,7 +69,7 @@ class Certified(Result):
         if np.asarray(fields(self).cause)[first] in CONFLICTS:
             advise = self.__dict__.get("_advise")
             advice = advise and advise(first)
-            reason += f". {advice or 'fq.relax finds the least change that mends this'}"
+            reason += f". {advice or self._advice}"
         subject = "The problem"
         if first:
             name: Any = first[0] if len(first) == 1 else first
@@ -116,7 +124,13 @@ def reason_for(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> st
 
     def name(kind: str, position: int) -> str:
         labels = order.get(kind, ())
-        return repr(labels[position]) if position < len(labels) else f"at position {position}"
+        if position >= len(labels):
+            return f"at position {position}"
+        return repr(
+            str(labels[position]).removesuffix(" 00:00:00")
+            if kind == "period"
+            else labels[position]
+        )
 
     cause, detail = Cause(int(read(result.cause))), float(read(result.detail))
     used: Any = [] if getattr(result, "proof", None) is None else np.flatnonzero(read(result.proof))
@@ -126,19 +140,29 @@ def reason_for(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> st
     ]
     if cause in (Cause.NODES_SPENT, Cause.DISCRETE_CONFLICT):  # the detail has a bit for each
         limits = [limit for j, limit in enumerate(DISCRETE) if int(detail) >> j & 1]
-    position = int(detail) if cause in (Cause.CROSSED_BOUNDS, Cause.CROSSED_ROW) else 0
+    position = int(detail) if cause in _ABOUT_ONE else 0
     precision = "Accept less with Options(tol=...)"
     if result.residual.dtype == np.float32:
         precision += ", or pass float64 after jax.config.update('jax_enable_x64', True)"
-    return cause.message.format(
+    message = cause.message.format(
         detail=detail,
         residual=float(read(result.residual)),
         asset=name("asset", position),
         row=name("row", position),
-        limits=" and ".join(filter(None, [", ".join(limits[:-1]), *limits[-1:]])) or "its limits",
+        limits=_joined(limits) or "its limits",
         least=f": its least eigenvalue is {detail:.3g}" if detail < 0 else "",
         precision=precision,
     )
+    if cause not in CONFLICTS or getattr(result, "periods", None) is None:
+        return message
+    periods = [name("period", t) for t in np.flatnonzero(read(result.periods))]
+    if "period" not in order:
+        periods[1:] = (period.removeprefix("at position ") for period in periods[1:])
+    return f"{message}, in the period{'s' * (len(periods) > 1)} {_joined(periods)}"
+
+
+def _joined(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def verdict_of(result: Certified) -> dict[str, Array]:

@@ -26,7 +26,6 @@ class Options(Record):
         max_nodes: the most nodes of their search. It limits the time, and is static.
     """
 
-    _leaves = ("tol", "max_iter", "smoothing", "gap")
     _static = ("backend", "max_nodes")
     tol: Any
     max_iter: Any

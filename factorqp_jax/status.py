@@ -142,6 +142,13 @@ class Cause(enum.IntEnum):
     TOO_FEW_HOLDINGS = 66, Status.INFEASIBLE, (
         "max_holdings is too few to meet the budget within the bounds, which takes at least "
         "{detail:.0f} names. Raise it, or the upper bounds")
+    BAD_FINAL = 67, Status.INVALID_INPUT, (
+        "final has a NaN or infinite entry. Write 0 for an asset that is to be sold")
+    FINAL_OUT_OF_BOUNDS = 68, Status.INFEASIBLE, (
+        "final is outside the bounds of the asset {asset}. Correct one of them")
+    FINAL_UNREACHED = 69, Status.INFEASIBLE, (
+        "max_trade is too small for the asset {asset} to reach final by the last period. Plan more "
+        "periods, or raise max_trade")
     # fmt: on
 
 

@@ -12,6 +12,7 @@ from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.conversion import warn
 from factorqp_jax.inputs.labels import Labels, listing
 from factorqp_jax.inputs.records import Result, fields, order_of, relabelled
+from factorqp_jax.plans.result import Plan
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause, Status, has_failed, status_of
 from factorqp_jax.support.arrays import cast
@@ -26,15 +27,21 @@ _OUTSIDE_A_SOLVE = (
 class Verdict(Result):
     """The fields of a solution that say why it failed, with the labels that they refer to."""
 
-    _leaves = ("cause", "detail", "proof", "residual")
+    cause: Array
+    detail: Array
+    proof: Array
+    residual: Array
+    periods: Array | None  # of a plan
 
 
 def verdict_on(answer: Any) -> Verdict | None:
     """The verdict of a policy's decision, or None if the decision is not a solution."""
-    if not isinstance(answer, Solution):
+    if not isinstance(answer, Solution | Plan):
         return None
-    own = fields(answer)
-    verdict = Verdict(cause=own.cause, detail=own.detail, proof=own.proof, residual=own.residual)
+    own = vars(fields(answer))
+    verdict = Verdict(
+        **{n: own.get(n) for n in ("cause", "detail", "proof", "residual", "periods")}
+    )
     return relabelled(lax.stop_gradient(verdict), order_of(answer))
 
 

@@ -15,6 +15,7 @@ from factorqp_jax.inputs.conversion import as_array, convert
 from factorqp_jax.inputs.labels import Aligner, AxisLabels, Labels, is_pandas
 from factorqp_jax.inputs.records import fields, order_of, relabelled, replaced
 from factorqp_jax.inputs.scalars import is_key
+from factorqp_jax.plans.result import Plan, first_period
 from factorqp_jax.solution import Solution
 from factorqp_jax.support.tuples import attached, with_attributes
 
@@ -85,7 +86,9 @@ def first_state(state: Any, aligner: Aligner, dtype: Any) -> Any:
 def _decision_and_state(returned: Any, old: Any) -> tuple[Any, Any]:
     is_pair = isinstance(returned, tuple | list) and len(returned) == 2
     # Two bare numbers are the weights of two assets.
-    is_pair = is_pair and (isinstance(returned[0], Solution | Mapping) or np.ndim(returned[0]) > 0)
+    is_pair = is_pair and (
+        isinstance(returned[0], Solution | Plan | Mapping) or np.ndim(returned[0]) > 0
+    )
     if old is None:
         if is_pair:
             raise TypeError(
@@ -134,7 +137,9 @@ def _as_date(decision: Any, assets: Labels | None, p: int) -> Backtest:
     """A decision as one date: weights in the order of the columns, status and breaches."""
     name = "the policy's answer"
     axes: AxisLabels
-    if isinstance(decision, Solution):
+    if isinstance(decision, Plan) and not np.ndim(decision.status):
+        decision = first_period(decision)
+    if isinstance(decision, Solution | Plan):
         own, order = fields(decision), order_of(decision)
         x = own.weights
         axes = (("asset", -1, order["asset"]),) if "asset" in order else ()

@@ -43,7 +43,7 @@ class Record:
         declared = (name for name in inspect.get_annotations(cls) if name not in cls._static)
         stored = (getattr(vars(cls).get(name), "stored_as", name) for name in declared)
         if _is_ours(cls):
-            cls._leaves = vars(cls).get("_leaves") or tuple(stored)
+            cls._leaves = tuple(stored)
 
         def flatten(self: Self) -> tuple[list[Any], tuple[Any, ...]]:
             fields = self.__dict__

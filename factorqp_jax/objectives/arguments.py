@@ -36,16 +36,21 @@ _ARRAYS = {
     "target": Spec(),
     "asset": Spec(optional=True),
     "theta": Spec(("factor",)),
+    "mu": Spec(("period", "asset")),
+    "final": Spec(("asset",), optional=True, stretch=True, unnamed=0.0),
 }
 
 
-def for_each_scenario(function: Callable[..., Any], model: FactorModel, **arguments: Data) -> Any:
+def for_each_scenario(
+    function: Callable[..., Any], model: FactorModel, start: type = Solution, /, **arguments: Data
+) -> Any:
     """Applies ``function(mandate, **arrays)`` to each scenario, and labels the result.
 
     ``arguments`` go by their public names. Those that are no part of a `Mandate` are the arrays.
+    ``start`` is the type that ``init`` must have.
     """
     records: dict[str, Any] = {name: arguments.pop(name, None) for name in _RECORDS}
-    require_records(model, records)
+    require_records(model, records, start)
     constraints, trading, init, options = records.values()
     aligner = aligner_for(model, **({"row": constraints.num_rows} if constraints else {}))
 
@@ -72,12 +77,13 @@ def for_each_scenario(function: Callable[..., Any], model: FactorModel, **argume
     return relabelled(result, aligner.order) if aligner.order else result
 
 
-def require_records(model: FactorModel, records: dict[str, Any]) -> None:
+def require_records(model: FactorModel, records: dict[str, Any], start: type = Solution) -> None:
     require_model(model)
+    types = _RECORDS | {"init": start}
     for name, value in records.items():
-        if value is not None and not isinstance(value, _RECORDS[name]):
+        if value is not None and not isinstance(value, types[name]):
             raise TypeError(
-                f"{name} must be a {_RECORDS[name].__name__}, but got {type(value).__name__}"
+                f"{name} must be a {types[name].__name__}, but got {type(value).__name__}"
             )
 
 
@@ -92,11 +98,12 @@ def _align_solution(solution: Solution, aligner: Aligner) -> Solution:
             return value
         return aligner.align("the solution", value, ((kind, -1, order[kind]),))
 
-    own, prices = fields(solution), solution.multipliers
+    own = vars(fields(solution))
+    prices = own["multipliers"]
     if set(order.get("row", ())) == set(aligner.order.get("row", ())):
         prices = replaced(prices, rows=moved("row", fields(prices).rows))
-    changes = {name: moved("factor", getattr(own, name)) for name in ("prices", "theta")}
-    changes |= {name: moved("asset", getattr(own, name)) for name in ("weights", "log_weights")}
+    kinds = {"prices": "factor", "theta": "factor", "weights": "asset", "log_weights": "asset"}
+    changes = {name: moved(kind, own[name]) for name, kind in kinds.items() if name in own}
     return replaced(solution, multipliers=prices, **changes).unlabelled()
 
 
@@ -130,17 +137,21 @@ def _sizes(mandate: Mandate) -> dict[str, int]:
 def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     """Checks every shape, and gives each argument's batch shape by its name."""
     sizes = _sizes(mandate)
+    periods = ("period",) if "mu" in arrays else ()
+    if periods:
+        sizes["period"] = np.shape(arrays["mu"])[-2]
     batches: dict[str, tuple[int, ...]] = {}
     for record in (mandate.model, mandate.constraints, mandate.trading):
         batches |= batches_of(record, sizes) if record else {}
     loose = arrays | {"benchmark": mandate.benchmark} | vars(fields(mandate.options))
     for name, value in loose.items():
         if value is not None:
-            batches[name] = check_shape(name, value, _ARRAYS.get(name, Spec()).kinds, sizes)
+            spec = _ARRAYS.get(name, Spec())
+            batches[name] = check_shape(name, value, spec.kinds, sizes, spec.stretch)
     if mandate.init is not None:
-        check_shape("the solution's theta", mandate.init.prices, ("factor",), sizes)
+        check_shape("the solution's theta", mandate.init.prices, (*periods, "factor"), sizes)
         batches["init"] = check_shape(
-            "the solution's weights", mandate.init.weights, ("asset",), sizes
+            "the solution's weights", mandate.init.weights, (*periods, "asset"), sizes
         )
     return batches
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.certified import Certified
 from factorqp_jax.constraints import Constraints, Trading
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel
@@ -25,8 +26,11 @@ class Start(NamedTuple):
     solution: Solution | None = None  # the whole of it, for an explanation
 
 
-def start_of(solution: Solution) -> Start:
+def start_of(solution: Certified) -> Start:
     own = fields(solution)
+    if not isinstance(solution, Solution):  # a plan, whose multipliers are the solver's own
+        one = jnp.ones_like(own.residual)
+        return Start(own.weights, own.prices, own.multipliers, one, one)
     return Start(own.weights, own.prices, own.multipliers, own.unit, own.aversion, solution)
 
 

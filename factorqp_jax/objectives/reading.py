@@ -1,5 +1,7 @@
 """Reads the solver's outcome back in the user's terms, and makes it differentiable."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,17 +50,18 @@ def risk_against(model: FactorModel, x: Array, centre: Array | None) -> tuple[Ar
     return y, factor + _specific_risk((finite(model.specific_var), active))
 
 
+def reported(outcome: Outcome, value: Array) -> Array:
+    """A figure as users get it: NaN if there is no answer, and constant unless solved."""
+    value = jnp.where(jnp.isnan(outcome.residual), jnp.nan, value)
+    return jnp.where(outcome.cause == Cause.NONE, value, lax.stop_gradient(value))
+
+
 def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     model, limits, q = mandate.model, mandate.constraints, mandate.model.num_factors
-    solved = outcome.cause == Cause.NONE
     problem = state(mandate, goal)
     point = differentiable(mandate.options.backend, problem, outcome)
 
-    def report(value: Array) -> Array:
-        """NaN if there is no answer, and constant unless solved."""
-        value = jnp.where(jnp.isnan(outcome.residual), jnp.nan, value)
-        return jnp.where(solved, value, lax.stop_gradient(value))
-
+    report = functools.partial(reported, outcome)
     x, exposures = finite(point.values), point.exposures[:q]
     if goal.tracking is not None:  # the solver's exposures are against a mixed portfolio
         exposures = report(risk_against(model, x, mandate.benchmark)[0])
@@ -80,9 +83,9 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
     if goal.tracking is not None:
         error = root(risk_against(model, x, limits.tracked)[1])
         duals["tracking"] = report(finite(goal.tracking) * error)
-    cause, detail, proof = _failure(model, layout, outcome)
+    cause, detail, proof = failure(model, layout, outcome)
     zero, trading = jnp.zeros_like(variance), mandate.trading
-    breaches, fines = _breaches(mandate, goal, problem, x, point.duals)
+    breaches, fines = breaches_of(mandate, goal, problem, x, point.duals)
     earned = zero if goal.reward is None else jnp.sum(finite(goal.reward) * x)
     if goal.log_weights is not None:
         earned += jnp.sum(finite(goal.log_weights) * jnp.log(jnp.where(x > 0, x, 1)))
@@ -131,7 +134,7 @@ def overruled(solution: Solution, cause: Array) -> Solution:
     return replaced(jax.tree.map(report, solution), cause=cause, status=status, **kept)
 
 
-def _breaches(
+def breaches_of(
     mandate: Mandate, goal: Goal, problem: Problem, x: Array, duals: Array
 ) -> tuple[Array | None, Array | int]:
     """By how much each soft limit is passed, and what that costs."""
@@ -170,7 +173,7 @@ def with_drift(mandate: Mandate, solution: Solution) -> Solution:
     return replaced(solution, breaches=jnp.concatenate([soft, total], axis=-1))
 
 
-def _failure(
+def failure(
     model: FactorModel, layout: dict[str, slice], outcome: Outcome
 ) -> tuple[Array, Array, Array]:
     """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""

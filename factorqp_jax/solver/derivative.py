@@ -73,21 +73,27 @@ def _conditions(problem: Problem, at: _Unknowns) -> tuple[_Unknowns, Array]:
     return _Unknowns(slopes, g.exposures, g.prices - problem.offset, g.duals - bound), x
 
 
-def _cleaned(problem: Problem) -> Problem:
-    """Without the NaNs of failed scenarios, which would reach the shared inputs."""
+def cleaned(problem: Problem) -> Problem:
+    """The problem without the NaNs of failed scenarios, which would reach the shared inputs."""
     return jax.tree.map(finite, problem)._replace(lower=problem.lower, upper=problem.upper)
+
+
+def active_rows(problem: Problem, duals: Array, solved: Array) -> tuple[Array, Array]:
+    """Which rows stay at their bound, and which are passed, so that λ follows their penalty."""
+    active = solved & ((problem.row_lower == problem.row_upper) | (duals != 0))
+    if problem.penalties is None:
+        return active, jnp.zeros_like(active)
+    paid = solved & (jnp.abs(duals) >= problem.penalties)
+    return active & ~paid, paid
 
 
 def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
     given, solved = varying_like(inputs, result)
-    problem = _cleaned(given)
+    problem = cleaned(given)
     at = jax.tree.map(lambda a: jnp.where(solved, a, 0), result[1])
     segments = problem.segments
     pairs = list(zip(segments, at.parts, strict=True))
-    active = solved & ((given.row_lower == given.row_upper) | (at.duals != 0))
-    if given.penalties is not None:  # the multiplier of a row that is passed follows its penalty
-        paid = solved & (jnp.abs(at.duals) >= given.penalties)
-        active &= ~paid
+    active, paid = active_rows(given, at.duals, solved)
     moves = _Unknowns(
         [solved & (v > s.low) & (v < s.high) for s, v in pairs], solved, solved, active
     )
@@ -100,7 +106,7 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
 
     def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array, Array]]:
         """G, the parts, the weights and λ. Parts that are at an end of their segment follow it."""
-        new, parts, duals = _cleaned(inputs[0]), at.parts, at.duals
+        new, parts, duals = cleaned(inputs[0]), at.parts, at.duals
         if new.penalties is not None:
             duals = jnp.where(paid, jnp.copysign(1, duals) * new.penalties, duals)
         if edges_move:

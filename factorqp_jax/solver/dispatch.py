@@ -11,6 +11,7 @@ from factorqp_jax.kernel.placement import default_platform
 from factorqp_jax.options import Backend
 from factorqp_jax.solver import native, xla
 from factorqp_jax.solver.pieces import Relaxation, Relaxed
+from factorqp_jax.solver.plan.horizon import Planning, PlanSystem
 from factorqp_jax.solver.problem import Control, Outcome, Point, Problem, System
 
 
@@ -24,6 +25,16 @@ def solve_tangent(problem: Problem, system: System, backend: Backend) -> Point:
     return primitive.call(_ENGINES, lax.stop_gradient(problem), system, backend=backend)
 
 
+def solve_plan(problem: Problem, given: Planning, backend: Backend) -> Outcome:
+    """Solves one plan. The result has no derivative: see ``plan/derivative.py``."""
+    return primitive.call(_ENGINES, *lax.stop_gradient((problem, given)), backend=backend)
+
+
+def solve_plan_tangent(problem: Problem, system: PlanSystem) -> Point:
+    """Solves the linear system behind a plan's derivative. Only the JAX engine has this job."""
+    return primitive.call(_ENGINES, lax.stop_gradient(problem), system, backend="jax")
+
+
 def relax(problem: Problem, given: Relaxation, backend: Backend) -> Relaxed:
     """Nearly maximises the dual of a problem in pieces."""
     return primitive.call(_ENGINES, problem, given, backend=backend)
@@ -34,13 +45,14 @@ def seeks_variance(backend: Backend) -> bool:
     return backend != "jax" and default_platform() == "cpu" and not library.obstacle()
 
 
-def _results(problem: Problem, given: Control | System | Relaxation) -> Any:
+def _results(problem: Problem, given: Any) -> Any:
     def like(*shape: int, dtype: Any = problem.gain.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     (n, q), m, whole = problem.loadings.shape, problem.row_lower.shape[-1], like(dtype=np.int32)
-    point = Point(like(n), like(q), like(q), like(m))
-    if isinstance(given, System):
+    periods = given.horizon.gain.shape[:1] if hasattr(given, "horizon") else ()
+    point = Point(*(like(*periods, size) for size in (n, q, q, m)))
+    if isinstance(given, System | PlanSystem):
         return point
     if isinstance(given, Relaxation):
         return Relaxed(like(n), like(q), like(m), like(), like(), whole)
@@ -48,7 +60,7 @@ def _results(problem: Problem, given: Control | System | Relaxation) -> Any:
         point,
         cause=whole,
         detail=like(),
-        proof=like(m),
+        proof=point.duals,
         iterations=whole,
         residual=like(),
         specific=like(),

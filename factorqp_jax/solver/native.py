@@ -9,13 +9,14 @@ from jax import Array
 from factorqp_jax.kernel import library
 from factorqp_jax.kernel.library import named
 from factorqp_jax.solver.pieces import Relaxation
+from factorqp_jax.solver.plan.horizon import Planning
 from factorqp_jax.solver.problem import Control, Problem, System
 
-_JOBS = {Control: "solve", System: "tangent", Relaxation: "relax"}
+_JOBS = {Control: "solve", System: "tangent", Relaxation: "relax", Planning: "plan"}
 
 
 def call(
-    problem: Problem, given: Control | System | Relaxation, rank: int, shapes: Any
+    problem: Problem, given: Control | System | Relaxation | Planning, rank: int, shapes: Any
 ) -> list[Array]:
     """Solves, differentiates or relaxes a batch of problems, according to ``given``."""
 

@@ -96,6 +96,7 @@ OUTLIER = 1e3  # a size this far above the ordinary ones sets no scale
 ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix
 LEAST_CORRELATION_PIVOT = 8  # in eps: below it, the rest of V is noise
 LEAST_GAP = 16  # in eps of the largest: eigenvalues that are closer count as equal
+MOST_PERIODS = 50  # of a plan
 BARRIER_STEPS = 6  # Newton steps for the root of a barrier between two ends
 CURVE_STEPS = 10  # Newton steps for the root of several curves together
 

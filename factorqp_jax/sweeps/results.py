@@ -11,6 +11,7 @@ from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.inputs.conversion import as_array
 from factorqp_jax.inputs.labels import Labels
 from factorqp_jax.inputs.records import fields, order_of
+from factorqp_jax.plans.result import Plan
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import Status, has_failed
 
@@ -42,7 +43,7 @@ def as_figures(source: str, arrays: Any) -> dict[str, Array]:
 @functools.singledispatch
 def read(result: Any) -> Reading:
     raise TypeError(
-        "solve must return a Solution, a Backtest or a dict of arrays, but returned "
+        "solve must return a Solution, a Plan, a Backtest or a dict of arrays, but returned "
         f"{type(result).__name__}"
     )
 
@@ -60,6 +61,20 @@ def _(result: Solution) -> Reading:
         figures["expected_return"] = result.expected_return
     weights = fields(result).weights
     return Reading(result.status, figures, {}, weights, order_of(result).get("asset"))
+
+
+@read.register
+def _(result: Plan) -> Reading:
+    """The weights that a sweep averages are the first period's, which are the ones to trade to."""
+    own = fields(result)
+    figures = {
+        "iterations": own.iterations,
+        "objective": own.objective,
+        "total_costs": jnp.sum(own.costs, -1),
+        "turnover": jnp.sum(jnp.abs(own.trades), (-2, -1)),
+        "held": jnp.zeros_like(own.status, jnp.int32),  # `moments` fills this in.
+    }
+    return Reading(own.status, figures, {}, own.weights[..., 0, :], order_of(result).get("asset"))
 
 
 @read.register

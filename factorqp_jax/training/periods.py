@@ -18,6 +18,8 @@ from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.model import FactorModel, sizes_of
 from factorqp_jax.objectives import mean_variance, min_variance
 from factorqp_jax.options import Options
+from factorqp_jax.plans.call import plan
+from factorqp_jax.plans.result import first_period
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import finite, first_true
@@ -93,11 +95,13 @@ class Periods(NamedTuple):
     ) -> tuple[Solution, Callable[[Array, Array], Array]]:
         """The solution for a prediction, and the loss that suits its objective."""
         model, means = _model_and_means(predicted, terms.model, row)
-        if model.batch_shape or np.ndim(means) > 1:
+        plans = terms.trading is not None and np.shape(means)[1:] == (model.num_assets,)
+        if model.batch_shape or (np.ndim(means) > 1 and not plans):
             raise ValueError(
                 "predict must return one period's model or expected returns, but the model has "
                 f"batch shape {model.batch_shape} and the returns have shape {np.shape(means)}. "
-                "Squeeze the last axis of a network's output"
+                "Squeeze the last axis of a network's output. Returns of shape (H, p) make a plan, "
+                "which needs trading"
             )
         shared = {
             "constraints": self._of_period(terms.constraints, model, row),
@@ -108,7 +112,10 @@ class Periods(NamedTuple):
             return min_variance(model, **shared), variance_loss
         aversion = terms.risk_aversion
         aversion = aversion[row] if np.ndim(aversion) else aversion
-        solution = mean_variance(model, means, aversion, **shared)
+        if plans:
+            solution = first_period(plan(model, means, aversion, **shared))
+        else:
+            solution = mean_variance(model, means, aversion, **shared)
         return solution, functools.partial(utility_loss, risk_aversion=aversion)
 
     def _of_period(self, record: Any, model: FactorModel, row: Array) -> Any:

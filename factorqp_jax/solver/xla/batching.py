@@ -1,4 +1,4 @@
-"""Plans how a batch is solved: what its scenarios share, and how many go at once."""
+"""Decides how a batch is solved: what its scenarios share, and how many go at once."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from factorqp_jax.solver.plan.chain import CORNERS
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla.fused import FusedMatrix
 from factorqp_jax.solver.xla.matrix import Layout, Matrix, blocks, tabulate
@@ -26,12 +27,16 @@ def in_chunks(
     loadings, cov = lax.optimization_barrier((problem.loadings, problem.factor_cov))
     rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
     arguments = problem._replace(loadings=loadings, factor_cov=cov, rows=rows), given
-    layout, size = _plan(arguments[0], rank, math.prod(batch_shape(arguments, rank)), platform)
+    count = math.prod(batch_shape(arguments, rank))
+    periods = given.horizon.gain.shape[rank] if hasattr(given, "horizon") else 0
+    layout, size = _arrange(arguments[0], rank, count, periods, platform)
     return chunked_map(lambda *one: function(*one, layout), arguments, rank, size)
 
 
-def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[Layout, int]:
-    """How M is stored, and the scenarios in a chunk."""
+def _arrange(
+    problem: Problem, rank: int, count: int, periods: int, platform: Platform
+) -> tuple[Layout, int]:
+    """How M is stored, and the scenarios in a chunk. ``periods`` is 0 unless they are plans."""
     n, itemsize, parts = (
         problem.specific_var.shape[-1],
         problem.gain.dtype.itemsize,
@@ -42,12 +47,15 @@ def _plan(problem: Problem, rank: int, count: int, platform: Platform) -> tuple[
     if not (count > max(tabled / 2, 1) and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES):
         tabled = 0
     numbers = n * (2 * (height - tabled) + _VECTORS * (len(problem.kinks) + 1)) + 6 * height**2
+    numbers += periods * n * (height + 4 * CORNERS * periods) + 6 * (periods * height) ** 2
     # A chunk has enough scenarios to pay for making and reading the table.
-    size = max(platform.chunk_bytes() // (itemsize * numbers), min(4 * tabled, 128), 1)
+    size = max(
+        platform.chunk_bytes() // (itemsize * numbers), 0 if periods else min(4 * tabled, 128), 1
+    )
     if platform.host:  # loops over other sizes compile to several copies, and are no faster
         size = 2 ** (size - 1).bit_length()
     flat = [part.reshape(part.shape[-2:]) for part in shared]
     table = tabulate(jnp.concatenate(flat)) if tabled else None
-    if not tabled and height <= platform.fused_gram:
+    if not tabled and not periods and height <= platform.fused_gram:
         return Layout(platform, count, FusedMatrix, 1, len(shared), None), size
     return Layout(platform, count, Matrix, len(shared) or len(parts), len(shared), table), size

@@ -1,7 +1,7 @@
 """What earns each status: the optimality residual, and proofs that no optimum exists."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,9 +42,24 @@ def penalties_of(problem: Problem, size: int) -> Array | None:
 def feasibility(
     problem: Problem, matrix: Matrix, scales: Scales, parts: Sequence[Array], sums: Sums, z: Array
 ) -> Feasibility:
-    """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity."""
-    x, is_factor = join(problem.segments, parts), matrix.is_factor
-    caps, m = usage(problem.kinks, problem.segments, parts), len(problem.row_lower)
+    caps = usage(problem.kinks, problem.segments, parts)
+    return feasibility_of(problem, matrix, scales, join(problem.segments, parts), caps, sums, z)
+
+
+def feasibility_of(
+    problem: Problem,
+    matrix: Matrix,
+    scales: Scales,
+    x: Array,
+    caps: Sequence[Array],
+    sums: Sums,
+    z: Array,
+) -> Feasibility:
+    """The relative error in θ = Lᵀy (the paper's θ = φ(θ)), in the rows and in complementarity.
+
+    ``caps`` has what each asset uses of each cap.
+    """
+    is_factor, m = matrix.is_factor, len(problem.row_lower)
     places = np.eye(len(z), dtype=z.dtype)[len(z) - len(caps) :]
     totals = jnp.pad(sums.totals, (0, len(caps))) - jnp.pad(problem.offset, (0, m))
     gross = jnp.pad(sums.gross, (0, len(caps)))
@@ -159,7 +174,7 @@ def _stationarity(
     return jnp.max(functools.reduce(jnp.maximum, relative))
 
 
-def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Array, Array]:
+def proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Array, Array]:
     """Farkas's lemma: whether the rows, combined by ``ray``, ask for what the bounds forbid.
 
     It also returns the ray without the entries that it left out.
@@ -192,7 +207,7 @@ def _proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Ar
 
 
 def infeasibility(
-    problem: Problem, scales: Scales, ray: Array, other: Array, wanted: Array
+    proves: Callable[[Array], tuple[Array, Array]], ray: Array, other: Array, wanted: Array
 ) -> Array:
     """A proof along ``ray`` or the ``other``, without the rows that it can do without; or zeros."""
     if len(ray) == 1:  # `checks.check` has settled this case
@@ -204,7 +219,7 @@ def infeasibility(
         """The first two passes try the whole rays, and each later one leaves out a row."""
         ray, row, proven, going = state
         left_out = jnp.arange(len(ray), dtype=row.dtype) == row
-        holds, shorter = _proves_infeasible(problem, scales, jnp.where(left_out, 0, ray))
+        holds, shorter = proves(jnp.where(left_out, 0, ray))
         proven |= holds & going
         ray = jnp.where(holds & going, shorter, jnp.where(proven, ray, other))
         return ray, row + 1, proven, going & (proven | (row < -1)) & (row + 1 < len(ray))
@@ -246,14 +261,28 @@ def _proves_unbounded(
         steps.append(jnp.where(endless & (charge < jnp.inf), v - start, 0))
         earned = (problem.gain - s.cost) * steps[-1] - charge * jnp.abs(steps[-1])
         profits.append(jnp.where(steps[-1] != 0, earned, 0))
-    ray, linear = add(steps), problem.num_linear
-    moved, size, q = matrix.totals(ray), jnp.abs(ray), len(problem.offset)
-    risk, rows = matrix.whiten(jnp.pad(moved, (0, len(problem.row_lower) - linear)))[:q], moved[q:]
-    riskless = jnp.linalg.norm(risk) <= slack * jnp.sum(size * scales.factor_vol)
-    change = jnp.concatenate([rows, jnp.full(len(problem.row_lower) - linear, jnp.sum(size))])
-    noise = jnp.pad(slack * row_values(problem.absolute_rows, size), (0, len(change) - linear))
+    ray = add(steps)
+    lengths = [jnp.sum(jnp.abs(ray))] * (len(problem.row_lower) - problem.num_linear)
+    margin = limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits)))
+    return jnp.sum(add(profits)) - fine_for(problem, matrix, scales, ray, lengths) > margin
+
+
+def fine_for(
+    problem: Problem, matrix: Matrix, scales: Scales, ray: Array, lengths: Sequence[Array]
+) -> Array:
+    """What the rows charge for each unit of a ray, which uses these ``lengths`` of the caps.
+
+    It is infinite if the ray has factor risk, or passes a hard limit.
+    """
+    limits, q = thresholds(ray.dtype), len(problem.offset)
+    slack, size = limits.unbounded_margin * limits.ray, jnp.abs(ray)
+    moved = jnp.concatenate([matrix.totals(ray), *(length[None] for length in lengths)])
+    riskless = jnp.linalg.norm(matrix.whiten(moved)[:q]) <= slack * jnp.sum(
+        size * scales.factor_vol
+    )
+    change = moved[q:]
+    noise = jnp.pad(slack * row_values(problem.absolute_rows, size), (0, len(lengths)))
     limited = jnp.isfinite(jnp.where(change > 0, problem.row_upper, problem.row_lower))
     prices = jnp.inf if problem.penalties is None else problem.penalties
     fines = jnp.where(limited & (jnp.abs(change) > noise), prices * jnp.abs(change), 0)
-    margin = limits.unbounded_margin * slack * jnp.sum(add(map(jnp.abs, profits)))
-    return riskless & (jnp.sum(add(profits)) - jnp.sum(fines) > margin)
+    return jnp.where(riskless, jnp.sum(fines), jnp.inf)

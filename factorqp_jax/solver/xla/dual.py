@@ -4,6 +4,7 @@ Given z = (θ, λ), each weight has a closed form. For the paper's problem it is
 where D is its diagonal. The dual is convex in z.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from factorqp_jax.solver.xla.interface import Iterate, Shape
 from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.solver.xla.scales import Scales
 from factorqp_jax.support.arrays import add, count, matmul
-from factorqp_jax.support.thresholds import OUTLIER, thresholds
+from factorqp_jax.support.thresholds import thresholds
 
 Parts = list[Array]  # one array for each segment
 
@@ -94,7 +95,7 @@ class PeriodDual(NamedTuple):
         return self._replace(scales=scales, inverse=1 / diagonal), count(raised, level.dtype) == 0
 
     def wide_scales_differ(self) -> Array:
-        return self.scales.wide[0] > OUTLIER * self.scales.least_var
+        return self.scales.wide_differ
 
     def nothing_held(self) -> Parts:
         return split(self.problem.segments, jnp.zeros_like(self.problem.specific_var))
@@ -105,7 +106,8 @@ class PeriodDual(NamedTuple):
 
     def infeasibility(self, end: Iterate, wanted: Array) -> Array:
         q = len(self.problem.offset)
-        return certificate.infeasibility(self.problem, self.scales, end.dz[q:], end.z[q:], wanted)
+        proves = functools.partial(certificate.proves_infeasible, self.problem, self.scales)
+        return certificate.infeasibility(proves, end.dz[q:], end.z[q:], wanted)
 
     def unboundedness(self, parts: Parts, before: Parts, wanted: Array) -> Array:
         problem, matrix, scales, _ = self

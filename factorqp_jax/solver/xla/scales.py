@@ -35,6 +35,10 @@ class Scales(NamedTuple):
     # mistaken for that, these are the right `least_var` and `gradient`.
     wide: tuple[Array, Array]
 
+    @property
+    def wide_differ(self) -> Array:
+        return self.wide[0] > OUTLIER * self.least_var
+
     def widened(self, wanted: Array) -> "Scales":
         least_var, gradient = choose(wanted, self.wide, (self.least_var, self.gradient))
         return self._replace(least_var=least_var, gradient=gradient)

@@ -4,6 +4,7 @@
 #endif
 
 #include "ffi/eigen_jobs.h"
+#include "ffi/plan_job.h"
 #include "ffi/relax_job.h"
 #include "ffi/sampling_jobs.h"
 #include "ffi/solve_job.h"
@@ -65,6 +66,7 @@ auto signature() {
 HANDLER(factorqp_solve, Solves);
 HANDLER(factorqp_tangent, Tangents);
 HANDLER(factorqp_relax, Relaxations);
+HANDLER(factorqp_plan, Plans);
 HANDLER(factorqp_gram, Grams);
 HANDLER(factorqp_spectrum, Spectra);
 HANDLER(factorqp_normals, Normals);

@@ -117,6 +117,57 @@ struct Points {
   Operand values, exposures, prices, duals;
 };
 
+struct Controls {
+  SELDOM Controls(Named& in, const std::string& name, ffi::DataType real)
+      : start(in, name + "start.", real, true),
+        tol(in.take(name + "tol", real)),
+        max_iter(in.take(name + "max_iter", kWhole)),
+        fault(in.take(name + "fault", kWhole)),
+        variance(in.take(name + "variance", real, true)),
+        longest_step(in.take(name + "longest_step", real, true)) {}
+
+  template <class T>
+  Control<T> at(const Position& at) const {
+    const Point<const T> from = start.at<const T>(at);
+    return {*tol.at<T>(at),
+            *max_iter.at<int32_t>(at),
+            *fault.at<int32_t>(at),
+            longest_step.size ? *longest_step.at<T>(at) : Thresholds<T>::longest_step,
+            from.values,
+            from.prices,
+            from.duals,
+            variance.size ? *variance.at<T>(at) : 0};
+  }
+
+  Points start;
+  Operand tol, max_iter, fault, variance, longest_step;
+};
+
+struct Outcomes {
+  SELDOM Outcomes(Named& out, ffi::DataType real)
+      : point(out, "point.", real),
+        cause(out.take("cause", kWhole)),
+        detail(out.take("detail", real)),
+        proof(out.take("proof", real)),
+        iterations(out.take("iterations", kWhole)),
+        residual(out.take("residual", real)),
+        specific(out.take("specific", real)),
+        aversion(out.take("aversion", real)) {}
+
+  template <class T>
+  void write(const Position& at, const Verdict<T>& verdict) const {
+    *cause.at<int32_t>(at) = verdict.cause;
+    *detail.at<T>(at) = verdict.detail;
+    *iterations.at<int32_t>(at) = verdict.iterations;
+    *residual.at<T>(at) = verdict.residual;
+    *specific.at<T>(at) = verdict.specific;
+    *aversion.at<T>(at) = verdict.aversion;
+  }
+
+  Points point;
+  Operand cause, detail, proof, iterations, residual, specific, aversion;
+};
+
 // Calls job.solve(position, problem, the next one's data, engine, more...) for each scenario,
 // where each thread has its own make(problem). `effort` is the job's cost in solves.
 template <class T, class Job, class Make, class... More>

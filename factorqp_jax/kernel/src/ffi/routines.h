@@ -23,6 +23,14 @@ struct Solving {
 };
 
 template <class T>
+struct Planning {
+  static std::unique_ptr<Planning> make(const Problem<T>& shape, int periods);
+  virtual ~Planning() = default;
+  virtual Verdict<T> solve(const Problem<T>& p, const Horizon<T>& horizon,
+                           const Control<T>& control, const Point<T>& out, T* proof) = 0;
+};
+
+template <class T>
 struct Differentiating {
   static std::unique_ptr<Differentiating> make(const Problem<T>& shape);
   virtual ~Differentiating() = default;

@@ -7,6 +7,17 @@
 
 namespace factorqp {
 
+// Writes a proof of infeasibility without the rows that it can do without. `proves` keeps each ray
+// that it accepts in `last`.
+template <class T, class Proves>
+SELDOM void write_sparse_proof(const T* last, int rows, Proves proves, T* proof) {
+  for (int j = 0; j < rows; ++j) {
+    std::copy_n(last, rows, proof);
+    if (std::exchange(proof[j], 0) != 0) proves(proof);
+  }
+  std::copy_n(last, rows, proof);
+}
+
 template <class T>
 class Certificate {
   static constexpr int W = kLanes<T>;
@@ -33,10 +44,15 @@ class Certificate {
   const T* weights = nullptr;
 
   T feasibility(const T* parts, const T* z) {
+    T used[2] = {};
+    weights = join(parts, joined_, used);
+    return feasibility_of(weights, used, z, set_.problem->row_upper);
+  }
+
+  // The relative error of z for the weights v, which use so much of each cap.
+  T feasibility_of(const T* v, const T* used, const T* z, const T* row_upper) {
     const Problem<T>& p = *set_.problem;
     const int q = set_.q;
-    T used[2] = {};
-    const T* v = weights = join(parts, joined_, used);
     set_.matrix.totals(v, totals);
     if (!set_.checks.nonnegative) set_.matrix.row_terms(v, terms_);
     for (int j = p.linear; j < set_.m; ++j) totals[q + j] = used[j - p.linear];
@@ -51,7 +67,7 @@ class Certificate {
         norm(gradient.at(), q) / smaller(risk, Limits::hedge_cap * (theta + scales.hedged_risk));
     for (int j = 0; j < set_.m; ++j) {
       const T value = totals[q + j];
-      direction.rows[j] = {value, p.row_lower[j], p.row_upper[j], z[q + j], p.penalty(j)};
+      direction.rows[j] = {value, p.row_lower[j], row_upper[j], z[q + j], p.penalty(j)};
       const T gap = gradient[q + j] = direction.rows[j].gap;
       const T terms = j >= p.linear             ? value + gross
                       : set_.checks.nonnegative ? value
@@ -156,20 +172,15 @@ class Certificate {
     return true;
   }
 
-  // The last proof of infeasibility, without the rows that it can do without.
-  SELDOM void sparse_proof(T* proof) {
-    for (int j = 0; j < set_.m; ++j) {
-      std::copy_n(ray_.at(), set_.m, proof);
-      if (std::exchange(proof[j], 0) != 0) proves_infeasible(proof);
-    }
-    std::copy_n(ray_.at(), set_.m, proof);
+  void sparse_proof(T* proof) {
+    auto proves = [this](const T* ray) { return proves_infeasible(ray); };
+    write_sparse_proof(ray_.at(), set_.m, proves, proof);
   }
 
   bool proves_unbounded(const T* parts, const T* before) {
     constexpr T slack = Limits::unbounded_margin * Limits::ray;
-    const Problem<T>& p = *set_.problem;
     const Segments<T>& segments = set_.segments;
-    T *ray = first_, *moved = small_;
+    T* ray = first_;
     Vec<T> profit = {}, turnover = {}, lengths = {};
     set_.each_part([&](Index i, Index at) {
       const Vec<T> v = load(parts + at), move = v - load(before + at);
@@ -185,19 +196,27 @@ class Certificate {
       turnover += magnitude(earned);
       lengths += magnitude(step);
     });
-    T net = total(profit) - Limits::unbounded_margin * slack * total(turnover);
-    if (!(net > 0)) return false;
+    const T net = total(profit) - Limits::unbounded_margin * slack * total(turnover);
+    const T length[2] = {total(lengths), total(lengths)};
+    return net > 0 && net > fine_for(ray, length, set_.problem->row_upper);
+  }
+
+  // What the rows charge for each unit of a ray, which uses these `lengths` of the caps. It is
+  // infinite if the ray has factor risk, or passes a hard limit.
+  T fine_for(const T* ray, const T* lengths, const T* row_upper) {
+    constexpr T slack = Limits::unbounded_margin * Limits::ray;
+    const Problem<T>& p = *set_.problem;
+    T *moved = small_, fine = 0;
     set_.matrix.totals(ray, moved);
     set_.matrix.row_terms(ray, terms_);
     for (int j = 0; j < set_.m; ++j) {
-      const T change = j < p.linear ? moved[set_.q + j] : total(lengths);
-      if (std::isfinite(change > 0 ? p.row_upper[j] : p.row_lower[j]) &&
-          (j >= p.linear || std::abs(change) > slack * terms_[j]))
-        net -= p.penalty(j) * std::abs(change);
+      const T change = j < p.linear ? moved[set_.q + j] : lengths[j - p.linear];
+      const T noise = j < p.linear ? slack * terms_[j] : 0;
+      if (std::isfinite(change > 0 ? row_upper[j] : p.row_lower[j]) && std::abs(change) > noise)
+        fine += p.penalty(j) * std::abs(change);
     }
-    if (!(net > 0)) return false;
     set_.matrix.cholesky.transposed_times(moved, terms_);
-    return norm(terms_.at(), set_.q) <= slack * gross_risk(ray);
+    return norm(terms_.at(), set_.q) <= slack * gross_risk(ray) ? fine : kInf<T>;
   }
 
  private:

@@ -44,11 +44,7 @@ class Dual {
   HessianFactor<T>& factor() { return set_.factor; }
   T penalty(int j) const { return set_.problem->penalty(j); }
 
-  // A typical curvature of the dual in row j's multiplier, which sets the scale of its damping.
-  T typical_curvature(int j) const {
-    const T size = set_.checks.row_size(j);
-    return size * size * set_.scales.size / set_.scales.gradient;
-  }
+  T typical_curvature(int j) const { return set_.typical_curvature(j); }
 
   // How many variables a step reads, and whether the problem has others.
   Index count() const { return set_.count; }
@@ -142,16 +138,9 @@ class Dual {
   bool centre(T proximal) {
     Mask<T> raised = {};
     for (Index i = 0; i < set_.count; i += W) {
-      const Vec<T> width = load(set_.upper + i) - load(set_.lower + i),
-                   vol = load(set_.factor_vol.at(i));
-      const Vec<T> own = load(set_.diagonal.at(i)), size = splat(set_.scales.size);
-      const Vec<T> variance = larger(vol * vol, splat(set_.scales.least_var));
-      Vec<T> least = own < Limits::negligible * variance
-                         ? smaller(proximal, Limits::first_proximal) * variance
-                         : Vec<T>{};
-      if (set_.scales.gain > 0)
-        least += proximal * set_.scales.gain / (width > 0 ? smaller(width, size) : size);
-      const Vec<T> diagonal = larger(own, least), inverse = 1 / diagonal;
+      const Vec<T> width = load(set_.upper + i) - load(set_.lower + i);
+      const Vec<T> own = load(set_.diagonal.at(i));
+      const Vec<T> diagonal = set_.proximal_diagonal(i, own, proximal), inverse = 1 / diagonal;
       raised |= (diagonal != own) & (width > 0);
       store(inverse_.at(i), width > 0 ? inverse : Vec<T>{});
       store(scores_.at(i), Vec<T>{});

@@ -124,11 +124,26 @@ class Matrix {
       clear_gram();
       add_gram(weights, list_nonzero(count_, index_, weights));
     }
+    whiten(out);
+  }
+
+  // Does as `hessian` does, for weights that are unlike the last. The two cannot be mixed. If all
+  // the weights are zero, it writes nothing and returns false.
+  bool fresh_hessian(const T* weights, T* out) {
+    const Index used = list_nonzero(count_, index_, weights);
+    if (!used) return false;
+    clear_gram();
+    add_gram(weights, used);
+    whiten(out);
+    return true;
+  }
+
+ private:
+  void whiten(T* out) {
     if (!layout.natural || cholesky.dense()) mirror();
     cholesky.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
   }
 
- private:
   void copy_loadings(Index n, const int32_t* source, Index first, Index last) {
     const T* loadings = layout.loadings;
     const Index width = layout.dense;

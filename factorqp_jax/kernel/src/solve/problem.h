@@ -119,6 +119,12 @@ struct System {
   Point<const T> rhs;
 };
 
+// The twin of the class of this name in solver/plan/horizon.py.
+template <class T>
+struct Horizon {
+  const T *gain, *lower, *upper, *row_upper, *max_trade;
+};
+
 // The twins of the classes of these names in solver/pieces.py.
 template <class T>
 struct Relaxation {

@@ -4,19 +4,9 @@
 
 #include "ffi/routines.h"
 #include "solve/set_growth.h"
+#include "solve/start.h"
 
 namespace factorqp {
-
-// Writes the θ and λ of a warm start, for one period. A multiplier may act only on a finite bound.
-template <class T>
-void read_start(const WorkingSet<T>& set, const T* prices, const T* duals, T* theta, T* lambda) {
-  const Problem<T>& p = *set.problem;
-  set.matrix.cholesky.solve(prices, theta);
-  for (int j = 0; j < p.m; ++j) {
-    const T dual = within(or_zero(duals[j]), p.penalty(j));
-    lambda[j] = std::isfinite(dual > 0 ? p.row_upper[j] : p.row_lower[j]) ? dual : 0;
-  }
-}
 
 template <class T>
 class Solver final : public Solving<T> {
@@ -58,15 +48,13 @@ class Solver final : public Solving<T> {
   Verdict<T> check_and_iterate(const Problem<T>& p, const Control<T>& control, T* values) {
     const bool grows = growth_.open(p);
     if (!grows) set_.gather_all();
-    for (int j = p.linear; j < p.m; ++j)
-      set_.checks.set_least(j, set_.segments.beyond[j - p.linear]);
-    Verdict<T> verdict = set_.checks.check(p, control.tol);
+    Verdict<T> verdict = set_.check(control.tol);
     if (verdict.cause)
       return all_within(p.loadings, p.n * p.q) ? verdict : Verdict<T>{kBadLoadings};
 
     T* z = rounds_.newton.z;
     rounds_.reset();
-    if (control.prices) read_start(set_, control.prices, control.duals, z, z + p.q);
+    if (control.prices) read_start(set_, control.prices, control.duals, p.row_upper, z, z + p.q);
     verdict.cause = grows ? growth_.solve(control, values) : solve_on_all(p, control);
     verdict.iterations = rounds_.newton.iterations;
     verdict.work = rounds_.newton.work;

@@ -119,6 +119,30 @@ class WorkingSet {
     measure();
   }
 
+  // Checks all the data but V and B. The set must have every variable with a kink away from zero.
+  Verdict<T> check(T tol) {
+    for (int j = problem->linear; j < m; ++j)
+      checks.set_least(j, segments.beyond[j - problem->linear]);
+    return checks.check(*problem, tol);
+  }
+
+  // A typical curvature of the dual in row j's multiplier, which sets the scale of its damping.
+  T typical_curvature(int j) const {
+    return checks.row_size(j) * checks.row_size(j) * scales.size / scales.gradient;
+  }
+
+  // A diagonal, raised by a proximal term of this level where it is too small.
+  Vec<T> proximal_diagonal(Index i, Vec<T> own, T level) const {
+    const Vec<T> width = load(upper + i) - load(lower + i), size = splat(scales.size);
+    const Vec<T> vol = load(factor_vol.at(i));
+    const Vec<T> variance = larger(vol * vol, splat(scales.least_var));
+    Vec<T> least = own < Thresholds<T>::negligible * variance
+                       ? smaller(level, Thresholds<T>::first_proximal) * variance
+                       : Vec<T>{};
+    if (scales.gain > 0) least += level * scales.gain / (width > 0 ? smaller(width, size) : size);
+    return larger(own, least);
+  }
+
   void set_aversion(T value) {
     const T growth = std::sqrt(value / aversion);
     // What is left is the least that the change can have made of this scale.
