@@ -46,6 +46,9 @@ def _case(rng: np.random.Generator, periods: int, p: int, q: int, m: int, has: A
         end = x[-1] if verdict == "solved" and np.abs(x).max() < 1e3 else case.previous
         if verdict == "solved" and case.violation(case.previous) < 1e-12:
             end = (end + case.previous) / 2
+        if plan.max_trade is not None:
+            reach = periods * plan.max_trade
+            end = np.clip(end, case.previous - reach, case.previous + reach)
         plan.final = np.clip(end, case.lower, case.upper)
     return plan
 

@@ -97,6 +97,8 @@ ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix
 LEAST_CORRELATION_PIVOT = 8  # in eps: below it, the rest of V is noise
 LEAST_GAP = 16  # in eps of the largest: eigenvalues that are closer count as equal
 MOST_PERIODS = 50  # of a plan
+IMPACT_STEPS = 40  # the most times that a chain with market impact is solved for one response
+IMPACT_TRUST = 1.6  # its impact is replaced by a tangent once a step changes it by less than this
 BARRIER_STEPS = 6  # Newton steps for the root of a barrier between two ends
 CURVE_STEPS = 10  # Newton steps for the root of several curves together
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from factorqp_jax.solver.plan.horizon import Sides
+from factorqp_jax.solver.plan.horizon import Sides, at_max_trade, rounding_of
 from factorqp_jax.support.arrays import divide
+from factorqp_jax.support.thresholds import thresholds
 
 CORNERS = 8  # that each period adds
 
@@ -23,7 +24,7 @@ class Chain(NamedTuple):
     holding: Sides  # the slope of the linear cost of a weight, below and above zero
     trading: Sides  # the same for a trade
     stiffness: Array
-    lower: Array  # The bounds must be finite.
+    lower: Array  # `respond` needs finite bounds.
     upper: Array
 
 
@@ -55,6 +56,10 @@ def respond(chain: Chain, previous: Array, max_trade: Array) -> Array:
         best = jnp.where((before[-3] <= x) & (x <= before[-2]), x, best)
         best = jnp.where(x <= before[-4], x + most, jnp.where(x >= before[-1], x - most, best))
         best = jnp.clip(best, lower, upper)
+        # A run of the largest trades that should end at zero or a bound misses it by rounding.
+        near = jnp.where(max_trade < jnp.inf, rounding_of(best, best - x, len(chain.lower)) / 2, 0)
+        for edge in (jnp.clip(0, lower, upper), lower, upper):
+            best = jnp.where(jnp.abs(best - edge) <= near, edge, best)
         return best, best
 
     return lax.scan(forward, previous, (policies, chain.lower, chain.upper))[1]
@@ -107,6 +112,16 @@ def _interpolate(keys: Array, values: Array, at: Array, from_below: bool) -> Arr
     # Going from the nearer corner keeps the digits that a far one would cancel.
     inside = jnp.where(at - k0 < k1 - at, v0 + (at - k0) * slope, v1 + (at - k1) * slope)
     return jnp.where(k0 == -jnp.inf, v1, jnp.where(k1 == jnp.inf, v0, inside))
+
+
+def compliances_of(chain: Chain, x: Array, trades: Array, max_trade: Array) -> tuple[Array, Array]:
+    """The compliance of each weight and of each trade, for `Springs`."""
+    holds = (chain.lower < x) & (x < chain.upper)
+    holds &= (x != 0) | (chain.holding.low == chain.holding.high)
+    moves = (trades != 0) | (chain.trading.low == chain.trading.high)
+    moves &= ~jnp.logical_or(*at_max_trade(x, trades, max_trade))
+    stiffness = jnp.maximum(chain.stiffness, thresholds(x.dtype).eps ** 2)
+    return holds.astype(x.dtype), jnp.where(moves, 1 / stiffness, 0)
 
 
 class Springs(NamedTuple):

@@ -23,6 +23,7 @@ from factorqp_jax.solver.plan.horizon import (
     caps_of,
     costs_at,
     less_next,
+    trades_of,
 )
 from factorqp_jax.solver.problem import Outcome, Point, Problem, row_scores, row_values
 from factorqp_jax.status import Cause
@@ -149,7 +150,7 @@ def _tangent(inputs: Any, result: Point, change: Change) -> Point:
 
     def times(packed: Array) -> Array:
         d = projected(unpack(packed))
-        trades = jnp.diff(d.values, axis=0, prepend=jnp.zeros_like(d.values[:1]))
+        trades = trades_of(d.values)
         g = _linear_part(problem, blocks, d, trades)
         g = g._replace(values=g.values + less_next(curvature * trades))
         return ravel_pytree(projected(g))[0]

@@ -64,7 +64,7 @@ class Costs(NamedTuple):
     impact: Array  # (1, n)
 
     def trades(self, x: Array) -> Array:
-        return x - jnp.concatenate([self.previous[None], x[:-1]])
+        return trades_of(x, self.previous)
 
     def linear_slope(self, trades: Array) -> Array:
         return jnp.where(trades > 0, self.trading.high, jnp.where(trades < 0, self.trading.low, 0))
@@ -105,15 +105,19 @@ def costs_at(problem: Problem, duals: Array) -> Costs:
     )
 
 
-def rounding_of(x: Array, trades: Array) -> Array:
-    """A bound on the rounding error of each trade."""
+def trades_of(x: Array, previous: Array | float = 0.0) -> Array:
+    return x - jnp.concatenate([jnp.full_like(x[0], previous)[None], x[:-1]])
+
+
+def rounding_of(x: Array, trades: Array, run: int) -> Array:
+    """A bound on the rounding error of each trade, or of a run of so many."""
     limits = thresholds(x.dtype)
-    return limits.weight_rounding * limits.eps * (jnp.abs(x) + jnp.abs(trades))
+    return run * limits.weight_rounding * limits.eps * (jnp.abs(x) + jnp.abs(trades))
 
 
 def at_max_trade(x: Array, trades: Array, max_trade: Array) -> Sides:
     """Whether each trade is the largest sale that is allowed, and whether the largest purchase."""
-    most = max_trade[None] - rounding_of(x, trades)
+    most = max_trade[None] - rounding_of(x, trades, len(x))
     return Sides(trades <= -most, trades >= most)
 
 

@@ -21,13 +21,11 @@ class Slopes(NamedTuple):
     size: Array
 
 
-def slopes_at(value: Array, kink: Sides, smooth: Sides, stopped: Sides, size: Array) -> Slopes:
+def slopes_at(value: Array, kink: Sides, smooth: Sides, stopped: Sides) -> Slopes:
     """The slopes of a cost with a kink at zero. ``stopped`` marks the values at a bound."""
-    low = smooth.low + jnp.where(value > 0, kink.high, kink.low)
-    high = smooth.high + jnp.where(value < 0, kink.low, kink.high)
-    return Slopes(
-        jnp.where(stopped.low, -jnp.inf, low), jnp.where(stopped.high, jnp.inf, high), size
-    )
+    low = jnp.where(stopped.low, -jnp.inf, smooth.low + jnp.where(value > 0, kink.high, kink.low))
+    high = jnp.where(stopped.high, jnp.inf, smooth.high + jnp.where(value < 0, kink.low, kink.high))
+    return Slopes(low, high, jnp.ones_like(value))
 
 
 def price_ranges(holding: Slopes, trading: Slopes) -> tuple[Sides, Array]:
@@ -53,13 +51,13 @@ def price_ranges(holding: Slopes, trading: Slopes) -> tuple[Sides, Array]:
     return lax.scan(step, (zeros, zeros), (holding, trading), reverse=True)[1]
 
 
-def nearest_prices(holding: Slopes, trading: Slopes, wanted: Array) -> Array:
-    """Prices that meet the conditions. Where there is a choice, each is nearest to ``wanted``."""
+def least_prices(holding: Slopes, trading: Slopes) -> Array:
+    """Prices that meet the conditions. Where there is a choice, each is the nearest to zero."""
 
-    def step(allowed: Sides, own: tuple[Sides, Slopes, Array]) -> tuple[Sides, Array]:
-        ranges, weight, price = own
-        price = jnp.clip(jnp.clip(price, *allowed), *ranges)
+    def step(allowed: Sides, own: tuple[Sides, Slopes]) -> tuple[Sides, Array]:
+        ranges, weight = own
+        price = jnp.clip(jnp.clip(0, *allowed), *ranges)
         return Sides(price + weight.low, price + weight.high), price
 
-    ranges = price_ranges(holding, trading)[0]
-    return lax.scan(step, Sides(wanted[0], wanted[0]), (ranges, holding, wanted))[1]
+    zeros = Sides(*[jnp.zeros_like(holding.low[0])] * 2)
+    return lax.scan(step, zeros, (price_ranges(holding, trading)[0], holding))[1]

@@ -8,7 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from factorqp_jax.solver.plan.chain import Springs
-from factorqp_jax.solver.plan.horizon import Horizon, cap_prices, caps_of, less_next
+from factorqp_jax.solver.plan.horizon import (
+    Horizon,
+    Sides,
+    at_max_trade,
+    cap_prices,
+    caps_of,
+    costs_at,
+    less_next,
+    rounding_of,
+    trades_of,
+)
+from factorqp_jax.solver.plan.prices import Slopes, slopes_at
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.xla.matrix import Matrix
 from factorqp_jax.solver.xla.scales import Scales
@@ -36,7 +47,7 @@ class Periods(NamedTuple):
         return jnp.maximum(self.horizon.lower, -far), jnp.minimum(self.horizon.upper, far)
 
     def trades(self, x: Array) -> Array:
-        return x - jnp.concatenate([self.previous[None], x[:-1]])
+        return trades_of(x, self.previous)
 
     def prices(self, z: Array) -> Array:
         """(L θ, λ) for each period."""
@@ -49,6 +60,19 @@ class Periods(NamedTuple):
         """Each weight's score, without the caps."""
         return jax.vmap(self.matrix.spread)(self.prices(z))
 
+    def slopes(self, x: Array, z: Array) -> tuple[Slopes, Slopes]:
+        """The slopes of the Lagrangian in each weight, and in each trade."""
+        problem, horizon = self.problem, self.horizon
+        costs, trades = costs_at(problem, self.duals(z)), self.trades(x)
+        slope = self.spread(z) - horizon.gain + (problem.aversion * problem.specific_var)[None] * x
+        stopped = Sides(x <= horizon.lower, x >= horizon.upper)
+        holding = slopes_at(x, costs.holding, Sides(slope, slope), stopped)
+        # The impact's slope may be steep, so it is read on both sides of the trade's rounding.
+        step, pull = rounding_of(x, trades, 2), costs.quadratic * trades
+        smooth = Sides(*(pull + costs.impact_slope(trades + s) for s in (-step, step)))
+        stopped = at_max_trade(x, trades, horizon.max_trade)
+        return holding, slopes_at(trades, costs.trading, smooth, stopped)
+
     def forces(self, z: Array, held: Array, traded: Array) -> Array:
         """Each weight's score with the caps, given the signs of the weights and of the trades."""
         leverage, turnover = cap_prices(self.problem, self.duals(z))
@@ -56,7 +80,7 @@ class Periods(NamedTuple):
 
     def totals(self, moves: Array, held: Array, traded: Array) -> Array:
         """How the exposures, rows and caps of each period change with the weights."""
-        trades = jnp.diff(moves, axis=0, prepend=jnp.zeros_like(moves[:1]))
+        trades = trades_of(moves)
         caps = caps_of(self.problem, held * moves, traded * trades)
         caps = [jnp.sum(cap, axis=1, keepdims=True) for cap in caps]
         return jnp.concatenate([self.matrix.totals(moves), *caps], axis=1)

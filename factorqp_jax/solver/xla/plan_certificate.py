@@ -11,13 +11,13 @@ from jax import Array
 from factorqp_jax.solver.plan.chain import Chain, respond
 from factorqp_jax.solver.plan.horizon import (
     Sides,
-    at_max_trade,
     cap_prices,
     caps_of,
     costs_at,
     rounding_of,
+    trades_of,
 )
-from factorqp_jax.solver.plan.prices import price_ranges, slopes_at
+from factorqp_jax.solver.plan.prices import price_ranges
 from factorqp_jax.solver.problem import row_scores
 from factorqp_jax.solver.xla import certificate
 from factorqp_jax.solver.xla.certificate import Feasibility
@@ -66,20 +66,14 @@ def _stationarity(periods: Periods, x: Array, z: Array) -> Array:
     priced += jnp.sum(prices[:, q + problem.num_linear :], axis=1, keepdims=True)
     size += jnp.minimum(priced, limits.multiplier_cap * average) + scales.least_gradient
 
-    slope = periods.spread(z) - horizon.gain + diagonal * x
-    stopped = Sides(x <= horizon.lower, x >= horizon.upper)
     size += jnp.where(x < 0, -plain.holding.low, 0)
-    holding = slopes_at(x, costs.holding, Sides(slope, slope), stopped, size)
-    # The impact's slope may be steep, so it is read on both sides of the trade's rounding.
-    step = rounding_of(x, trades)
-    smooth = Sides(
-        *(costs.quadratic * trades + costs.impact_slope(trades + s) for s in (-step, step))
-    )
-    stopped = at_max_trade(x, trades, horizon.max_trade)
-    trading = slopes_at(trades, costs.trading, smooth, stopped, trade_size + charged)
-    too_large = jnp.abs(trades) > horizon.max_trade[None] + step
-    excess = jnp.where(too_large, (jnp.abs(trades) - horizon.max_trade[None]) / held, 0)
-    return jnp.max(jnp.maximum(price_ranges(holding, trading)[1], excess))
+    holding, trading = periods.slopes(x, z)
+    error = price_ranges(holding._replace(size=size), trading._replace(size=trade_size + charged))[
+        1
+    ]
+    excess = jnp.abs(trades) - horizon.max_trade[None]
+    excess = jnp.where(excess > rounding_of(x, trades, len(x)), excess / jnp.abs(trades), 0)
+    return jnp.max(jnp.maximum(error, excess))
 
 
 def proves_infeasible(periods: Periods, ray: Array) -> tuple[Array, Array]:
@@ -130,7 +124,7 @@ def unboundedness(periods: Periods, move: Array, wanted: Array) -> Array:
         endless = jnp.isinf(jnp.where(move > 0, horizon.upper, horizon.lower))
         endless &= (problem.diagonal[None] == 0) & (costs.impact == 0)
         ray = jnp.where(endless, move, 0)
-        trades = jnp.diff(ray, axis=0, prepend=jnp.zeros_like(ray[:1]))
+        trades = trades_of(ray)
         terms = jnp.stack(
             [
                 horizon.gain * ray,

@@ -1,7 +1,6 @@
 """The dual of a plan. ``kernel/src/plan/dual.h`` is its twin.
 
-z has one (θ, λ) for each period. Given z, each asset is a chain (``solver/plan/chain.py``). Market
-impact is no cost that a chain can have, so each round replaces it by a tangent.
+z has one (θ, λ) for each period. Given z, each asset is a chain (``solver/plan/chain.py``).
 """
 
 from collections.abc import Callable
@@ -12,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from factorqp_jax.solver.plan.chain import Chain, Springs, respond
-from factorqp_jax.solver.plan.horizon import Sides, at_max_trade, cap_prices, costs_at, less_next
-from factorqp_jax.solver.plan.prices import nearest_prices, slopes_at
+from factorqp_jax.solver.plan.chain import Chain, Springs, compliances_of, respond
+from factorqp_jax.solver.plan.horizon import Sides, cap_prices, costs_at, less_next
+from factorqp_jax.solver.plan.impact import respond_with_impact
+from factorqp_jax.solver.plan.prices import least_prices
 from factorqp_jax.solver.xla import certificate, plan_certificate
 from factorqp_jax.solver.xla.certificate import Feasibility
 from factorqp_jax.solver.xla.dual import proximal_diagonal, typical_curvature
 from factorqp_jax.solver.xla.interface import Iterate, Shape
 from factorqp_jax.solver.xla.periods import Periods
-from factorqp_jax.support.arrays import count, divide
-from factorqp_jax.support.thresholds import thresholds
+from factorqp_jax.support.arrays import count
 
 
 class Slants(NamedTuple):
@@ -46,10 +45,11 @@ class Model(NamedTuple):
     inverse: Array  # 1 over the diagonal, with any proximal term
     prices: Array
     first: Chain  # at z = 0
+    impact: Array  # the impact's slope is this times √|u|
 
 
 class PlanDual(NamedTuple):
-    """An `interface.Dual`, which explains the methods. Its parts are the weights and the prices."""
+    """An `interface.Dual`, which explains the methods. Its one part is the weights."""
 
     periods: Periods
     model: Model | None = None  # None until `for_round`
@@ -83,18 +83,15 @@ class PlanDual(NamedTuple):
         far = jnp.maximum(*map(jnp.abs, slants.holding)) + 2 * jnp.abs(model.prices * model.inverse)
         far = 2 * (jnp.max(far, axis=0, keepdims=True) + periods.extent)
         chain = Chain(*slants, model.first.stiffness, *periods.bounds_within(far))
-        return State(slants, respond(chain, periods.previous, periods.horizon.max_trade))
+        previous, max_trade = periods.previous, periods.horizon.max_trade
+        if not periods.problem.curves:
+            return State(slants, respond(chain, previous, max_trade))
+        typical = periods.scales.size / len(previous)
+        x = respond_with_impact(chain, model.impact, previous, max_trade, typical, state.weights)
+        return State(slants, x)
 
     def parts(self, state: State) -> list[Array]:
-        (slants, x), model, horizon = state, self._model, self.periods.horizon
-        trades, one = self.periods.trades(x), jnp.ones_like(x)
-        stopped = Sides(x <= horizon.lower, x >= horizon.upper)
-        holding = slopes_at(x, slants.holding, Sides(x, x), stopped, one)
-        pull = model.first.stiffness * trades
-        stopped = at_max_trade(x, trades, horizon.max_trade)
-        trading = slopes_at(trades, slants.trading, Sides(pull, pull), stopped, one)
-        change = nearest_prices(holding, trading, -model.prices * model.inverse)
-        return [x, model.prices + change / model.inverse]
+        return [state.weights]
 
     def slopes(self, state: State, scores: Slants, alphas: Array) -> Array:
         def paid(x: Array) -> Array:
@@ -112,12 +109,9 @@ class PlanDual(NamedTuple):
         trades = self.periods.trades(x)
 
         def hessian() -> Array:
-            holds = (horizon.lower < x) & (x < horizon.upper)
-            holds &= (x != 0) | (slants.holding.low == slants.holding.high)
-            moves = (trades != 0) | (slants.trading.low == slants.trading.high)
-            moves &= ~jnp.logical_or(*at_max_trade(x, trades, horizon.max_trade))
-            stiffness = jnp.maximum(model.first.stiffness, thresholds(x.dtype).eps ** 2)
-            springs = Springs.of(holds.astype(x.dtype), jnp.where(moves, 1 / stiffness, 0))
+            impact = jnp.where(model.impact > 0, model.impact / 2 / jnp.sqrt(jnp.abs(trades)), 0)
+            chain = Chain(*slants, model.first.stiffness + impact, horizon.lower, horizon.upper)
+            springs = Springs.of(*compliances_of(chain, x, trades, horizon.max_trade))
             return self.periods.hessian(springs, model.inverse, jnp.sign(x), jnp.sign(trades))
 
         return plan_certificate.feasibility(self.periods, x, z), hessian
@@ -130,53 +124,28 @@ class PlanDual(NamedTuple):
         problem, horizon, _, scales = periods = self.periods._replace(
             scales=self.periods.scales.widened(wide)
         )
-        x, prices = start.parts
-        own = problem._replace(ridge=None)
+        (x,), own = start.parts, problem._replace(ridge=None)
+        prices = least_prices(*periods.slopes(x, start.z))
         diagonal = proximal_diagonal(own, scales, level)[None]
         costs = costs_at(problem, jnp.zeros_like(horizon.row_upper))
-        linear, quadratic = self._impact_tangent(start, diagonal)
         slope = less_next(prices) - horizon.gain - (diagonal - own.diagonal[None]) * x
-        holding = Sides(*((slope + cost) / diagonal for cost in costs.holding))
-        trading = Sides(
-            (costs.trading.low + jnp.minimum(linear, 0) - prices) / diagonal,
-            (costs.trading.high + jnp.maximum(linear, 0) - prices) / diagonal,
+        chain = Chain(
+            Sides(*((slope + cost) / diagonal for cost in costs.holding)),
+            Sides(*((cost - prices) / diagonal for cost in costs.trading)),
+            jnp.broadcast_to(costs.quadratic / diagonal, x.shape),
+            horizon.lower,
+            horizon.upper,
         )
-        stiffness = (costs.quadratic + quadratic) / diagonal
-        chain = Chain(holding, trading, stiffness, horizon.lower, horizon.upper)
-        inexact = (diagonal != own.diagonal[None]) | (costs.impact > 0)
-        exact = count(inexact & (problem.lower != problem.upper)[None], x.dtype) == 0
-        return PlanDual(periods, Model(1 / diagonal, prices, chain)), exact
-
-    def _impact_tangent(self, start: Iterate, diagonal: Array) -> tuple[Array, Array]:
-        """A linear cost, signed by the side that it is on, and a quadratic one.
-
-        The impact's slope is c√|u|. Where that equals w, its tangent is w/2 + (c²/2w)·|u|. The last
-        trade and its price each suggest a w, and this takes the one at which the weight would
-        settle if its score stayed as it is. An asset that wants no trade gets a secant from zero.
-        """
-        (x, prices), (problem, horizon, _, scales) = start.parts, self.periods
-        if not problem.curves:
-            return jnp.zeros_like(x), jnp.zeros_like(x)
-        costs = costs_at(problem, self.periods.duals(start.z))
-        trades, c = costs.trades(x), 1.5 * costs.impact
-        excess = prices - costs.quadratic * trades
-        excess -= jnp.clip(excess, *costs.trading)
-        stiffness = diagonal + costs.quadratic
-        push = excess + stiffness * trades
-        w = 2 * jnp.abs(push) * divide(c, c + jnp.sqrt(c * c + 4 * stiffness * jnp.abs(push)))
-        w = jnp.fmin(w, c * jnp.sqrt(horizon.max_trade)[None])
-        typical = jnp.sqrt(scales.size / x.shape[1])
-        least = thresholds(x.dtype).eps * c * typical
-        quadratic = jnp.where(w > least, c * divide(c, 2 * w), c / typical)
-        return jnp.where(w > least, jnp.sign(push) * w / 2, 0), quadratic
+        raised = (diagonal[0] != own.diagonal) & (problem.lower != problem.upper)
+        model = Model(1 / diagonal, prices, chain, 1.5 * costs.impact / diagonal)
+        return PlanDual(periods, model), count(raised, x.dtype) == 0
 
     def wide_scales_differ(self) -> Array:
         return self.periods.scales.wide_differ
 
     def nothing_held(self) -> list[Array]:
         horizon = self.periods.horizon
-        x = jnp.clip(self.periods.previous[None], horizon.lower, horizon.upper)
-        return [x, jnp.zeros_like(x)]
+        return [jnp.clip(self.periods.previous[None], horizon.lower, horizon.upper)]
 
     def certify(self, end: Iterate) -> tuple[list[Array], Array, Array]:
         return end.parts, *plan_certificate.certify(self.periods, end.parts[0], end.z)

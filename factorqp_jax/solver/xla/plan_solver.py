@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from factorqp_jax.solver.plan.horizon import Planning, costs_at, zero_point
+from factorqp_jax.solver.plan.horizon import Planning, zero_point
 from factorqp_jax.solver.problem import Outcome, Point, Problem
 from factorqp_jax.solver.xla import checks, rounds
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
@@ -30,11 +30,7 @@ def solve(problem: Problem, given: Planning, layout: Layout) -> Outcome:
     if control.start is not None:
         each = jax.vmap(lambda start, upper: read_start(problem._replace(row_upper=upper), start))
         z = each(control.start, horizon.row_upper)[1]
-        x = jnp.clip(finite(control.start.values), horizon.lower, horizon.upper)
-        costs = costs_at(problem, z[:, q:])
-        trades = costs.trades(x)
-        smooth = costs.quadratic * trades + costs.impact_slope(trades)
-        parts = [x, costs.linear_slope(trades) + smooth]
+        parts = [jnp.clip(finite(control.start.values), horizon.lower, horizon.upper)]
     start = rounds.first(dual, parts, z.reshape(-1), zeros.exposures, jnp.int32(0))
     # A row that the bounds alone rule out fails in the first period.
     proof = jnp.pad(jnp.where(known, 0, proof), (0, (count - 1) * len(proof)))

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.solver.plan.chain import Springs
-from factorqp_jax.solver.plan.horizon import PlanSystem, less_next
+from factorqp_jax.solver.plan.horizon import PlanSystem, less_next, trades_of
 from factorqp_jax.solver.problem import Point, Problem
 from factorqp_jax.solver.xla import tangent
 from factorqp_jax.solver.xla.matrix import Layout, Matrix
@@ -41,7 +41,7 @@ def solve(problem: Problem, system: PlanSystem, layout: Layout) -> Point:
     wanted = jnp.concatenate([rhs.prices, rhs.duals], axis=1)
 
     def correction(v: Array, z: Array) -> tuple[Array, Array]:
-        trades = jnp.diff(v, axis=0, prepend=jnp.zeros_like(v[:1]))
+        trades = trades_of(v)
         slope = own.diagonal[None] * v + less_next(curvature * trades)
         dv = inverse * springs.move(force - periods.forces(z, held, traded) - slope)
         error = jax.vmap(matrix.whiten)(periods.totals(v + dv, held, traded) - wanted)

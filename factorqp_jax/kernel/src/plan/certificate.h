@@ -73,20 +73,15 @@ class PlanCertificate {
         const T leverage = periods_.price(duals, t, periods_.leverage);
         const T turnover = periods_.price(duals, t, periods_.turnover);
         const V v = x.get(t, i), trade = v - periods_.before(x, t, i);
-        const V slope = scores.get(t, i) - periods_.gain.get(t, i) + costs.diagonal * v;
-        const V size = weight_size(costs, v, t, i, factor) + (v < 0 ? costs.shorting : V{}) +
-                       floor + smaller(priced.get(t, i) + (leverage + turnover), most_priced);
-        holding[t] = slopes_at<T>(v, costs.holding(leverage), {slope, slope},
-                                  periods_.at_bounds(v, t, i), size);
-        const V step = costs.rounding_of(v, trade), pull = costs.quadratic * trade;
-        const Sides<T> smooth = {pull + costs.impact_slope(trade - step),
-                                 pull + costs.impact_slope(trade + step)};
-        trading[t] = slopes_at<T>(trade, costs.trading(turnover), smooth,
-                                  costs.at_max_trade(v, trade), trade_size(costs, v, trade));
+        holding[t] = periods_.holding_slopes(costs, v, scores.get(t, i), duals, t, i);
+        holding[t].size = weight_size(costs, v, t, i, factor) + (v < 0 ? costs.shorting : V{}) +
+                          smaller(priced.get(t, i) + (leverage + turnover), most_priced) + floor;
+        trading[t] = periods_.trading_slopes(costs, v, trade, duals, t);
+        trading[t].size = trade_size(costs, v, trade);
         const V excess = magnitude(trade) - costs.max_trade;
-        largest =
-            excess > step ? larger(largest, excess / (magnitude(v) + magnitude(trade))) : largest;
-        check += slope * 0;
+        const Mask<T> too_large = excess > rounding_of<T>(v, trade, periods_.count);
+        largest = too_large ? larger(largest, excess / magnitude(trade)) : largest;
+        check += scores.get(t, i) * 0 + v * 0;
       }
       Sides<T> ranges[kMostPeriods];
       largest = larger(largest, price_ranges(periods_.count, holding, trading, ranges));

@@ -18,6 +18,47 @@ struct Link {
   Vec<T> stiffness, lower, upper;
 };
 
+// Whether a value is at its lower bound, and whether at its upper one.
+template <class T>
+struct Stopped {
+  Mask<T> low, high;
+};
+
+template <class T>
+inline Vec<T> sign_of(Vec<T> v) {
+  return v > 0 ? splat<T>(1) : v < 0 ? splat<T>(-1) : Vec<T>{};
+}
+
+// A bound on the rounding error of a trade, or of a run of so many.
+template <class T>
+inline Vec<T> rounding_of(Vec<T> x, Vec<T> trade, int run) {
+  return run * Thresholds<T>::weight_rounding * Thresholds<T>::eps *
+         (magnitude(x) + magnitude(trade));
+}
+
+template <class T>
+inline Stopped<T> at_max_trade(Vec<T> x, Vec<T> trade, Vec<T> max_trade, int periods) {
+  const Vec<T> most = max_trade - rounding_of<T>(x, trade, periods);
+  return {trade <= -most, trade >= most};
+}
+
+template <class T>
+struct Compliances {
+  Vec<T> holding, trading;
+};
+
+template <class T>
+inline Compliances<T> compliances_of(const Link<T>& link, Vec<T> x, Vec<T> trade, Vec<T> max_trade,
+                                     int periods) {
+  const Stopped<T> capped = at_max_trade<T>(x, trade, max_trade, periods);
+  const Mask<T> holds =
+      (link.lower < x) & (x < link.upper) & ((x != 0) | (link.holding.low == link.holding.high));
+  const Mask<T> moves =
+      ((trade != 0) | (link.trading.low == link.trading.high)) & ~(capped.low | capped.high);
+  const Vec<T> least = splat(Thresholds<T>::eps * Thresholds<T>::eps);
+  return {holds ? splat<T>(1) : Vec<T>{}, moves ? 1 / larger(link.stiffness, least) : Vec<T>{}};
+}
+
 template <class T>
 class Chain {
   using V = Vec<T>;
@@ -39,6 +80,7 @@ class Chain {
     }
     const V most = smaller(max_trade, 2 * (greatest - least));
 
+    const bool is_capped = bits(max_trade < kInf<T>);
     int sizes[kMostPeriods], size = 1;
     slopes_[0] = before(periods_)[0] = V{};
     for (int t = periods_; t-- > 0;) {
@@ -56,7 +98,15 @@ class Chain {
         best = previous >= last[-1] ? previous - most : best;
         best = previous <= last[-4] ? previous + most : best;
       }
-      x[t] = previous = clip(best, links[t].lower, links[t].upper);
+      best = clip(best, links[t].lower, links[t].upper);
+      if (is_capped) {
+        // A run of the largest trades that should end at zero or a bound misses it by rounding.
+        const V near = rounding_of<T>(best, best - previous, periods_) / 2;
+        for (const V edge : {V{}, links[t].lower, links[t].upper})
+          best = (magnitude(best - edge) <= near) & (max_trade < kInf<T>) ? edge : best;
+        best = clip(best, links[t].lower, links[t].upper);
+      }
+      x[t] = previous = best;
     }
   }
 
@@ -156,7 +206,8 @@ struct Springs {
   V compliance[kMostPeriods], forward[kMostPeriods], backward[kMostPeriods];
 
   // Adds a period, given the compliances of its weight and of its trade.
-  void add(V holding, V trading) {
+  void add(Compliances<T> own) {
+    const auto [holding, trading] = own;
     const int t = periods++;
     const V left = t ? compliance[t - 1] + trading : trading;
     forward[t] = holding > 0 ? holding / (left + holding) : V{};

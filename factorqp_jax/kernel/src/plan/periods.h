@@ -36,19 +36,7 @@ struct Costs {
     return trade > 0 ? buying + turnover : trade < 0 ? -selling - turnover : V{};
   }
   V impact_slope(V trade) const { return Impact<T>{impact, V{}}.slope(trade, V{}, V{}); }
-  static V rounding_of(V x, V trade) {
-    return Thresholds<T>::weight_rounding * Thresholds<T>::eps * (magnitude(x) + magnitude(trade));
-  }
-  Stopped<T> at_max_trade(V x, V trade) const {
-    const V most = max_trade - rounding_of(x, trade);
-    return {trade <= -most, trade >= most};
-  }
 };
-
-template <class T>
-inline Vec<T> sign_of(Vec<T> v) {
-  return v > 0 ? splat<T>(1) : v < 0 ? splat<T>(-1) : Vec<T>{};
-}
 
 template <class T>
 class Periods {
@@ -108,8 +96,24 @@ class Periods {
   V before(const Table<T>& x, int t, Index i) const {
     return t ? x.get(t - 1, i) : costs_.get(kPrevious, i);
   }
-  Stopped<T> at_bounds(V x, int t, Index i) const {
-    return {x <= lower.get(t, i), x >= upper.get(t, i)};
+
+  // The slopes of the Lagrangian in a weight and in its trade, given the weight's score and λ.
+  Slopes<T> holding_slopes(const Costs<T>& costs, V x, V score, const T* duals, int t,
+                           Index i) const {
+    const V slope = score - gain.get(t, i) + costs.diagonal * x;
+    const Stopped<T> stopped = {x <= lower.get(t, i), x >= upper.get(t, i)};
+    return slopes_at<T>(x, costs.holding(price(duals, t, leverage)), {slope, slope}, stopped);
+  }
+  Slopes<T> trading_slopes(const Costs<T>& costs, V x, V trade, const T* duals, int t) const {
+    Sides<T> smooth = {costs.quadratic * trade, costs.quadratic * trade};
+    if (!set.curves
+             .empty()) {  // this slope may be steep, so it is read on both sides of the rounding
+      const V step = rounding_of<T>(x, trade, 2);
+      smooth.low += costs.impact_slope(trade - step);
+      smooth.high += costs.impact_slope(trade + step);
+    }
+    return slopes_at<T>(trade, costs.trading(price(duals, t, turnover)), smooth,
+                        at_max_trade<T>(x, trade, costs.max_trade, count));
   }
 
   // A size for each asset that covers x₀ and the weights that its bounds force.

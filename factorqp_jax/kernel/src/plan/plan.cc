@@ -66,13 +66,6 @@ class Planner final : public Planning<T> {
         const T given = or_zero(control.values[t * p.n + i]);
         dual_.weights[t][i] = clip(given, periods_.lower[t][i], periods_.upper[t][i]);
       }
-      const T turnover = periods_.price(duals, t, periods_.turnover);
-      for (Index i = 0; i < p.n; i += kLanes<T>) {
-        const Costs<T> costs = periods_.costs(i);
-        const Vec<T> trade = dual_.weights.get(t, i) - periods_.before(dual_.weights, t, i);
-        const Vec<T> smooth = costs.quadratic * trade + costs.impact_slope(trade);
-        dual_.prices.set(t, i, costs.linear_slope(trade, turnover) + smooth);
-      }
     }
   }
 

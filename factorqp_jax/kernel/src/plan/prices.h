@@ -11,16 +11,10 @@ struct Slopes {
 };
 
 template <class T>
-struct Stopped {
-  Mask<T> low, high;
-};
-
-template <class T>
-inline Slopes<T> slopes_at(Vec<T> value, Sides<T> kink, Sides<T> smooth, Stopped<T> stopped,
-                           Vec<T> size) {
+inline Slopes<T> slopes_at(Vec<T> value, Sides<T> kink, Sides<T> smooth, Stopped<T> stopped) {
   const Vec<T> low = smooth.low + (value > 0 ? kink.high : kink.low);
   const Vec<T> high = smooth.high + (value < 0 ? kink.low : kink.high);
-  return {stopped.low ? splat(-kInf<T>) : low, stopped.high ? splat(kInf<T>) : high, size};
+  return {stopped.low ? splat(-kInf<T>) : low, stopped.high ? splat(kInf<T>) : high, splat<T>(1)};
 }
 
 // Writes the prices that the later periods allow each trade. Returns the relative error.
@@ -42,14 +36,13 @@ Vec<T> price_ranges(int periods, const Slopes<T>* holding, const Slopes<T>* trad
   return error;
 }
 
-// Replaces each of `prices` by the nearest that meets the conditions.
+// Writes prices that meet the conditions. Where there is a choice, each is the nearest to zero.
 template <class T>
-void nearest_prices(int periods, const Slopes<T>* holding, const Slopes<T>* trading,
-                    Vec<T>* prices) {
-  Sides<T> ranges[kMostPeriods], allowed = {prices[0], prices[0]};
+void least_prices(int periods, const Slopes<T>* holding, const Slopes<T>* trading, Vec<T>* prices) {
+  Sides<T> ranges[kMostPeriods], allowed = {Vec<T>{}, Vec<T>{}};
   price_ranges(periods, holding, trading, ranges);
   for (int t = 0; t < periods; ++t) {
-    prices[t] = clip(clip(prices[t], allowed.low, allowed.high), ranges[t].low, ranges[t].high);
+    prices[t] = clip(clip(Vec<T>{}, allowed.low, allowed.high), ranges[t].low, ranges[t].high);
     allowed = {prices[t] + holding[t].low, prices[t] + holding[t].high};
   }
 }
