@@ -73,7 +73,7 @@ def estimation_error(
 ) -> Generator:
     """Models estimated on returns simulated from ``truth``; by default with as many factors.
 
-    A sweep keeps each portfolio's ``true_volatility`` beside the ``volatility`` it was promised.
+    A sweep of solutions keeps each one's ``true_volatility`` beside its promised ``volatility``.
     """
     truth = single_model(truth)
     require_dates(truth, num_dates)
@@ -94,7 +94,7 @@ def estimation_error(
     def figures(solution: Solution, _: Any) -> dict[str, Array]:
         return {"true_volatility": jnp.sqrt(truth.variance(fields(solution).weights))}
 
-    return Generator(draw, figures=figures)
+    return Generator(draw, figures=_of_solutions(figures))
 
 
 @off_mesh
@@ -125,8 +125,15 @@ def rolling_windows(
             jnp.clip(index * step, 0, len(table) - window) + np.arange(window, dtype=np.int32)
         ),
         count,
-        figures,
+        _of_solutions(figures),
     )
+
+
+def _of_solutions(
+    figures: Callable[[Solution, Any], dict[str, Array]],
+) -> Callable[[Any, Any], dict[str, Array]]:
+    """Figures of one portfolio, which a result other than a solution does not have."""
+    return lambda result, index: figures(result, index) if isinstance(result, Solution) else {}
 
 
 def _on_models(change: Callable[[FactorModel], FactorModel], tree: Any) -> Any:

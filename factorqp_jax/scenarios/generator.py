@@ -12,7 +12,6 @@ from jax import Array
 from jax.sharding import Mesh
 
 from factorqp_jax.inputs.labels import Labels
-from factorqp_jax.solution import Solution
 from factorqp_jax.support.arrays import is_eager
 from factorqp_jax.support.broadcasting import gathered, mesh_of
 
@@ -26,14 +25,14 @@ class Generator:
     Attributes:
         draw: ``draw(key, index)`` returns a scenario.
         count: the number of scenarios, if it is finite.
-        figures: ``figures(solution, index)`` returns a dict of figures that a sweep always keeps.
+        figures: ``figures(result, index)`` returns a dict of figures that a sweep always keeps.
         assets: the labels of a scenario's columns, if it is a path of returns. A backtest of the
             path in a sweep aligns labelled arguments with them.
     """
 
     draw: Callable[[Array, Any], Any]
     count: int | None = None
-    figures: Callable[[Solution, Any], dict[str, Array]] | None = None
+    figures: Callable[[Any, Any], dict[str, Array]] | None = None
     assets: Labels | None = None
 
     def __call__(self, key: Array, index: Any = 0) -> Any:

@@ -39,15 +39,20 @@ def as_figures(source: str, arrays: Any) -> dict[str, Array]:
     return {name: as_figure(name, value) for name, value in arrays.items()}
 
 
-@functools.singledispatch
 def read(result: Any) -> Reading:
+    # Called directly, the reader would make its warnings point at functools, not at the user.
+    return _reader.dispatch(type(result))(result)
+
+
+@functools.singledispatch
+def _reader(result: Any) -> Reading:
     raise TypeError(
         "solve must return a Solution, a Backtest or a dict of arrays, but returned "
         f"{type(result).__name__}"
     )
 
 
-@read.register
+@_reader.register
 def _(result: Solution) -> Reading:
     figures = {
         "iterations": result.iterations,
@@ -62,7 +67,7 @@ def _(result: Solution) -> Reading:
     return Reading(result.status, figures, {}, weights, order_of(result).get("asset"))
 
 
-@read.register
+@_reader.register
 def _(result: Backtest) -> Reading:
     """A history fails if bad input ended it, or if its solves failed and it never traded.
 
@@ -80,7 +85,7 @@ def _(result: Backtest) -> Reading:
     return Reading(status, summary, own.figures or {}, None, order_of(result).get("asset"))
 
 
-@read.register(Mapping)
+@_reader.register(Mapping)
 def _(result: Mapping[str, Any]) -> Reading:
     """A dict may have a ``status``. Without one, it fails if any of its numbers is not finite."""
     figures = as_figures("solve", result)

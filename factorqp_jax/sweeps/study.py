@@ -44,8 +44,7 @@ class Study:
         reading = read(result)
         self.assets = reading.assets
         figures = {"status": reading.status.astype(jnp.int8)} | reading.figures
-        # A generator's figures are about one portfolio, which other results do not have.
-        if self._generator.figures and reading.weights is not None:
+        if self._generator.figures:
             figures |= self._generator.figures(result, index)
         return figures | self._kept(scenario, result, reading, figures), reading.weights
 

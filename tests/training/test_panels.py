@@ -113,14 +113,15 @@ def test_arguments_by_period_are_matched_by_label_in_training_and_validation():
 
 
 def test_early_stopping_and_exact_continuation():
-    """The second signal fails in the later periods, so the best parameters for them come on the way."""
-    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, -0.003]
+    """The signal is weaker in the later periods, so the best parameters for them come early."""
+    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, 0.02]
 
     def noisy(w, x, key):
         return x @ w * (1 + 0.1 * jax.random.normal(key, (6,)))
 
     def run(params, steps, **more):
         given = {"model": MODEL, "batch_size": 8, "validation": (X[12:], later), "key": 3}
+        given["loss"] = lambda x, r: x @ x * 0.045 - x @ r
         return fq.fit(noisy, params, X[:12], earlier, optax.adam(2e-3), steps=steps, **given | more)
 
     whole = run(START, 40, patience=12)

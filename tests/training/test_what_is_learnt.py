@@ -14,8 +14,8 @@ def test_perturbing_recovers_the_slope_that_discrete_limits_hide():
     rng = np.random.default_rng(0)
     model = fq.FactorModel(np.ones((6, 1)), factor_var=0.03, specific_var=0.09)
     limits = fq.Constraints(upper=0.5, max_holdings=2)
-    signal, noise = rng.normal(0, 0.1, (2, 2000, 6))
-    keys = jax.random.split(jax.random.key(0), 2000)
+    signal, noise = rng.normal(0, 0.1, (2, 1000, 6))
+    keys = jax.random.split(jax.random.key(0), 1000)
 
     def loss(means, returns):
         weights = fq.mean_variance(model, means, constraints=limits).weights
@@ -28,16 +28,20 @@ def test_perturbing_recovers_the_slope_that_discrete_limits_hide():
         )
         return smooth(key, means)
 
-    @jax.jit
-    @jax.value_and_grad
-    def mean_loss(trust):
-        return jax.vmap(perturbed_loss)(keys, trust * signal + noise, signal).mean()
+    def mean_loss(trust, loss, *keys):
+        return jax.vmap(loss)(*keys, trust * signal + noise, signal).mean()
 
-    exact = jax.grad(lambda trust: jax.vmap(loss)(trust * signal + noise, signal).mean())
-    assert jax.jit(exact)(0.5) == 0
-    differences = (mean_loss(0.6)[0] - mean_loss(0.4)[0]) / 0.2
+    def by_sorting(trust):
+        """The best two names have the two highest means, since their risks are alike."""
+        means = trust * signal + noise + np.random.default_rng(1).normal(0, 0.05, (200, 1000, 6))
+        earned = np.take_along_axis(signal[None], np.argsort(means)[..., -2:], -1).mean(axis=-1)
+        return np.mean(earned**2 / 2 - earned)
+
+    slope = jax.jit(jax.grad(mean_loss), static_argnums=1)
+    assert slope(0.5, loss) == 0
+    differences = (by_sorting(0.55) - by_sorting(0.45)) / 0.1
+    assert float(slope(0.5, perturbed_loss, keys)) == pytest.approx(differences, rel=0.1)
     assert differences < -0.03
-    assert mean_loss(0.5)[1] == pytest.approx(float(differences), rel=0.1)
 
 
 def test_utility_shrinks_learnt_means_by_one_plus_the_squared_sharpe_ratio():
