@@ -20,7 +20,7 @@ from factorqp_jax.objectives.statement import terms_of
 from factorqp_jax.objectives.task import limits_in
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Multipliers, Solution
-from factorqp_jax.solver.terms import Barrier
+from factorqp_jax.solver.curves import Barrier
 from factorqp_jax.status import is_usable
 from factorqp_jax.support.arrays import divide, is_traced, matmul, root
 from factorqp_jax.support.outliers import ordinary_mean
@@ -117,7 +117,10 @@ class Explanation(Certified):
         )
         if amounts is not None:
             caps, amounts = dict(zip(SOFT_CAPS, amounts.tolist(), strict=False)), amounts.tolist()
-            table["breach"] = [*(caps.get(n, 0.0) for n in names), *amounts[len(SOFT_CAPS) :]]
+            table["breach"] = [
+                *(caps.get(n, 0.0) for n in names),
+                *amounts[len(SOFT_CAPS) :][: len(rows)],
+            ]
         return table[(table != 0).any(axis=1)]
 
     @property
