@@ -65,7 +65,7 @@ def test_gradients_pass_through_the_state_and_survive_ruin():
     returns[1, 20] = -5
 
     def policy(now):
-        return jnp.full(3, now.state - 0.1 * jnp.log(now.wealth)), now.state * 0.99
+        return jnp.full(3, now.state * (1 - 0.1 * jnp.log(now.wealth))), now.state * 0.99
 
     @jax.jit
     @jax.value_and_grad
