@@ -39,7 +39,8 @@ def _sweep(count: int) -> fq.Sweep:
 
     found = fq.sweep(paths, solve, count=count, progress=False)
     assert found.num_solved == count
-    assert not found.figures["failed_solves"].any()
+    failed = found.figures["failed_solves"].sum()
+    assert not failed, f"{failed} solves failed"
     return found
 
 
