@@ -113,35 +113,37 @@ def test_arguments_by_period_are_matched_by_label_in_training_and_validation():
 
 
 def test_early_stopping_and_exact_continuation():
-    """The second signal fails in the later periods, so the best parameters for them come on the way."""
-    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, -0.003]
+    """The signal is weaker in the later periods, so the best parameters for them come early."""
+    earlier, later = X[:12] @ [0.1, 0.1], X[12:] @ [0.02, 0.02]
+    model = fq.FactorModel(np.ones((6, 1)), factor_var=0.03, specific_var=0.09)
 
     def noisy(w, x, key):
         return x @ w * (1 + 0.1 * jax.random.normal(key, (6,)))
 
     def run(params, steps, **more):
-        given = {"model": MODEL, "batch_size": 8, "validation": (X[12:], later), "key": 3}
+        given = {"model": model, "batch_size": 8, "validation": (X[12:], later), "key": 3}
+        given["loss"] = lambda x, r: x @ x * 0.045 - x @ r
         return fq.fit(noisy, params, X[:12], earlier, optax.adam(2e-3), steps=steps, **given | more)
 
     whole = run(START, 40, patience=12)
     best = int(np.argmin(whole.validation_losses))
     assert 0 < best < 10 < len(whole.losses) == best + 13
     first = pickle.loads(pickle.dumps(run(START, 10, patience=12)))
-    second, third = first, first
+    latest = first
     losses = [first.losses]
     for _ in range(3):
-        third = run(third.params, 10, patience=12, state=third.state, key=None)
-        losses.append(third.losses)
+        latest = run(latest.params, 10, patience=12, state=latest.state, key=None)
+        losses.append(latest.losses)
     assert_array_equal(np.concatenate(losses), whole.losses)
-    assert_array_equal(third.params, whole.params)
-    assert_array_equal(third.best_params, whole.best_params)
+    assert_array_equal(latest.params, whole.params)
+    assert_array_equal(latest.best_params, whole.best_params)
     again = run(whole.best_params, 10, patience=12)
     assert again.validation_losses[0] == whole.validation_losses[best]
 
-    params, _, _ = second
-    assert jax.tree.map(np.asarray, second)._replace(params=0).state.step == 10
+    params, _, _ = first
+    assert jax.tree.map(np.asarray, first)._replace(params=0).state.step == 10
     with pytest.raises(ValueError, match="state comes from a fit with another optimizer"):
-        fq.fit(noisy, params, X, RETURNS, optax.sgd(0.1), model=MODEL, state=second.state)
+        fq.fit(noisy, params, X, RETURNS, optax.sgd(0.1), model=MODEL, state=first.state)
 
     from matplotlib.figure import Figure
 

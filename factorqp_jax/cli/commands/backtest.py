@@ -60,7 +60,7 @@ def run(args: Namespace) -> None:
     if periods_per_year is None and timeline.as_dates(by_date.index) is None:
         note("The rows have no dates, so a year is taken to be 252. Give --periods-per-year")
         periods_per_year = 252
-    figures: Any = result.summary(periods_per_year)
+    figures = pd.Series(result.summary(periods_per_year))
     lines = {
         name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
     }
