@@ -2,8 +2,8 @@
 
 The impact's slope is c√|u|, which is no polyline. So it is replaced by a straight line through the
 point at which it equals some w, the chain is solved, and w is corrected, until the line is right at
-the trade that it gave. The line is the tangent, w/2 + (c²/2w)·|u|, once w has settled. Until then it
-is the secant from zero, (c²/w)·|u|, which never stops a trade that should be made.
+the trade that it gave. The line is the tangent, w/2 + (c²/2w)·|u|, once w has settled. Until then
+it is the secant from zero, (c²/w)·|u|, which never stops a trade that should be made.
 """
 
 from typing import NamedTuple

@@ -33,6 +33,8 @@ class PlanDual {
         extent_(periods.n),
         duals_(m, 0) {}
 
+  static constexpr bool kAddsDamping = true;  // rows of different periods often nearly repeat
+
   const int q, m;
   Table<T> weights;  // first the start, and then the result
   PlanCertificate<T> certificate;

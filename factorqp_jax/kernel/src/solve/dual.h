@@ -31,6 +31,9 @@ class Dual {
         spare_(room(set)),
         cross_(2 * set.stride + 2 * W, 0) {}
 
+  // Whether the rows' damping is added to their pivots, or is only a floor under them.
+  static constexpr bool kAddsDamping = false;
+
   const int q, m;    // the lengths of θ and of λ
   Buffer<T> values;  // the parts of the weights: first the start, and then the result
   Certificate<T> certificate;

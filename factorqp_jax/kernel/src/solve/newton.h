@@ -75,7 +75,8 @@ class Newton {
       for (int j = q_; j < k_; ++j) {
         const T diagonal = factor.diagonal(j);
         factor.floor[j] = larger(damping * dual_.typical_curvature(j - q_), kLeastPivot * diagonal);
-        if (jitter > 0) factor.raise(j, larger(factor.floor[j], jitter * diagonal));
+        if (jitter > 0 || Dual::kAddsDamping)
+          factor.raise(j, larger(factor.floor[j], jitter * diagonal));
       }
       dual_.direction().find(factor, dual_.gradient(), z, dz_);
       if (!factor.is_spoilt() || jitter >= 1) return;

@@ -9,6 +9,7 @@ template <class T, class Dual>
 class Rounds {
   using Limits = Thresholds<T>;
   static constexpr int kMaxRounds = 4096;  // more than any residual can be halved
+  static constexpr T kMostProximal = 30;
 
  public:
   SELDOM explicit Rounds(Dual& dual) : newton(dual), dual_(dual) {}
@@ -49,7 +50,6 @@ class Rounds {
     T best = residual = kInf<T>;
     dual_.open(newton.z);
     for (int idle = 0, round = 0; round < kMaxRounds; ++round) {
-      if (round) proximal = larger(proximal * Limits::proximal_decay, Limits::least_proximal);
       const bool exact = dual_.centre(proximal);
       const T loose =
           smaller(Limits::goal_by_level * proximal, Limits::goal_by_residual * residual);
@@ -64,15 +64,20 @@ class Rounds {
       if (progress) best = residual;
       idle = progress || !lowest ? 0 : idle + 1;
 
+      const bool converged = reached <= larger(goal, tol);
       if (residual <= tol) {
         // Within the tolerance, a further round can still regain digits that the term has cost.
         if (exact || residual <= aim || idle || spent) return kNone;
-        continue;
+      } else {
+        if (newton.infeasible) return kConflict;
+        if (converged && dual_.proves_unbounded()) return kFreeLunch;
+        if (spent) return kOutOfIterations;
       }
-      if (newton.infeasible) return kConflict;
-      if (reached <= larger(goal, tol) && dual_.proves_unbounded()) return kFreeLunch;
-      if (spent) return kOutOfIterations;
-      if (idle < Limits::idle_rounds && !std::isnan(residual)) continue;
+      // Steps zigzag where few variables are free, and a larger term frees more.
+      const bool zigzags = !converged && !is_close(reached, tol);
+      proximal *= zigzags ? 1 / Limits::proximal_decay : Limits::proximal_decay;
+      proximal = clip(proximal, Limits::least_proximal, kMostProximal);
+      if (residual <= tol || (idle < Limits::idle_rounds && !std::isnan(residual))) continue;
       if (is_close(residual, tol) || !dual_.widen()) break;
       begin_again();
       best = kInf<T>;

@@ -189,10 +189,11 @@ class SetGrowth {
 
   // Adds the variables that were listed. Each starts from `given`, or else from where it rested.
   void admit(Index listed, const T* given, bool is_first) {
-    const Index old = set_.count, last = old + listed;
-    set_.gather(old, last);
+    // The restless variables begin anew, because the Hessian still holds the sample beside them.
+    const Index first = is_first && restless_ ? 0 : set_.count, last = set_.count + listed;
+    set_.gather(first, last);
     const Segments<T>& segments = set_.segments;
-    for (Index i = is_first && restless_ ? 0 : old; i < last; ++i) {
+    for (Index i = first; i < last; ++i) {
       const Index from = set_.source[i];
       T guess = given ? or_zero(given[from]) : 0;
       if (!all_at_zero_) {
