@@ -17,6 +17,7 @@ from benchmarks import (
     paths,
     peers,
     pipeline,
+    plans,
     scale,
     speed,
 )
@@ -25,6 +26,7 @@ SECTIONS = {
     "jobs": jobs.show,
     "peers": speed.comparison,
     "mandates": mandates.mandates,
+    "plans": plans.show,
     "choices": choices.show,
     "book": book.show,
     "models": speed.other_models,

@@ -58,19 +58,22 @@ class PlanCase:
 
 
 def solve(batch: list[PlanCase], dtype: Any = np.float64, **options: Any) -> fq.Plan:
-    """The library's answer to plans of one structure."""
+    return fq.plan(**arguments(batch, dtype), options=fq.Options(**options))
+
+
+def arguments(batch: list[PlanCase], dtype: Any = np.float64) -> dict[str, Any]:
+    """Those of `fq.plan`, for plans of one structure."""
 
     def stacked(owners: list[Any], *names: str) -> dict[str, np.ndarray]:
         present = (name for name in names if getattr(owners[0], name) is not None)
         return {name: np.array([getattr(o, name) for o in owners], dtype) for name in present}
 
     cases = [plan.case for plan in batch]
-    return fq.plan(
-        families.as_model(tuple(stacked(cases, "loadings", "cov", "specific").values())),
+    return dict(
+        model=families.as_model(tuple(stacked(cases, "loadings", "cov", "specific").values())),
         risk_aversion=stacked(cases, "number")["number"],
         constraints=fq.Constraints(**{"budget": None} | stacked(cases, *_LIMITS)),
         trading=fq.Trading(**stacked(cases, *_COSTS), **stacked(batch, "max_trade")),
-        options=fq.Options(**options),
         **stacked(batch, "mu", "final"),
         **stacked(cases, "benchmark"),
     )
@@ -141,7 +144,8 @@ def program(plan: PlanCase) -> Program:
     if plan.final is not None:
         made.require(plan.final, plan.final, x=one.tocsr()[-p:])
     rows, low, high = case.linear_limits()
-    made.require(low, high, x=sparse.kron(each, rows, "csr") if len(rows) else one.tocsr()[:0])
+    if len(rows) > 1:  # the first is empty
+        made.require(low[1:], high[1:], x=sparse.kron(each, rows[1:]))
 
     def limit(name: str, low: float, high: float, price: float, **terms: Any) -> None:
         terms = {key: sparse.kron(each, row[None]) for key, row in terms.items()}

@@ -13,11 +13,11 @@ RNG = np.random.default_rng(0)
 LOADINGS, VAR, SPECIFIC = market(0, (), P, 2)
 INPUTS = {
     "loadings": LOADINGS, "var": VAR, "specific": SPECIFIC * (np.arange(P) != 5),
-    "mu": 2 * expected_returns(1, (H, P)), "aversion": 2.0,
+    "mu": 2 * expected_returns(1, (H, P)) - 0.4 * (np.arange(P) == 0)[None], "aversion": 2.0,
     "benchmark": np.full(P, 1 / P), "previous": RNG.dirichlet(np.full(P, 20.0)),
     "final": RNG.dirichlet(np.full(P, 20.0)), "lower": -0.031, "upper": 0.23,
     "rows": RNG.normal(size=(2, P)), "row_upper": np.array([0.1, -0.5]), "row_penalty": 0.01,
-    "leverage": 1.05, "turnover": 0.55, "max_trade": RNG.uniform(0.06, 0.12, P),
+    "leverage": 1.05, "turnover": 0.45, "max_trade": RNG.uniform(0.06, 0.12, P),
     "linear": 0.01, "sell": 0.02, "quadratic": 0.05, "impact": 0.03, "short": 0.004,
 }  # fmt: skip
 
@@ -44,7 +44,7 @@ def test_every_input():
     found, weights = planned(INPUTS).check(), RNG.normal(size=(H, P))
     x, trades = np.asarray(found.weights), np.abs(found.trades)
     assert (trades == 0).any() and np.isclose(trades, INPUTS["max_trade"]).any()
-    assert np.isclose(trades.sum(1), 0.55).any() and (x < 0).any() and len(found.breaches)
+    assert np.isclose(trades.sum(1), 0.45).any() and (x < 0).any() and len(found.breaches)
 
     @jax.jit
     def loss(inputs):

@@ -57,9 +57,12 @@ def respond(chain: Chain, previous: Array, max_trade: Array) -> Array:
         best = jnp.where(x <= before[-4], x + most, jnp.where(x >= before[-1], x - most, best))
         best = jnp.clip(best, lower, upper)
         # A run of the largest trades that should end at zero or a bound misses it by rounding.
-        near = jnp.where(max_trade < jnp.inf, rounding_of(best, best - x, len(chain.lower)) / 2, 0)
-        for edge in (jnp.clip(0, lower, upper), lower, upper):
-            best = jnp.where(jnp.abs(best - edge) <= near, edge, best)
+        near = rounding_of(best, best - x, len(chain.lower)) / 2
+        near = jnp.where(jnp.abs(best - x) >= max_trade - near, near, 0)
+        edge = jnp.clip(0, lower, upper)
+        for bound in (lower, upper):
+            edge = jnp.where(jnp.abs(best - bound) < jnp.abs(best - edge), bound, edge)
+        best = jnp.where(jnp.abs(best - edge) <= near, edge, best)
         return best, best
 
     return lax.scan(forward, previous, (policies, chain.lower, chain.upper))[1]

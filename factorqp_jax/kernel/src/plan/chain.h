@@ -102,9 +102,12 @@ class Chain {
       if (is_capped) {
         // A run of the largest trades that should end at zero or a bound misses it by rounding.
         const V near = rounding_of<T>(best, best - previous, periods_) / 2;
-        for (const V edge : {V{}, links[t].lower, links[t].upper})
-          best = (magnitude(best - edge) <= near) & (max_trade < kInf<T>) ? edge : best;
-        best = clip(best, links[t].lower, links[t].upper);
+        const Mask<T> is_largest = magnitude(best - previous) >= max_trade - near;
+        const V lower = links[t].lower, upper = links[t].upper;
+        V edge = clip(V{}, lower, upper);
+        for (const V bound : {lower, upper})
+          edge = magnitude(best - bound) < magnitude(best - edge) ? bound : edge;
+        best = is_largest & (magnitude(best - edge) <= near) ? edge : best;
       }
       x[t] = previous = best;
     }
