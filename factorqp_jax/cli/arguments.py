@@ -52,6 +52,38 @@ _WINDOW = _within(int, 3, 10**5)
 _EITHER = argparse.BooleanOptionalAction
 
 
+def _table_of(kind: Callable[[str], Any]) -> Callable[[str], dict[str, Any]]:
+    def table(text: str) -> dict[str, Any]:
+        names, _, value = text.rpartition("=")
+        if not names:
+            raise argparse.ArgumentTypeError(f"got {text}, but expected NAME=VALUE")
+        return dict.fromkeys(map(str.strip, names.split(",")), kind(value))
+
+    return table
+
+
+def _statement_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("doubts about --holdings").add_argument
+    add("--holdings-table", type=_within(int, 1), metavar="N", help="which of its tables to read")
+    add("--account", metavar="NAME", help="read only this account")
+    add("--account-column", metavar="NAME", help="the column that names each line's account")
+    add("--pool", action="store_true", default=None, help="add up all its accounts or tables")
+    add(
+        "--treat",
+        type=_table_of(str),
+        action="append",
+        metavar="LINES=KIND",
+        help="say what lines are, as in line7,ZZZ=out. The kinds are out, cash, long and short",
+    )
+    add(
+        "--rate",
+        type=_table_of(_POSITIVE),
+        action="append",
+        metavar="CODE=RATE",
+        help="what one unit of another currency is worth, as in JPY=0.0067",
+    )
+
+
 def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
     add = command.add_argument_group("input").add_argument
     add(
@@ -99,6 +131,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
     )
     add("--holdings-column", metavar="NAME", help="its column to read, if that is unclear")
     command.set_defaults(objective=None)
+    _statement_flags(command)
     add(
         "--expected-returns",
         metavar="CSV",
@@ -111,7 +144,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
             "--risk-aversion",
             type=_POSITIVE,
             metavar="GAMMA",
-            help="for mean-variance (default: 1)",
+            help="for mean-variance (default: 1), or for min-variance with costs (default: 2)",
         )
         add(
             "--risk-free-rate",
@@ -126,6 +159,12 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         type=_POSITIVE,
         metavar="W",
         help="a cap on each weight, such as 0.05",
+    )
+    add(
+        "--horizon",
+        type=_POSITIVE,
+        metavar="DATES",
+        help="the rows of FILE whose risk a least-risk objective weighs against trading costs",
     )
     add("--max-holdings", type=_COUNT, metavar="N", help="the most names")
     add(
@@ -165,7 +204,7 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--trades", metavar="CSV", help="write the trades from the holdings there")
     add = command(
-        "orders", "Print the orders in shares that take --holdings to the portfolio, as CSV."
+        "orders", "Print the orders in shares that take each account to its portfolio, as CSV."
     ).add_argument
     add("--quotes", metavar="CSV", help="a table of asset and price; by default the last in FILE")
     add("--quotes-column", metavar="NAME", help="its column to read, if that is unclear")

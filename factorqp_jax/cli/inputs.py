@@ -73,7 +73,9 @@ def load(args: Namespace) -> Inputs:
             )
         if args.factors is None:
             raise UsageError("say how many factors to estimate with --factors K")
-        hints = Hints(args.prices, args.decimal, args.dayfirst)
+        hints = Hints(
+            args.prices, args.decimal, args.dayfirst, args.prices and args.command == "orders"
+        )
         returns, prices = read_history(one, hints, args.percent, args.encoding, args.table)
         _require_size(max(returns.shape), args.factors**2 // 4, "regression terms")
         return Inputs(estimator(args.factors)(returns), returns, estimator(args.factors), prices)

@@ -1,6 +1,7 @@
 """Lists the keys of a mandate's TOML file, and which of them go together."""
 
 import difflib
+import re
 import tomllib
 from argparse import Namespace
 from math import inf
@@ -16,12 +17,20 @@ LIMITS = ("budget", *CAPS, "leverage_penalty", "tracking_penalty")
 TRADE_LIMITS = ("max_turnover", "max_trades", "turnover_penalty")
 SEARCH = ("gap", "max_nodes")
 GOALS = ("risk_aversion", "risk_free_rate", "target")
-NUMBERS = (*GOALS, *LIMITS, *TRADE_LIMITS, "row_penalty", *SEARCH)
-SIZES = {"min_holding": 0.0, "min_trade": 0.0, "lot": 1.0}  # An unnamed asset has these.
-FLAGS = (*GOALS, *DISCRETE, *SEARCH, "lot")
+NUMBERS = (*GOALS, *LIMITS, *TRADE_LIMITS, "row_penalty", "horizon", *SEARCH)
+SIZES = {
+    "min_holding": 0.0,
+    "min_trade": 0.0,
+    "lot": 1.0,
+    "max_trade": inf,
+}  # An unnamed asset has these.
+FLAGS = (*GOALS, *DISCRETE, *SEARCH, "lot", "horizon")
 POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium")
 BOUNDS = {"lower": 0.0, "upper": inf}
-VECTORS = (*POSITIONS, *BOUNDS, *SIZES, *COSTS, "expected_returns", "risk_budgets")
+ACTIVE = {"active_lower": -inf, "active_upper": inf}  # These bound the distance from a benchmark.
+LEAST_RISK = ("min-variance", "target-return", "efficient-frontier")
+TABLES = ("groups", "factors", "scores", "views")
+VECTORS = (*POSITIONS, *BOUNDS, *ACTIVE, *SIZES, *COSTS, "expected_returns", "risk_budgets")
 # Each objective takes these keys beside the limits.
 OWN = {
     "min-variance": (),
@@ -45,7 +54,13 @@ def require_known(source: str, given: Any, known: tuple[str, ...]) -> None:
         )
 
 
+def is_percent(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*%\s*", value))
+
+
 def number(name: str, value: Any) -> float:
+    if is_percent(value):
+        return float(value.replace("%", "").strip() + "e-2")
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise UsageError(f"{name} is {value!r}, but expected a number")
     return float(value)
@@ -58,9 +73,7 @@ def read(path: str | None) -> dict[str, Any]:
         given = tomllib.loads(Path(path).read_text("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from None
-    require_known(
-        path, given, ("objective", *NUMBERS, *VECTORS, "groups", "factors", "views", "tau")
-    )
+    require_known(path, given, ("objective", *NUMBERS, *VECTORS, *TABLES, "tau", "exclude"))
     return given
 
 
@@ -74,12 +87,20 @@ def require_meaning(given: dict[str, Any], objective: str, args: Namespace) -> N
     if {"equilibrium", "expected_returns"} <= given.keys():
         raise UsageError("Give equilibrium or expected_returns, not both")
     if objective == "risk-parity":
-        unused |= {*COSTS, *TRADE_LIMITS, *DISCRETE, "benchmark"}
+        unused |= {*COSTS, *TRADE_LIMITS, *DISCRETE, "benchmark", "max_trade"}
     if not given.keys() & set(DISCRETE):
         for name in sorted(given.keys() & set(SEARCH)):
             raise UsageError(f"{name} has no meaning without {' or '.join(DISCRETE)}")
-    if "row_penalty" in given and not given.keys() & {"groups", "factors"}:
-        raise UsageError("row_penalty has no meaning without groups or factors")
+    if "row_penalty" in given and not given.keys() & {"groups", "factors", "scores"}:
+        raise UsageError("row_penalty has no meaning without groups or factors, or scores")
+    for name in sorted(given.keys() & ACTIVE.keys()) if "benchmark" not in given else ():
+        raise UsageError(f"{name} needs a benchmark to be measured from")
+    if objective not in LEAST_RISK:
+        unused.add("horizon")
+    elif not given.keys() & set(COSTS) and "horizon" in given:
+        raise UsageError("horizon has no meaning without trading costs")
+    elif given.keys() & set(COSTS) and objective == "min-variance":
+        unused.remove("risk_aversion")
     if "equilibrium" in given:  # The risk aversion scales the implied returns.
         unused -= {"risk_aversion"}
     if args.command == "backtest":  # Cash earns the risk-free rate.
@@ -89,7 +110,7 @@ def require_meaning(given: dict[str, Any], objective: str, args: Namespace) -> N
         raise UsageError(f"{flag} has no meaning for {objective}")
     if "target" in OWN[objective] and "target" not in given:
         raise UsageError(f"{objective} needs --target")
-    needing = {*TRADE_LIMITS, "min_trade", *COSTS} - {"short_cost"}
+    needing = {*TRADE_LIMITS, "min_trade", "max_trade", *COSTS} - {"short_cost"}
     if args.command in ("backtest", "risk"):
         return
     for name in sorted(needing & given.keys()) if "holdings" not in given else ():

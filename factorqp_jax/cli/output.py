@@ -27,9 +27,11 @@ def write_csv(frame: pd.DataFrame, path: str | None = None) -> None:
     """Writes a table with its index to a file, or to standard output."""
     with open(path, "w", encoding="utf-8", newline="") if path else nullcontext(sys.stdout) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, [frame.index.name, *frame.columns]))
+        writer.writerow(map(as_text, [*frame.index.names, *frame.columns]))
         columns = (frame.iloc[:, j].to_numpy() for j in range(frame.shape[1]))
-        writer.writerows(zip(map(as_text, frame.index.astype(str)), *columns, strict=True))
+        levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+        labels = (map(as_text, level.astype(str)) for level in levels)
+        writer.writerows(zip(*labels, *columns, strict=True))
 
 
 def print_summary(lines: dict[str, str], file: TextIO | None = None) -> None:

@@ -33,12 +33,18 @@ _UNIT = re.compile(
 )
 
 
+# Each of these says which fields are preferred: for prices, for returns, and to size orders.
+Order = tuple[str, ...]
+FOR_PRICES = (*_PRICES, *_RETURNS)
+FOR_RETURNS = (*_RETURNS, *_PRICES)
+FOR_ORDERS = (*_PRICES[1:], _PRICES[0], *_RETURNS)
+
+
 @functools.lru_cache(2**14)
-def rank(name: str, prices: bool) -> int | None:
+def rank(name: str, order: Order) -> int | None:
     """A field's rank, where 0 is the best. A name that is no field has the rank None."""
     word = re.sub(r"[\W_]|^\d+\.", "", name.lower())
-    kinds = (*_PRICES, *_RETURNS) if prices else (*_RETURNS, *_PRICES)
-    found = next((i for i, pattern in enumerate(kinds) if re.fullmatch(pattern, word)), None)
+    found = next((i for i, pattern in enumerate(order) if re.fullmatch(pattern, word)), None)
     return USELESS if found is None and re.fullmatch(_OTHERS, word) else found
 
 
@@ -53,13 +59,13 @@ def _filled(level: list[str]) -> list[str]:
     return list(itertools.accumulate(level[1:], lambda last, name: name or last, initial=level[0]))
 
 
-def _from_levels(grid: Grid, columns: list[int], prices: bool) -> list[Column]:
+def _from_levels(grid: Grid, columns: list[int], order: Order) -> list[Column]:
     def share(level: list[str], test: Callable[[str], object]) -> float:
         cells = [level[j] for j in columns if level[j]]
         return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)
 
     levels = [lv for lv in grid.levels if any(lv[j] for j in columns) or lv is grid.levels[0]]
-    fields = [lv for lv in levels if share(lv, lambda c: rank(c, prices) is not None) > 0.7]
+    fields = [lv for lv in levels if share(lv, lambda c: rank(c, order) is not None) > 0.7]
     names = [lv for lv in levels if lv not in fields[:1] and not _ASIDE_ROW.fullmatch(lv[0])]
     names = [lv for lv in names if share(lv, _UNIT.fullmatch) < 1] or names
     if len(levels) < 2 or not names:
@@ -82,10 +88,10 @@ def _from_levels(grid: Grid, columns: list[int], prices: bool) -> list[Column]:
     return [Column(j, assets[j], kinds[j]) for j in columns]
 
 
-def _split(column: Column, prices: bool) -> Column:
+def _split(column: Column, order: Order) -> Column:
     """Splits a name such as AAA_Close, Close.AAA or ('Close', 'AAA') into asset and field."""
     name = column.asset.strip("()")
-    if rank(name, prices) is not None:
+    if rank(name, order) is not None:
         return Column(column.position, "", name)
     cuts = [
         (name[: m.start()].strip("'"), name[m.end() :].strip("'"))
@@ -94,30 +100,30 @@ def _split(column: Column, prices: bool) -> Column:
     # Where both parts could be fields, as in Close_LOW, the one in capitals is the ticker.
     cuts += [(b, a) for a, b in reversed(cuts)]
     for asset, field in sorted(cuts, key=lambda cut: cut[1].isupper()):
-        if asset and rank(field, prices) is not None:
+        if asset and rank(field, order) is not None:
             return Column(column.position, asset, field)
     return column
 
 
-def assets_in(grid: Grid, columns: list[int], prices: bool, default: str) -> dict[int, str]:
+def assets_in(grid: Grid, columns: list[int], order: Order, default: str) -> dict[int, str]:
     """The columns to read, and their assets. A table of one asset's fields is named ``default``."""
-    found = _from_levels(grid, columns, prices)
+    found = _from_levels(grid, columns, order)
     if not any(column.field for column in found):
-        split = [_split(column, prices) for column in found]
-        ranks = {rank(column.field, prices) for column in split if column.field}
+        split = [_split(column, order) for column in found]
+        ranks = {rank(column.field, order) for column in split if column.field}
         # LOW and OPEN are tickers too, so fields are believed where they come in several kinds.
         believed = len(ranks) > 1 and any(r != USELESS for r in ranks)
         pairs = zip(split, found, strict=True)
         found = [new if believed or "volume" in new.field.lower() else old for new, old in pairs]
 
-    def order(column: Column) -> int:
-        own = rank(column.field, prices) if column.field else 0
+    def merit(column: Column) -> int:
+        own = rank(column.field, order) if column.field else 0
         return USELESS - 1 if own is None else own
 
     best: dict[str, int] = {}
     for column in found:
-        best[column.asset] = min(best.get(column.asset, USELESS - 1), order(column))
-    kept = [column for column in found if order(column) == best[column.asset]]
+        best[column.asset] = min(best.get(column.asset, USELESS - 1), merit(column))
+    kept = [column for column in found if merit(column) == best[column.asset]]
     if len(kept) < len(found):
         used = dict.fromkeys(column.field for column in kept if column.field)
         left = dict.fromkeys(c.field or c.asset for c in set(found) - set(kept))

@@ -1,17 +1,21 @@
 """Reads a history of prices or returns from a file, or from a folder with a file for each asset."""
 
+import re
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from factorqp_jax.files import calendars, layouts, numbers, plausibility
-from factorqp_jax.files.grid import read_grid
+from factorqp_jax.files.grid import Grid, read_grid
 from factorqp_jax.files.layouts import Hints, Table
-from factorqp_jax.files.notes import note, notes_once
+from factorqp_jax.files.notes import FileWarning, note, notes_once
 from factorqp_jax.files.sources import PathLike
 
 _MISSING_CODES = (-99.99, -999.0)
+_ADJUSTED = re.compile(r"adj(usted)?[\W_]*(close|price)|total[\W_]*return", re.I)
 
 
 def tables_in(folder: Path) -> list[Path]:
@@ -19,25 +23,58 @@ def tables_in(folder: Path) -> list[Path]:
     return sorted(path for path in visible if layouts.stem(path) != path.name)
 
 
-def _read(path: PathLike, hints: Hints, encoding: str | None, table: int | None) -> Table:
-    if path == "-" or not Path(path).is_dir():
-        return layouts.arrange(read_grid(path, encoding, table), hints)
-    if not (files := tables_in(Path(path))):
+def _grids(path: PathLike, encoding: str | None, table: int | None) -> Iterator[Grid]:
+    """The table in a file, or those in a folder."""
+    if not _is_folder(path):
+        yield read_grid(path, encoding, table)
+    elif not (files := tables_in(Path(path))):
         raise ValueError(f"{path} holds no CSV, Excel or Parquet files")
+    else:
+        yield from (read_grid(file, encoding, table) for file in files)
+
+
+def _is_folder(path: PathLike) -> bool:
+    return path != "-" and Path(path).is_dir()
+
+
+def _arranged(path: PathLike, grids: Iterable[Grid], hints: Hints) -> Table:
+    if not _is_folder(path):
+        return layouts.arrange(next(iter(grids)), hints)
     tables = []
     with notes_once(f"{path}: a file for each asset was read"):
-        for file in files:
-            tables.append(found := _read(file, hints, encoding, table))
+        for grid in grids:
+            tables.append(found := layouts.arrange(grid, hints))
             if found.values.shape[1] == 1:
-                found.values.columns = [layouts.stem(file)]
+                found.values.columns = [layouts.stem(grid.source)]
     return layouts.joined(str(path), tables)
+
+
+def _latest_closes(
+    path: PathLike, grids: list[Grid], hints: Hints, adjusted: Table
+) -> pd.DataFrame:
+    """The last few prices at which shares traded, where a file also has adjusted ones."""
+    with warnings.catch_warnings(action="ignore", category=FileWarning):
+        closes = _arranged(path, grids, hints).values
+        names = (name for grid in grids for level in grid.levels for name in level)
+        only_adjusted = closes.equals(adjusted.values) and any(map(_ADJUSTED.search, names))
+        closes = calendars.by_day(
+            str(path), closes.mask(closes <= 0).dropna(how="all").sort_index()
+        )
+    if only_adjusted:
+        note(f"{path} may have only adjusted prices. If the last are not today's, give --quotes")
+    return closes.tail(5)
 
 
 def read_history(
     path: PathLike, hints: Hints, percent: bool | None, encoding: str | None, table: int | None
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The returns, and the last few rows of the prices, if the file holds prices."""
-    found = _read(path, hints, encoding, table)
+    grids: Iterable[Grid] = _grids(path, encoding, table)
+    if hints.orders:  # Standard input can be read only once.
+        grids = list(grids)
+    found = _arranged(path, grids, hints._replace(orders=False))
+    closes = _latest_closes(path, list(grids), hints, found) if hints.orders else None
+    del grids
     source = found.source
     values = found.values.to_numpy()
     if np.fmin.reduce(values, axis=None, initial=0) < -0.99:
@@ -60,9 +97,10 @@ def read_history(
     del found, values
     frame = frame if kept.all() or frame.empty else frame[kept]
     frame = calendars.by_day(source, frame.sort_index())
-    latest = frame.tail(5).copy() if hints.prices else None
+    if closes is None and hints.prices:
+        closes = frame.tail(5).copy()
     frame = calendars.returns_of(source, frame) if hints.prices else frame
     if frame.empty:
         raise ValueError(f"{source} has no returns: too few rows hold numbers")
     plausibility.remark_on(source, frame)
-    return frame, latest
+    return frame, closes

@@ -50,6 +50,14 @@ class Hints(NamedTuple):
     prices: bool
     decimal: str | None
     dayfirst: bool | None
+    orders: bool = False  # Orders need the price that is paid, and not an adjusted one.
+
+    @property
+    def order(self) -> fields.Order:
+        """The fields to read, from the best to the worst."""
+        if self.orders:
+            return fields.FOR_ORDERS
+        return fields.FOR_PRICES if self.prices else fields.FOR_RETURNS
 
 
 def names_of(source: str, kind: str, names: list[str]) -> list[str]:
@@ -262,7 +270,7 @@ def _wide(
         for j in dropped:
             note(f"{source}: the column {grid.header[j]!r} holds {kind}, and was left out")
         columns = [j for j in columns if j not in dropped]
-    assets = fields.assets_in(grid, columns, hints.prices, default) if columns else {}
+    assets = fields.assets_in(grid, columns, hints.order, default) if columns else {}
     if not assets:
         raise ValueError(f"{source} has dates but no assets")
     values, percent = read_numbers(grid, list(assets), hints.decimal)
@@ -275,7 +283,7 @@ def _long(grid: Grid, position: int, columns: list[int], hints: Hints) -> Table 
     grid, source, header = _without_footer(grid, position), grid.source, grid.header
     texts = [j for j in columns if is_text(grid, j, grid.sample())]
     for j in texts:  # A column may say which field each row holds.
-        ranks = {name: fields.rank(name, hints.prices) for name in set(grid.column(j))}
+        ranks = {name: fields.rank(name, hints.order) for name in set(grid.column(j))}
         if None not in ranks.values() and not _KEY.fullmatch(header[j]):
             best = min(ranks, key=lambda name: ranks[name] or 0)
             note(f"{source}: the rows of the field {best!r} were read")
@@ -287,10 +295,10 @@ def _long(grid: Grid, position: int, columns: list[int], hints: Hints) -> Table 
     key = min(keys, key=lambda j: -len(set(zip(dates, grid.column(j), strict=True))))
     candidates = [j for j in columns if j not in keys and not _CALENDAR.fullmatch(header[j])]
     ranked = sorted(
-        (r, j) for j in candidates if (r := fields.rank(header[j], hints.prices)) is not None
+        (r, j) for j in candidates if (r := fields.rank(header[j], hints.order)) is not None
     )
     if not ranked or ranked[0][0] == fields.USELESS:
-        ranked = [(0, j) for j in candidates if fields.rank(header[j], hints.prices) is None]
+        ranked = [(0, j) for j in candidates if fields.rank(header[j], hints.order) is None]
         if len(ranked) != 1:
             if len(set(dates)) > len(dates) / 2 or not candidates:
                 return None

@@ -1,7 +1,7 @@
 """The public readers, which docs/files.md describes. They import pandas only when called."""
 
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from factorqp_jax.model import FactorModel
 
@@ -36,6 +36,13 @@ def read_returns(
     from factorqp_jax.files.histories import Hints, read_history
 
     return read_history(path, Hints(prices, decimal, dayfirst), percent, encoding, table)[0]
+
+
+def read_vector(path: str | PathLike[str], **options: Any) -> "pd.Series":
+    """A number for each asset. `listings.read_vector` has the options."""
+    from factorqp_jax.files import listings
+
+    return listings.read_vector(path, **options)
 
 
 def read_risk_model(

@@ -23,7 +23,9 @@ def faults(given: Arrays) -> Iterator[tuple[str, np.ndarray]]:
     variances = np.diagonal(cov, axis1=1, axis2=2)
     known = np.isfinite(np.sum(given["loadings"], axis=2) + given["specific_var"])
     known = known & (given["specific_var"] >= 0)
-    known = known & (np.isfinite(cov).all(axis=(1, 2)) & (variances >= 0).all(axis=1))[:, None]
+    known = (
+        known & (np.all(np.isfinite(cov), axis=(1, 2)) & np.all(variances >= 0, axis=1))[:, None]
+    )
     yield "wealth is {wealth}, but expected a positive number", ~_positive(given["wealth"])
     yield "weights is NaN or infinite", ~np.isfinite(weights)
     yield "held is NaN or infinite", ~np.isfinite(held)
@@ -39,8 +41,8 @@ def faults(given: Arrays) -> Iterator[tuple[str, np.ndarray]]:
     if "lower" in given:
         yield "lower is above upper, or one is NaN", ~(given["lower"] <= given["upper"])
     if "rows" in given:
-        yield "rows has a NaN or infinite entry", ~np.isfinite(given["rows"]).all(axis=1)
-        crossed = ~(given["row_lower"] <= given["row_upper"]).all(axis=1)
+        yield "rows has a NaN or infinite entry", ~np.all(np.isfinite(given["rows"]), axis=1)
+        crossed = ~np.all(given["row_lower"] <= given["row_upper"], axis=1)
         yield "row_lower is above row_upper, or one is NaN", crossed
 
 

@@ -196,7 +196,8 @@ def _promising(
     trials = np.stack([np.maximum(ideal, now.above), np.minimum(ideal, now.below)])
     stuck = np.stack([now.above, now.below]) == now.trades
     relief = np.zeros(trials.shape)
-    if (breaching := at.excess.any(axis=1)).any():
+    breaching = np.any(at.excess, axis=1)
+    if breaching.any():
         trials[:, breaching], relief[:, breaching] = _repairs(problem, now, at, breaching, noise)
     moves = (trials - now.trades) * assets.step
     error = np.sqrt(at.risk)[:, None] + 1e-300

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from factorqp_jax.files import sources
-from factorqp_jax.files.listings import read_vector
+from factorqp_jax.files.read import read_vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorqp_jax.FileWarning")
 

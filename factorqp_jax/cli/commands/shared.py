@@ -18,7 +18,7 @@ from factorqp_jax.status import Status
 def load_problem(args: Namespace) -> tuple[inputs.Inputs, Request, Any]:
     """The model and its history, the mandate, and the default expected returns."""
     given = inputs.load(args)
-    return given, Request(args, given.model), inputs.mean_returns(args, given)
+    return given, Request(args, given), inputs.mean_returns(args, given)
 
 
 def describe_problem(args: Namespace, given: inputs.Inputs, mandate: Request) -> dict[str, str]:
@@ -33,7 +33,7 @@ def describe_problem(args: Namespace, given: inputs.Inputs, mandate: Request) ->
         "model": model,
         "objective": mandate.objective,
         "engine": f"{engine}, float{32 if args.float32 else 64}",
-    }
+    } | mandate.trade_off()
 
 
 def describe_solution(solution: Solution) -> dict[str, str]:
