@@ -10,12 +10,12 @@ namespace factorqp {
 // L with L Lᵀ = γ V. A dense V gets a Cholesky factorisation with pivoting on
 // its correlations.
 template <class T>
-class Root {
+class Cholesky {
   static constexpr int W = kLanes<T>;
 
  public:
   // `wide` is the stride of the matrices that `whiten` takes.
-  SELDOM Root(int q, bool dense, Index wide)
+  SELDOM Cholesky(int q, bool dense, Index wide)
       : q_(q),
         stride_(padded<T>(q)),
         wide_(wide),
@@ -150,7 +150,10 @@ class Root {
       int best = c;
       T most = left[pivots_[c]];
       for (int e = c + 1; e < q_; ++e) {
-        if (const T entry = left[pivots_[e]]; entry > most) most = entry, best = e;
+        if (const T entry = left[pivots_[e]]; entry > most) {
+          most = entry;
+          best = e;
+        }
       }
       std::swap(pivots_[c], pivots_[best]);
       const int j = pivots_[c];
@@ -166,7 +169,8 @@ class Root {
       const T scale = real ? 1 / std::sqrt(pivot) : 0;
       for (Index i = 0; i < stride; i += W) {
         const Vec<T> entry = load(column + i) * load(open + i) * scale;
-        store(column + i, entry), store(left + i, load(left + i) - entry * entry);
+        store(column + i, entry);
+        store(left + i, load(left + i) - entry * entry);
       }
       open[j] = 0;
     }

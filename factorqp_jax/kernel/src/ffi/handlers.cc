@@ -3,9 +3,11 @@
 #include <sys/mman.h>
 #endif
 
-#include "ffi/solve_job.h"
 #include "ffi/eigen_jobs.h"
+#include "ffi/relax_job.h"
 #include "ffi/sampling_jobs.h"
+#include "ffi/solve_job.h"
+#include "ffi/tangent_job.h"
 
 namespace factorqp {
 namespace {
@@ -32,7 +34,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
   ask_for_huge_pages(wanted[0]);
   Named in(operands, std::move(given), rank), out(results, std::move(wanted), rank);
   const Job job(in, out);
-  in.finish(), out.finish();
+  in.finish();
+  out.finish();
   const bool done = job.real == ffi::DataType::F64 ? job.template run<double>(pool)
                                                    : job.template run<float>(pool);
   return done ? ffi::Error::Success()
@@ -70,6 +73,8 @@ HANDLER(factorqp_moments, Summations);
 
 // A hash of the sources, by which the loader refuses a build of other ones.
 extern "C" const char* factorqp_sources() { return SOURCE_HASH; }
+
+extern "C" int factorqp_screens_built() { return factorqp::screens_built; }
 
 // The widest vectors, in bytes, that this processor and its operating system
 // support.

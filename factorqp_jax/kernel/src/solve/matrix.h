@@ -2,10 +2,10 @@
 // of solver/xla/matrix.py.
 #pragma once
 
+#include "algebra/cholesky.h"
+#include "algebra/hessian.h"
 #include "solve/checks.h"
 #include "solve/layout.h"
-#include "algebra/hessian.h"
-#include "algebra/cholesky.h"
 
 namespace factorqp {
 
@@ -16,7 +16,7 @@ class Matrix {
  public:
   // `stride` is that of the Hessian, which also has the caps.
   SELDOM Matrix(Index n, int q, int m, bool dense, Index stride)
-      : root(q, dense, stride),
+      : cholesky(q, dense, stride),
         layout(q + m),
         q_(q),
         m_(m),
@@ -33,9 +33,10 @@ class Matrix {
         stored_(stride_, 0),
         spare_((W + 1) * stride_, 0) {}
 
-  Root<T> root;
+  Cholesky<T> cholesky;
   Layout<T> layout;
-  Prefetch& ahead() { return panels_.ahead; }
+
+  void prefetch(const Upcoming<T>& arrays) { panels_.ahead = Prefetch(arrays); }
 
   // Rows [first, last) become the variables that `source` lists, and the matrix
   // ends there.
@@ -49,7 +50,8 @@ class Matrix {
       first = std::mismatch(source + first, end, source_.at(first)).first - source;
     }
     std::copy(source + first, source + last, source_.at(first));
-    count_ = last, panels_.width = layout.width;
+    count_ = last;
+    panels_.width = layout.width;
     first &= -W;
     copy_loadings(p.n, source, first, last);
     for (int j : layout.own) {
@@ -74,7 +76,10 @@ class Matrix {
   }
 
   // Lθ for z = (θ, λ). It holds until the next call.
-  const T* prices(const T* z) { return root.times(z, prices_), prices_; }
+  const T* prices(const T* z) {
+    cholesky.times(z, prices_);
+    return prices_;
+  }
 
   // out = B prices + Cᵀ duals, from row `first` on. `Absolute` takes |B| and
   // |C|.
@@ -110,7 +115,8 @@ class Matrix {
     decltype(Vec<T>{} > 0) used = {};
     const Index changed = list_where<T>(count_, index_, [=, &used](Index i) {
       const Vec<T> now = load(weights + i), difference = now - load(held + i);
-      store(change + i, difference), store(held + i, now);
+      store(change + i, difference);
+      store(held + i, now);
       used -= now != 0;
       return difference != 0;
     });
@@ -118,8 +124,8 @@ class Matrix {
       clear_gram();
       add_gram(weights, list_nonzero(count_, index_, weights));
     }
-    if (!layout.natural || root.dense()) mirror();
-    root.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
+    if (!layout.natural || cholesky.dense()) mirror();
+    cholesky.whiten(gram_, layout.place.data(), layout.stored, layout.natural, k_, out);
   }
 
  private:
@@ -131,14 +137,18 @@ class Matrix {
       const T* rows[W];
       bool safe = i + W <= last;
 #pragma GCC unroll 16
-      for (int r = 0; r < W; ++r)
-        rows[r] = loadings + source[i + r] * width, safe &= source[i + r] < whole;
+      for (int r = 0; r < W; ++r) {
+        rows[r] = loadings + source[i + r] * width;
+        safe &= source[i + r] < whole;
+      }
       for (int r = 0; !safe && r < W; ++r) {
         T* spare = spare_.at(r * stride_);
         if (i + r >= last)
           rows[r] = spare_.at(W * stride_);
-        else if (source[i + r] >= whole)
-          std::copy_n(rows[r], width, spare), rows[r] = spare;
+        else if (source[i + r] >= whole) {
+          std::copy_n(rows[r], width, spare);
+          rows[r] = spare;
+        }
       }
       panels_.set_rows(i, rows, width);
     }
@@ -162,7 +172,7 @@ class Matrix {
     if (slots_.depth)
       slots_.add_gram(panels_, {layout.loadings, layout.dense, source_}, weights, index_, used,
                       gram_, stride_);
-    const T* vols = root.vols();
+    const T* vols = cholesky.vols();
     bool accurate = true;
     for (int j = 0; j < k_; ++j) {
       const T entry = gram_[layout.place[j] * (stride_ + 1)];

@@ -26,8 +26,10 @@ class Tangent final : public Differentiating<T> {
   void solve(const Problem<T>& p, const System<T>& system, const Point<T>& out) override {
     constexpr T eps = Thresholds<T>::eps;
     const int q = p.q, k = set_.k;
-    std::fill_n(out.values, p.n, 0), std::fill_n(out.duals, p.m, 0);
-    std::fill_n(out.exposures, q, 0), std::fill_n(out.prices, q, 0);
+    std::fill_n(out.values, p.n, 0);
+    std::fill_n(out.duals, p.m, 0);
+    std::fill_n(out.exposures, q, 0);
+    std::fill_n(out.prices, q, 0);
     if (!system.solved) return;
     factorise(p, system);
     const Index count = set_.count;
@@ -44,7 +46,7 @@ class Tangent final : public Differentiating<T> {
       for (Index i = 0; i < count; ++i)
         v_[i] += dv_[i] = weights_[i] * (force_[i] - scores_[i] - set_.diagonal[i] * v_[i]);
       mismatch(system, totals_);
-      set_.matrix.root.transposed_times(totals_, dz_);
+      set_.matrix.cholesky.transposed_times(totals_, dz_);
       for (int j = 0; j < k; ++j) dz_[j] = j < q ? dz_[j] - z_[j] : totals_[j];
       set_.factor.solve(dz_);
       set_.matrix.scores(dz_, scores_);
@@ -52,7 +54,7 @@ class Tangent final : public Differentiating<T> {
       T change = 0, size = 0;
       for (Index i = 0; i < count; ++i) {
         v_[i] -= weights_[i] * scores_[i];
-        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i])),
+        change = larger(change, std::abs(dv_[i] - weights_[i] * scores_[i]));
         size = larger(size, std::abs(v_[i]));
       }
       if (step && !(change > std::pow(eps, Limits::refined) * size &&
@@ -74,19 +76,16 @@ class Tangent final : public Differentiating<T> {
     constexpr T eps = Thresholds<T>::eps;
     set_.open(p);
     Index count = 0;
-    for (Index i = 0; i < p.n; ++i) set_.source[count] = i, count += system.free[i];
-    // The rows are scattered, so ask for all of them before reading the first.
-    for (Index i = 0; i < count; ++i) {
-      const T* row = p.loadings + Index(set_.source[i]) * p.q;
-      __builtin_prefetch(row), __builtin_prefetch(row + p.q - 1),
-          __builtin_prefetch(p.specific_var + set_.source[i]);
+    for (Index i = 0; i < p.n; ++i) {
+      set_.source[count] = i;
+      count += system.free[i];
     }
     set_.gather(0, count);
     for (Index i = 0; i < count; ++i) {
       const T level = set_.diagonal[i] > 0 ? Thresholds<T>::negligible : std::sqrt(eps);
       weights_[i] =
-          1 / larger(set_.diagonal[i],
-                     level * larger(set_.factor_vol[i] * set_.factor_vol[i], set_.scales.least_var));
+          1 / larger(set_.diagonal[i], level * larger(set_.factor_vol[i] * set_.factor_vol[i],
+                                                      set_.scales.least_var));
     }
     std::fill(weights_.at(count), weights_.at(set_.filled()), 0);
     set_.matrix.hessian(weights_, set_.factor.matrix());
