@@ -90,7 +90,7 @@ def _kind(line: Line, assets: Collection[str], ordinary: set[str]) -> tuple[str,
         return (TOTAL, "") if labels[0].lower().startswith("sum") else (OUT, "a summary")
     figures = [x for x in (line.value, line.weight) if not math.isnan(x)] or [line.quantity]
     if not any(figures):
-        return OUT, "worth nothing"
+        return (CASH, "") if says(_CASH_WORD, labels) else (OUT, "worth nothing")
     derivative = says(_DERIVATIVE, classes) or (bare and says(_DERIVATIVE, labels))
     if derivative:
         return OUT, "a derivative"

@@ -40,6 +40,7 @@ class Line:
     identity: list[str]  # These cells, such as an ISIN, tell two companies with one ticker apart.
     columns: Collection[str]  # These are the figures that the line's table has.
     wanted: str = ""  # This is the figure that the caller needs.
+    of_whole: bool = False  # This is true if the weight is headed as a share of the account.
     side: str = ""  # This cell says whether the position is long or short.
     currency: str = ""  # This is the currency of the value, if the file says.
     price_currency: str = ""
@@ -149,6 +150,7 @@ def _described(
     descriptions, classes, identities, currencies = map(
         find, (headers.DESCRIPTION, headers.CLASS, headers.IDENTITY, headers.CURRENCY)
     )
+    of_whole = bool(columns_of(grid.header, [headers.SHARE_OF_WHOLE]))
     sides = [j for j in find(headers.SIDE) if j in texts]
     lines = []
     heading: tuple[object, ...] = (grid.sheet.title, *filter(None, grid.header))
@@ -175,6 +177,7 @@ def _described(
         stated = "".join(present(row, currencies[:1]))
         line.price_currency = _currency(section, row, columns.get("price"), stated)
         line.currency = _currency(section, row, columns.get("value"), stated)
+        line.of_whole = of_whole
         line.side = " ".join(present(row, sides[:1]))
         lines.append(line)
     return lines

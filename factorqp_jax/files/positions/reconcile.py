@@ -21,6 +21,7 @@ from factorqp_jax.inputs.labels import listing, plainly
 
 _APART = 0.02  # A price and a value that were taken minutes apart may differ by this share.
 _OTHER_COMPANY = 1.05  # The prices of two lines of one security differ by less than this factor.
+_MOST_PERCENT = 110
 _DOLLARS = ("USD", "CAD", "AUD", "NZD", "HKD", "SGD")
 
 
@@ -83,6 +84,7 @@ def reconciled(accounts: dict[str, list[Line]], wanted: Wanted) -> list[Account]
         if wanted.account in (None, name):
             doubts = [*_each_line(lines, wanted), *_currencies(lines, wanted)]
             doubts = doubts or [*_identities(lines, wanted)] or [*_sums(lines, file, wanted)]
+            doubts = doubts or [*_one_whole(lines, wanted)]
             found.append(Account(name, lines, doubts))
     if not wanted.pool or len(found) == 1:
         return found
@@ -91,8 +93,10 @@ def reconciled(accounts: dict[str, list[Line]], wanted: Wanted) -> list[Account]
 
 
 def _each_line(lines: list[Line], wanted: Wanted) -> Iterator[str]:
+    # A tax lot needs no figures of its own if a summary line has them.
+    summed_up = {line for repeat in _lots(lines) if repeat.certain for line in repeat.again}
     for line in lines:
-        if line.kind not in (SECURITY, CASH):
+        if line.kind not in (SECURITY, CASH) or line in summed_up:
             continue
         if lack := _lack(line):
             advice = f"Correct it, or give {treat(wanted, [line], 'out')}"
@@ -200,6 +204,11 @@ def _by_name(lines: list[Line], *which: str) -> list[list[Line]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def _lots(lines: list[Line]) -> list[Repeat]:
+    groups = (g for g in _by_name(lines, SECURITY) if not any(line.declared for line in g))
+    return [repeat for group in groups if (repeat := repeats.among_lots(group))]
+
+
 def _identities(lines: list[Line], wanted: Wanted) -> Iterator[str]:
     """The lines that share a name are about one security, and stand in one table."""
     for group in _by_name(lines, SECURITY, CASH):
@@ -241,10 +250,8 @@ def _sums(lines: list[Line], file: list[Line], wanted: Wanted) -> Iterator[str]:
         if line.kind == TOTAL and "cash" in line.name.lower() and "invest" not in line.name.lower():
             others = any(other.kind == CASH for other in lines)
             line.kind = TOTAL if others or is_explained(line, lines, (), []) else CASH
-    groups = (g for g in _by_name(lines, SECURITY) if not any(line.declared for line in g))
-    lots = [repeat for group in groups if (repeat := repeats.among_lots(group))]
     cash = repeats.among_cash([line for line in lines if line.kind == CASH])
-    suspects = [lots, [cash] if cash else []]
+    suspects = [_lots(lines), [cash] if cash else []]
     for found, verdict in zip(suspects, _verdicts(lines, file, suspects), strict=True):
         for repeat in found:
             if verdict or (verdict is None and repeat.certain):
@@ -293,6 +300,20 @@ def _verdicts(
         failures[choice] += min(abs(whole - 1), abs(whole / 100 - 1)) > 0.002
     best = [choice for choice, count in failures.items() if count == min(failures.values())]
     return [votes[0] if len(set(votes)) == 1 else None for votes in zip(*best, strict=True)]
+
+
+def _one_whole(lines: list[Line], wanted: Wanted) -> Iterator[str]:
+    """Shares of one account do not add up to much more than all of it."""
+    counted = [
+        x for x in lines if x.kind in (SECURITY, CASH) and x.of_whole and not math.isnan(x.weight)
+    ]
+    whole = math.fsum(line.weight * (100 if line.percent else 1) for line in counted)
+    if whole > _MOST_PERCENT and not wanted.pool:
+        yield (
+            f"its shares of the account add up to {whole:.0f}%, as if it had several accounts. "
+            f"Name their column with {wanted.how('account_column', 'NAME')}, or take the lines as "
+            f"they are with {wanted.how('pool')}"
+        )
 
 
 def _repeat_doubt(repeat: Repeat, wanted: Wanted) -> str:

@@ -45,7 +45,9 @@ def among_lots(lines: list[Line]) -> Repeat | None:
             for own, cells in zip(line.row.cells, columns, strict=True)
         ):
             return Repeat([line], others, True)
-        if all(other.words == line.words for other in others):
+        # Two lots of one size are common, so they are in doubt only if nothing tells them apart.
+        alike = all(other.words == line.words for other in others)
+        if alike and (len(others) > 1 or others[0].row.cells == line.row.cells):
             return Repeat([line], others, False)
     return None
 
@@ -55,7 +57,8 @@ def _is_marked(line: Line, others: list[Line]) -> bool:
         return any(map(pattern.fullmatch, own.words))
 
     summary = says(_SUMMARY, line) and not any(says(_SUMMARY, other) for other in others)
-    return summary or (not says(_LOT, line) and all(says(_LOT, other) for other in others))
+    lots = not says(_LOT, line) and all(says(_LOT, other) for other in others)
+    return summary or lots or (bool(line.name) and not any(other.name for other in others))
 
 
 def among_cash(lines: list[Line]) -> Repeat | None:
@@ -68,9 +71,10 @@ def among_cash(lines: list[Line]) -> Repeat | None:
         return bool(_RESTATED.search(f"{line.name} {line.description}"))
 
     lines = [line for line in lines if amount(line) and not math.isnan(amount(line))]
-    kept = [line for line in lines if line.declared]
+    lines = [line for line in lines if not line.declared]
+    kept: list[Line] = []
     again: list[Line] = []
-    for line in sorted((line for line in lines if not line.declared), key=is_view):
+    for line in sorted(lines, key=is_view):
         others = [amount(other) for other in lines if other is not line]
         # Small weights are often equal by rounding.
         exact = not math.isnan(line.money)
