@@ -150,16 +150,6 @@ def aligned(arguments: A, aligner: Aligner) -> A:
     return replaced(arguments, **moved, labels=())
 
 
-def with_assets(arguments: A, assets: Labels | None) -> A:
-    """Aligned arguments with their assets' labels again, for a model in another order."""
-    each = [
-        n
-        for n, v, spec in given(arguments)
-        if spec.kinds == ("asset",) and assets and np.shape(v)[-1:] == (len(assets),)
-    ]
-    return replaced(arguments, labels=tuple((name, (("asset", -1, assets),)) for name in each))
-
-
 def with_values(arguments: A, order: Mapping[str, Labels], **changes: Any) -> A:
     """A copy with new values, each a number or a whole vector in this order."""
     labels = {name: axes for name, axes in arguments.__dict__["_labels"] if name not in changes}

@@ -14,6 +14,8 @@ from factorqp_jax.backtests.run import backtest
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.commands.shared import describe_problem, load_problem
 from factorqp_jax.cli.output import picture, print_summary, write_csv
+from factorqp_jax.files.notes import note
+from factorqp_jax.inputs import timeline
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status
@@ -44,6 +46,7 @@ def run(args: Namespace) -> None:
         every=args.every,
         initial=mandate.values.get("holdings"),
         cash_return=mandate.values.get("risk_free_rate", 0.0) / periods,
+        benchmark=mandate.values.get("benchmark"),
         **costs,
     )
     picture(
@@ -51,8 +54,13 @@ def run(args: Namespace) -> None:
         functools.partial(plots.wealth, result),
         functools.partial(plots.drawdown, result),
     )
-    write_csv(_by_date(result))
-    figures = pd.Series(result.summary(args.periods_per_year))
+    by_date = _by_date(result)
+    write_csv(by_date)
+    periods_per_year = args.periods_per_year
+    if periods_per_year is None and timeline.as_dates(by_date.index) is None:
+        note("The rows have no dates, so a year is taken to be 252. Give --periods-per-year")
+        periods_per_year = 252
+    figures: Any = result.summary(periods_per_year)
     lines = {
         name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
     }

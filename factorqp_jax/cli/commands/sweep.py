@@ -53,16 +53,20 @@ def run(args: Namespace) -> None:
         note(f"{args.out} was begun with expected returns that are not resampled, and went on so")
 
     num_failed = sum(result.failures.values())
-    lines = describe_problem(args, given, mandate) | _describe(result, args.generator)
+    benchmarked = "benchmark" in mandate.values
+    lines = describe_problem(args, given, mandate) | _describe(result, args.generator, benchmarked)
     print_summary(lines, sys.stdout)
     if args.figures:
         table = result.to_frame()
+        if benchmarked:  # The column `volatility` stays, for the programs that read it.
+            table["tracking_error"] = table.volatility
         write_csv(table.assign(status=[Status(s).name for s in table.status]), args.figures)
     if num_failed < result.count:
         _print_largest_holdings(result)
+        risk = "tracking error" if benchmarked else "volatility"
         picture(
             args.plot,
-            lambda ax: plots.distribution(result, ax=ax),
+            lambda ax: plots.distribution(result, ax=ax, label=risk).set_xlabel(risk),
             functools.partial(plots.weights, result),
         )
     if num_failed:
@@ -82,7 +86,7 @@ def _failures(result: Sweep) -> str:
     return "".join(f", {n:,} {status.name}" for status, n in result.failures.items())
 
 
-def _describe(result: Sweep, generator: str) -> dict[str, str]:
+def _describe(result: Sweep, generator: str, benchmarked: bool) -> dict[str, str]:
     usable = result.count - sum(result.failures.values())
     solved = f"{result.num_solved:,} of {result.count:,} scenarios ({generator})"
     if usable > result.num_solved:
@@ -96,7 +100,9 @@ def _describe(result: Sweep, generator: str) -> dict[str, str]:
         if usable and name in result.figures:
             form = ",.0f" if name == "held" else ".4g"
             low, middle, high = (format(x, form) for x in result.quantiles(name))
-            lines[name.replace("_", " ")] = f"median {middle}, 5% to 95%: {low} to {high}"
+            # With a benchmark, a solution's volatility is measured against it.
+            label = "tracking_error" if benchmarked and name == "volatility" else name
+            lines[label.replace("_", " ")] = f"median {middle}, 5% to 95%: {low} to {high}"
     return lines
 
 
