@@ -10,6 +10,7 @@ from jax import Array
 
 from factorqp_jax.backtests.failures import Verdict, verdict_on
 from factorqp_jax.backtests.result import Backtest
+from factorqp_jax.breaches import names_after_caps
 from factorqp_jax.inputs import setting
 from factorqp_jax.inputs.conversion import as_array, convert
 from factorqp_jax.inputs.labels import Aligner, AxisLabels, Labels, is_pandas
@@ -139,7 +140,7 @@ def _as_date(decision: Any, assets: Labels | None, p: int) -> Backtest:
         x = own.weights
         axes = (("asset", -1, order["asset"]),) if "asset" in order else ()
         date = Backtest(status=own.status, breaches=own.breaches)
-        date = relabelled(date, {"row": order.get("row")})
+        date = relabelled(date, {"row": names_after_caps(decision) or None})
     else:
         x, axes = convert(name, decision, ("asset",))
         date = Backtest(status=jnp.int32(0))

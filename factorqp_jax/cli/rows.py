@@ -41,7 +41,7 @@ class RowLimits:
             limits = self._limits("factors", given["factors"], "factor", model.factors)
             self._blocks.append(Block(None, limits))
 
-    def keywords(self, model: FactorModel, benchmark: np.ndarray | None) -> dict[str, Any]:
+    def keywords(self, model: FactorModel, benchmark: Any) -> dict[str, Any]:
         """The arguments of `Constraints` for these limits."""
         if not self._blocks:
             return {}
@@ -56,7 +56,7 @@ class RowLimits:
         limits = pd.concat([own for _, own in blocks])
         lower, upper, penalty = (limits[name].to_numpy() for name in ("lower", "upper", "penalty"))
         if np.isfinite(limits[list(ACTIVE)]).any(axis=None):
-            centre = jnp.sum(stacked * benchmark, axis=1)
+            centre = jnp.sum(stacked * np.atleast_2d(benchmark), axis=1)
             lower = jnp.maximum(lower, centre + limits["active_lower"].to_numpy())
             upper = jnp.minimum(upper, centre + limits["active_upper"].to_numpy())
         if not is_traced(stacked) and model.assets and limits.index.is_unique:
