@@ -55,11 +55,11 @@ class Cause(enum.IntEnum):
     ROW_TOO_LOW = 34, Status.INFEASIBLE, (
         "the bounds keep {limits} below its lower limit, by at least {detail:.6g}")
     BUDGET_EXCEEDED = 35, Status.INFEASIBLE, (
-        "the lower bounds add up to more than the budget, by {detail:.6g}. Reduce them or raise "
-        "the budget")
+        "the lower bounds add up to more than the budget, by {detail:.6g}. Reduce them, or raise "
+        "the budget or any max_trade")
     BUDGET_UNREACHED = 36, Status.INFEASIBLE, (
         "the upper bounds add up to less than the budget, by {detail:.6g}. Raise those of "
-        "investable assets, or reduce the budget")
+        "investable assets or any max_trade, or reduce the budget")
     RETURN_UNREACHED = 37, Status.INFEASIBLE, (
         "the target return is above what the constraints allow. Lower the target; "
         "efficient_frontier shows the range")
@@ -85,7 +85,8 @@ class Cause(enum.IntEnum):
         "a bound or cap is NaN, or budget, budget_weights or rows is not finite. Write no upper "
         "limit as inf, no lower limit as -inf, and no short sales as lower=0")
     BAD_TRADING = 45, Status.INVALID_INPUT, (
-        "previous or a trading cost is NaN or infinite, or a cost is negative. Correct it")
+        "previous or a trading cost is NaN or infinite, or a cost or max_trade is negative. "
+        "Correct it")
     BAD_BENCHMARK = 46, Status.INVALID_INPUT, (
         "benchmark or tracked has a NaN or infinite entry. Write 0 for an asset that it lacks")
     BAD_PARAMETER = 47, Status.INVALID_INPUT, (

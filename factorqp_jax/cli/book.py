@@ -40,10 +40,10 @@ class Book:
 
     @property
     def held(self) -> np.ndarray:
-        shares = pd.DataFrame(
-            [a.shares for a in self.accounts], columns=self.prices.index, dtype=float
-        )
-        return shares.fillna(0).to_numpy()
+        held = np.zeros((len(self.accounts), len(self.prices)))
+        for row, account in zip(held, self.accounts, strict=True):
+            row[self.prices.index.get_indexer(list(account.shares))] = list(account.shares.values())
+        return held
 
     @property
     def wealth(self) -> np.ndarray:

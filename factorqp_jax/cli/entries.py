@@ -77,7 +77,10 @@ class Entries:
             entry=name,
             pool=entry.get("pool", False),
             treat=treat,
-            rates={code.upper(): number("rates", rate) for code, rate in rates.items()},
+            rates={
+                code.replace("GBp", "GBX").upper(): number("rates", rate)
+                for code, rate in rates.items()
+            },
             **settings,
         )
 

@@ -6,6 +6,7 @@ header, or named by the user.
 
 import collections
 import re
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ class Wanted(NamedTuple):
         """The words that give a setting: a flag for the holdings, and otherwise a mandate's key."""
         if self.entry == "holdings":
             flag = {"table": "holdings-table", "rates": "rate"}.get(setting, setting)
-            given = f"{','.join(names)}={value}" if names else value
+            given = shlex.quote(f"{','.join(names)}={value}") if names else value
             return f"--{flag.replace('_', '-')} {given}".strip()
         if setting in ("treat", "account", "account_column"):
             value = f'"{value}"'

@@ -253,7 +253,7 @@ BBB,BIRCH,Energy,Equity,"39,700.00",39.70,"1,985.00",18.40,Xetra,EUR
 ZZSLA,TREASURY SL AGENCY,Cash and/or Derivatives,Money Market,300.00,0.30,3.00,100.00,-,USD
 USD,USD CASH,Cash and/or Derivatives,Cash,150.00,0.15,150.00,100.00,-,USD
 EUR,EUR CASH,Cash and/or Derivatives,Cash,-100.00,-0.10,-92.00,108.70,-,EUR
-ZZFUT,CASH COLLATERAL USD,Cash and/or Derivatives,Cash Collateral and Margins,50.00,0.05,50,100,-,USD
+ZZFUT,COLLATERAL USD,Cash and/or Derivatives,Cash Collateral and Margins,50.00,0.05,50,100,-,USD
 ESH6,EMINI MAR 26,Cash and/or Derivatives,Futures,0.00,0.00,2.00,"6,000.00",CME,USD
 
 "The content of this file is no advice."

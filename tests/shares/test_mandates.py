@@ -111,7 +111,7 @@ def test_a_book_keeps_binding_bands_at_any_wealth_and_equals_single_calls():
     paid = np.sum(np.where(t > 0, 0.001, -0.002) * t + 0.01 * np.abs(t) ** 1.5, axis=1)
     assert_allclose(found.costs, paid * wealth)
     assert np.all((found.costs <= found.cash) & (found.cash < found.costs + 1e-3 * wealth))
-    assert np.abs(w - np.asarray(x))[1:].max() < 1e-3
+    assert np.all(np.abs(w - np.asarray(x)).max(axis=1) < 2 * paid + 3 * prices.max() / wealth)
     for i in range(3):
         own = {"constraints": limits, "trading": fq.Trading(previous[i], **costs), "held": held[i]}
         assert_array_equal(

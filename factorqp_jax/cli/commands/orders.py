@@ -10,6 +10,7 @@ import pandas as pd
 
 from factorqp_jax import plots
 from factorqp_jax.cli import inputs
+from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.book import Book
 from factorqp_jax.cli.commands.shared import describe_problem, describe_solution
 from factorqp_jax.cli.mandate import Request
@@ -39,6 +40,8 @@ def run(args: Namespace) -> None:
     given = inputs.load(args)
     book = Book(args, given)
     mandate = Request(args, given, book)
+    if args.plot and book.has_many:
+        raise UsageError("--plot draws one account. Choose it with --account NAME")
     solution = mandate.solve(given.model, inputs.mean_returns(args, given))
     if not np.ndim(solution.status):  # Nothing in this mandate depends on the account.
         size = len(book.accounts)
@@ -52,7 +55,7 @@ def run(args: Namespace) -> None:
         lines |= _describe_book(book, outcomes)
     else:
         lines |= _describe_account(book, outcomes[0], solution[0])
-    picture(args.plot, functools.partial(plots.weights, solution if book.has_many else solution[0]))
+    picture(args.plot, functools.partial(plots.weights, solution[0]))
     write_csv(_table(book, outcomes))
     print_summary(lines)
     if passing := [outcome for outcome in outcomes if outcome.breaches]:
@@ -92,7 +95,8 @@ def _outcomes(
         **mandate.for_rounding(given.model),
     )
     breaches: dict[int, list[str]] = {}
-    for (i, limit), amount in found.breaches["amount"].items():
+    passed: Any = found.breaches
+    for (i, limit), amount in passed.amount.items():
         breaches.setdefault(i, []).append(f"{printable(limit)} by {amount:.4g}")
     shares = np.asarray(found.shares)
     outcomes = []
@@ -102,10 +106,10 @@ def _outcomes(
             status = "NO_PRICE" if is_usable(code) else status
             outcome = Outcome(name, status, held[i], held[i], wealth[i], 0, 0, "", failures[i])
         else:
-            passed = ", ".join(breaches.get(i, []))
+            text = ", ".join(breaches.get(i, []))
             figures = wealth[i], found.costs[i], found.tracking_error[i]
             outcome = Outcome(
-                name, "BREACHED" if passed else status, held[i], shares[i], *figures, passed, ""
+                name, "BREACHED" if text else status, held[i], shares[i], *figures, text, ""
             )
         outcomes.append(outcome)
     return outcomes

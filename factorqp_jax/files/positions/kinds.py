@@ -85,7 +85,8 @@ def _kind(line: Line, assets: Collection[str], ordinary: set[str]) -> tuple[str,
     if line.name in assets:
         return (CASH if bare and says(_CASH_WORD, labels) else SECURITY), ""
     if says(TOTAL_WORD, labels) and math.isnan(line.price):
-        return TOTAL, ""
+        blank = all(map(math.isnan, (line.value, line.weight, line.quantity)))
+        return (OUT, "a total without a figure") if blank else (TOTAL, "")
     if SUMMARY.fullmatch(labels[0] if labels else "") and not line.name.isupper():
         return (TOTAL, "") if labels[0].lower().startswith("sum") else (OUT, "a summary")
     figures = [x for x in (line.value, line.weight) if not math.isnan(x)] or [line.quantity]

@@ -192,7 +192,7 @@ def _currency(section: Section, row: Row, j: int | None, stated: str) -> str:
         places = [row.cell(j), beside, re.sub(r"\((p|pence)\)", " GBX", header[j]), stated]
         places += [_SIGNS[sign] for sign in _SIGNS if sign in row.cell(j) + header[j]]
     codes = (match[0] for text in places if (match := CURRENCY.search(text)))
-    return next(codes, "$" if "$" in places else stated).replace("GBp", "GBX")
+    return next(codes, "$" if "$" in places else stated).replace("GBp", "GBX").upper()
 
 
 def _bare(cell: Value) -> Value:

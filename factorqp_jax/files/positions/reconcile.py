@@ -139,7 +139,8 @@ def _arithmetic(line: Line, wanted: Wanted) -> Iterator[str]:
 def _multiplies(line: Line, wanted: Wanted) -> bool:
     """Whether quantity times price is the value. A price may be in pence, or per 100 of face."""
     product = abs(line.quantity * line.price) * (line.multiplier if line.multiplier > 0 else 1)
-    if math.isnan(product + line.value) or line.price_currency not in ("", "$", line.currency):
+    converted = line.price_currency not in ("", "$", "GBX", line.currency)
+    if math.isnan(product + line.value) or converted:
         return True
     if line.currency in wanted.rates:  # The user has said how far its value is converted.
         return True
@@ -162,8 +163,10 @@ def _currencies(lines: list[Line], wanted: Wanted) -> Iterator[str]:
     """All values are in one currency, after the rates that the user gave."""
     counted = [line for line in lines if line.kind in (SECURITY, CASH) and line.wanted != "weight"]
     groups: dict[str, list[Line]] = {}
+    in_pence = any(_currency_of(line) == "GBX" for line in counted)
     for line in counted:
-        currency = _currency_of(line)
+        # Shares may be valued in pence, but cash that names no currency is in pounds.
+        currency = _currency_of(line) or ("GBP" if in_pence and line.kind == CASH else "")
         line.rate = wanted.rates.get(currency, 1.0)
         if currency and currency not in wanted.rates and not line.declared and line.money != 0:
             groups.setdefault(currency, []).append(line)
