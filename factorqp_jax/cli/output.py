@@ -36,8 +36,9 @@ def write_csv(frame: pd.DataFrame, path: str | None = None) -> None:
 
 def print_summary(lines: dict[str, str], file: TextIO | None = None) -> None:
     """Prints to standard error by default, since standard output usually holds a table."""
+    width = max(16, *map(len, lines))
     for name, text in lines.items():
-        print(f"{name:<16} {text}", file=file or sys.stderr)
+        print(f"{name:<{width}} {text}", file=file or sys.stderr)
 
 
 def picture(path: str | None, *drawings: Callable[[Any], Any]) -> None:

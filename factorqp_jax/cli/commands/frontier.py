@@ -8,6 +8,7 @@ import pandas as pd
 from factorqp_jax import plots
 from factorqp_jax.cli.commands.shared import describe_problem, load_problem
 from factorqp_jax.cli.output import picture, print_summary, write_csv
+from factorqp_jax.files.notes import note
 
 
 def run(args: Namespace) -> None:
@@ -16,6 +17,8 @@ def run(args: Namespace) -> None:
     figures = pd.DataFrame(
         {"expected_return": points.expected_return, "volatility": points.volatility}
     )
+    if "benchmark" in mandate.values:  # The column keeps its name, for programs that read it.
+        note("With a benchmark, the column volatility is the tracking error")
     picture(args.plot, functools.partial(plots.frontier, points))
     write_csv(pd.concat([figures, points.weights], axis=1).rename_axis("point"))
     print_summary(describe_problem(args, given, mandate))

@@ -39,10 +39,11 @@ def describe_problem(args: Namespace, given: inputs.Inputs, mandate: Request) ->
 
 def describe_solution(solution: Solution) -> dict[str, str]:
     weights, breaches = pd.Series(solution.weights), pd.DataFrame(solution.breaches)
+    risk = "volatility" if fields(solution).benchmarked is None else "tracking error"
     lines = {
         "status": f"{Status(int(solution.status)).name} in {solution.iterations} iterations, "
         f"residual {float(solution.residual):.0e}",
-        "volatility": f"{float(solution.variance) ** 0.5:.6g}",
+        risk: f"{float(solution.variance) ** 0.5:.6g}",
         "held": f"{np.count_nonzero(weights):,}, led by {printable(weights.idxmax())} at "
         f"{weights.max():.2%}",
     }

@@ -18,8 +18,6 @@ def run(args: Namespace) -> None:
     solution = mandate.solve(given.model, mean).check()
     table = solution.weights.to_frame("weight")
     lines = describe_problem(args, given, mandate) | describe_solution(solution)
-    if "benchmark" in mandate.values:
-        lines["volatility"] += ", against the benchmark"
     if "holdings" in mandate.values:
         table["previous"] = np.asarray(mandate.values["holdings"], table.weight.dtype)
         table["trade"] = table.weight - table.previous
