@@ -155,7 +155,7 @@ def reason_for(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> st
     )
     if cause not in CONFLICTS or getattr(result, "periods", None) is None:
         return message
-    periods = [name("period", t) for t in np.flatnonzero(read(result.periods))]
+    periods = [name("period", t) for t in np.flatnonzero(read(result.periods)).tolist()]
     if "period" not in order:
         periods[1:] = (period.removeprefix("at position ") for period in periods[1:])
     return f"{message}, in the period{'s' * (len(periods) > 1)} {_joined(periods)}"

@@ -12,11 +12,12 @@ from factorqp_jax.inputs.records import fields, replaced
 from factorqp_jax.objectives import reading, statement
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.plans.result import Plan
+from factorqp_jax.plans.start import started
 from factorqp_jax.solution import Multipliers, Solution
 from factorqp_jax.solver import dispatch
 from factorqp_jax.solver.plan.derivative import differentiable
 from factorqp_jax.solver.plan.horizon import Horizon, Planning
-from factorqp_jax.solver.problem import Outcome, Point, Problem
+from factorqp_jax.solver.problem import Outcome, Problem
 from factorqp_jax.status import Cause, status_of
 from factorqp_jax.support.arrays import finite, first_true
 
@@ -45,9 +46,11 @@ def solve(mandate: Mandate, mu: Array, risk_aversion: Array, final: Array | None
     max_trade = jnp.inf if trading.max_trade is None else trading.max_trade
     horizon = Horizon(gain, lower, upper, row_upper, jnp.full(n, max_trade, mu.dtype))
 
-    control = statement.control(mandate, goal, _start(mandate, goal), fault)
+    control = statement.control(mandate, goal, None, fault)
+    control, steps = started(mandate, goal, problem, horizon, control)
     outcome = dispatch.solve_plan(problem, Planning(horizon, control), mandate.options.backend)
-    outcome = outcome._replace(detail=jnp.where(fault == Cause.NONE, outcome.detail, asset))
+    detail = jnp.where(fault == Cause.NONE, outcome.detail, asset)
+    outcome = outcome._replace(detail=detail, iterations=outcome.iterations + steps)
     return _read(mandate, goal, problem, horizon, outcome, mu)
 
 
@@ -109,17 +112,6 @@ def _times(count: Array, max_trade: Array) -> Array:
 def _clipped(value: Array, least: Array, most: Array) -> Array:
     """`clip`, whose derivative follows one argument at a tie."""
     return jnp.where(value < least, least, jnp.where(value > most, most, value))
-
-
-def _start(mandate: Mandate, goal: Goal) -> Point | None:
-    if (init := mandate.init) is None:
-        return None
-
-    def one(weights: Array, prices: Array, multipliers: Multipliers) -> Point | None:
-        start = init._replace(weights=weights, prices=prices, multipliers=multipliers)
-        return statement.warm_start(mandate._replace(init=start), goal)
-
-    return jax.vmap(one)(init.weights, init.prices, init.multipliers)
 
 
 def _read(

@@ -1,5 +1,6 @@
 """Plans against closed forms, against one period, and against Clarabel."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +8,9 @@ from numpy.testing import assert_allclose
 import factorqp_jax as fq
 from benchmarks import plan_crosscheck, plan_reference
 from benchmarks.families import as_model, expected_returns, market
+from benchmarks.plans import simulated
+from factorqp_jax.plans import statement
+from factorqp_jax.plans.start import started
 from tests.helpers import dense
 
 ANYTHING = fq.Constraints(lower=-np.inf, budget=None)
@@ -118,3 +122,15 @@ def test_prohibitive_numbers_change_nothing_else(dtype):
     upper[:2], d[0], cost[1], mu[2, 2] = 0.1, 1e15, 1e9, -1e9
     assert wanted[1, 2] > 0
     assert_allclose(weights(), wanted, atol=1e-11 if dtype == np.float64 else 1e-5)
+
+
+def test_a_start_from_one_period_saves_steps(needs_kernel, monkeypatch):
+    def steps():
+        jax.clear_caches()
+        return plan_reference.solve(simulated(4, 5, 300, 3)).check().iterations
+
+    monkeypatch.setattr(statement, "started", lambda *given: (started(*given)[0], 0))
+    with_it = steps()
+    monkeypatch.setattr(statement, "started", lambda *given: (given[-1], 0))
+    assert with_it.sum() < 0.75 * steps().sum()
+    jax.clear_caches()

@@ -82,7 +82,8 @@ class PlanDual(NamedTuple):
         # No best weight is further from zero than this, and a chain needs finite bounds.
         far = jnp.maximum(*map(jnp.abs, slants.holding)) + 2 * jnp.abs(model.prices * model.inverse)
         far = 2 * (jnp.max(far, axis=0, keepdims=True) + periods.extent)
-        chain = Chain(*slants, model.first.stiffness, *periods.bounds_within(far))
+        lower, upper = periods.bounds_within(far)
+        chain = Chain(slants.holding, slants.trading, model.first.stiffness, lower, upper)
         previous, max_trade = periods.previous, periods.horizon.max_trade
         if not periods.problem.curves:
             return State(slants, respond(chain, previous, max_trade))

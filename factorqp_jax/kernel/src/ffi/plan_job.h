@@ -38,7 +38,7 @@ struct Plans {
     auto attempt = [&](const Control<T>& how) {
       return planner.solve(p, horizon, how, outcomes.point.at<T>(at), outcomes.proof.at<T>(at));
     };
-    outcomes.write(at, control.values ? attempt_from_start(control, attempt) : attempt(control));
+    outcomes.write(at, attempt_from_start(control, attempt));
   }
 
   const Problems problems;

@@ -122,10 +122,11 @@ class Chain {
     template <bool FromBelow>
     void see(V key, V value) {
       const Mask<T> left = FromBelow ? key < at : key <= at;
-      k0 = left ? larger(k0, key) : k0;
-      v0 = left ? larger(v0, value) : v0;
-      k1 = left ? k1 : smaller(k1, key);
-      v1 = left ? v1 : smaller(v1, value);
+      const V inf = splat(kInf<T>);
+      k0 = larger(left ? key : -inf, k0);
+      v0 = larger(left ? value : -inf, v0);
+      k1 = smaller(left ? inf : key, k1);
+      v1 = smaller(left ? inf : value, v1);
     }
 
     V value() const {
