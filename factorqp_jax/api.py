@@ -4,8 +4,9 @@ from factorqp_jax import plots, scenarios
 from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.run import backtest
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.cvar.call import mean_cvar
 from factorqp_jax.engines import EngineInfo, engine_info
-from factorqp_jax.estimators import estimate_pca, estimate_regression
+from factorqp_jax.estimators import estimate_fundamental, estimate_pca, estimate_regression
 from factorqp_jax.explanation import Explanation, explain
 from factorqp_jax.files.notes import FileWarning
 from factorqp_jax.files.read import read_returns, read_risk_model
@@ -22,6 +23,7 @@ from factorqp_jax.objectives import (
 )
 from factorqp_jax.options import Options
 from factorqp_jax.paper import fixed_point, phi, psi
+from factorqp_jax.performance import Attribution, attribution, factor_returns
 from factorqp_jax.plans.call import plan
 from factorqp_jax.plans.result import Plan
 from factorqp_jax.relaxation import Remedy, relax
@@ -39,6 +41,7 @@ from factorqp_jax.views import black_litterman, implied_returns
 
 __all__ = [
     "Allocation",
+    "Attribution",
     "Backtest",
     "Constraints",
     "EngineInfo",
@@ -59,13 +62,16 @@ __all__ = [
     "Sweep",
     "Trading",
     "allocate",
+    "attribution",
     "backtest",
     "black_litterman",
     "efficient_frontier",
     "engine_info",
+    "estimate_fundamental",
     "estimate_pca",
     "estimate_regression",
     "explain",
+    "factor_returns",
     "factor_rows",
     "fit",
     "fixed_point",
@@ -73,6 +79,7 @@ __all__ = [
     "implied_returns",
     "load_sweep",
     "max_sharpe",
+    "mean_cvar",
     "mean_variance",
     "min_variance",
     "phi",

@@ -50,6 +50,8 @@ class Solution(Certified):
         residual: the scale-free optimality residual behind the status.
         trades: ``weights - previous``, exactly zero where nothing is traded; ``None`` without
             ``trading``.
+        cvar, value_at_risk: the mean of the tail's losses and the least of them, from
+            ``mean_cvar``; otherwise ``None``.
     """
 
     weights: Labelled = labelled_field("asset")
@@ -72,11 +74,13 @@ class Solution(Certified):
     _unit: Array
     _proof: Array  # marks the LIMITS, and then the rows, that a failure rests on
     _log_weights: Array | None
-    _benchmarked: Array | None  # None unless risk is against a benchmark
+    _benchmarked: Array | None  # None without a benchmark; in a backtest, its weights
     _terms: Array  # the objective's risk, return and costs
     _bound: Array | None  # None for a convex problem
     trades: Labelled = labelled_field("asset")
     _breaches: Array | None  # None if every limit is hard
+    cvar: Array | None
+    value_at_risk: Array | None
 
     @property
     def volatility(self) -> Array:

@@ -149,6 +149,15 @@ class Cause(enum.IntEnum):
     FINAL_UNREACHED = 69, Status.INFEASIBLE, (
         "max_trade is too small for the asset {asset} to reach final by the last period. Plan more "
         "periods, or raise max_trade")
+    BAD_FACTOR_RETURNS = 80, Status.INVALID_INPUT, (
+        "factor_returns has a NaN or infinite entry. Leave that scenario out, as dropna() does")
+    BAD_LEVEL = 81, Status.INVALID_INPUT, "level is not between 0 and 1. Write 95% as 0.95"
+    TAIL_UNSETTLED = 82, Status.INACCURATE, (
+        "the steps on CVaR ended at a residual of {residual:.1e}, above the tolerance, as they can "
+        "where the holdings have next to no specific risk. {precision}")
+    TAIL_RUNAWAY = 83, Status.INACCURATE, (
+        "the positions kept growing, so the reward probably outweighs CVaR at any size. Raise "
+        "risk_aversion, or add bounds or max_leverage")
     # fmt: on
 
 

@@ -17,6 +17,7 @@ from factorqp_jax.inputs.records import fields, order_of, relabelled, replaced
 from factorqp_jax.inputs.scalars import is_key
 from factorqp_jax.plans.result import Plan, first_period
 from factorqp_jax.solution import Solution
+from factorqp_jax.support.arrays import root
 from factorqp_jax.support.tuples import attached, with_attributes
 
 
@@ -134,7 +135,10 @@ def _figures(kept: Any) -> dict[str, Array]:
 
 
 def _as_date(decision: Any, assets: Labels | None, p: int) -> Backtest:
-    """A decision as one date: weights in the order of the columns, status and breaches."""
+    """A decision as one date: weights in the order of the columns, status, breaches and forecast.
+
+    Its ``against`` is the weights of the solve's benchmark, which the simulation turns into returns.
+    """
     name = "the policy's answer"
     axes: AxisLabels
     if isinstance(decision, Plan) and not np.ndim(decision.status):
@@ -143,15 +147,21 @@ def _as_date(decision: Any, assets: Labels | None, p: int) -> Backtest:
         own, order = fields(decision), order_of(decision)
         x = own.weights
         axes = (("asset", -1, order["asset"]),) if "asset" in order else ()
-        date = Backtest(status=own.status, breaches=own.breaches)
+        date = Backtest(status=own.status, breaches=own.breaches, forecast=root(own.variance))
+        against = own.benchmarked
         date = relabelled(date, {"row": order.get("row")})
     else:
         x, axes = convert(name, decision, ("asset",))
         date = Backtest(status=jnp.int32(0))
-    x = Aligner({"asset": assets} if assets else {}, {"asset": p}).align(name, x, axes, 0.0)
+        against = None
+    aligner = Aligner({"asset": assets} if assets else {}, {"asset": p})
+    x = aligner.align(name, x, axes, 0.0)
     if np.shape(x) != (p,):
         raise ValueError(
             f"{name} has shape {np.shape(x)}, but expected ({p},): one weight for each asset. For "
             "a grid of parameters, vmap the whole backtest"
         )
-    return replaced(date, weights=x)
+    if against is not None and not np.ndim(against):  # It was solved before the backtest.
+        return replaced(date, weights=x, forecast=None)
+    against = None if against is None else aligner.align(name, against, axes, 0.0)
+    return replaced(date, weights=x, against=against)

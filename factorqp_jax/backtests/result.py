@@ -33,6 +33,8 @@ class Backtest(Result):
             from the date on which wealth reaches zero.
         missing: how many held assets had no return, which counts as a return of zero.
         benchmark_returns: the benchmark's return on each date, or ``None`` without one.
+        forecast: the volatility that the last solve expected, in its model's units. It is NaN
+            after a failed solve, and ``None`` if the policy returns plain weights.
     """
 
     returns: Labelled = labelled_field("date")
@@ -46,6 +48,8 @@ class Backtest(Result):
     _breaches: Array | None  # None if every limit is hard.
     _figures: dict[str, Array] | None  # None without `keep`.
     benchmark_returns: "Labelled | None" = labelled_field("date")
+    forecast: "Labelled | None" = labelled_field("date")
+    _against: Array | None  # The return of the benchmark that the solve had, if it had one.
 
     @property
     def figures(self) -> dict[str, Labelled]:
@@ -85,7 +89,7 @@ class Backtest(Result):
         a warning.
         """
         own, dates = fields(self), order_of(self).get("date", ())
-        per_year = _periods_per_year(periods_per_year, dates)
+        per_year = year_length(periods_per_year, dates)
         final, excess = own.wealth[..., -1], own.returns - own.cash
         growth = jnp.where(final <= 0, 1, final) ** (per_year / own.returns.shape[-1])
 
@@ -116,6 +120,25 @@ class Backtest(Result):
             return pd.DataFrame(jax.tree.map(np.array, figures))[list(figures)]
         return pd.Series({name: value.item() for name, value in figures.items()}, dtype=object)
 
+    def bias_statistic(self, periods: float = 1) -> Array:
+        """The standard deviation of each date's return over its ``forecast``, for each history.
+
+        It is 1 if the forecasts were right, and above 1 if they were too low. Over T dates of
+        normal returns, right forecasts give 1 ± √(2/T) in 95% of histories. The return is over
+        the solve's benchmark, if it had one. Dates without a positive forecast are left out.
+
+        Args:
+            periods: how many dates the model's variances cover, such as 252 for an annualised
+                model of daily returns.
+        """
+        returns, forecast = returns_and_forecasts(self, periods)
+        known = forecast > 0
+        count = jnp.sum(known, axis=-1, dtype=returns.dtype)
+        scores = jnp.where(known, returns, 0) / jnp.where(known, forecast, 1)
+        mean = divide(jnp.sum(scores, axis=-1), count)
+        squares = jnp.sum(jnp.where(known, scores - mean[..., None], 0) ** 2, axis=-1)
+        return jnp.where(count > 1, root(divide(squares, count - 1)), jnp.nan)
+
     def __getitem__(self, index: Any) -> "Backtest":
         return picked(self, fields(self).status.shape[:-1], index)
 
@@ -135,6 +158,20 @@ class Backtest(Result):
         return f"Backtest({text}{''.join(f', {n} {name}' for name, n in counts.items() if n)})"
 
 
+def returns_and_forecasts(result: Backtest, periods: float) -> tuple[Array, Array]:
+    """The returns whose risk the solves forecast, and those forecasts for one date."""
+    own = fields(result)
+    if own.forecast is None:
+        raise ValueError(
+            "The backtest has no forecasts. Let the policy solve, and return the Solution or the "
+            "Plan itself instead of its weights"
+        )
+    if not is_traced(periods) and not 0 < periods < np.inf:
+        raise ValueError(f"periods is {periods}, but expected a positive number")
+    returns = own.returns if own.against is None else own.returns - own.against
+    return returns, own.forecast / periods**0.5
+
+
 def _sharpe_error(excess: Array) -> Array:
     """The standard error of one period's Sharpe ratio, for independent returns.
 
@@ -148,7 +185,7 @@ def _sharpe_error(excess: Array) -> Array:
     return root(jnp.var(influence, axis=-1, ddof=1) / excess.shape[-1])
 
 
-def _periods_per_year(given: float | None, dates: Labels) -> float:
+def year_length(given: float | None, dates: Labels) -> float:
     if given is None:
         if timeline.as_dates(dates) is None:
             warn(

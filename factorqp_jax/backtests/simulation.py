@@ -81,12 +81,18 @@ def simulate(
         usable = is_usable(own.status)
         status = first_true({Status.INVALID_INPUT: usable & is_bad(own.weights)}, own.status)
         held = jnp.where(is_usable(status), finite(own.weights).astype(dtype), book.weights)
-        return answer._replace(date=replaced(answer.date, weights=held, status=status))
+        forecast = jax.tree.map(lambda a: jnp.where(is_usable(status), a, jnp.nan), own.forecast)
+        date = replaced(answer.date, weights=held, status=status, forecast=forecast)
+        return answer._replace(date=date)
 
-    def day(book: Book, held: Array, status: Array, figures: Any, row: _Row) -> Any:
+    def day(book: Book, held: Array, status: Array, wanted: Any, row: _Row) -> Any:
         earned, rate = finite(row.returns), finite(row.cash)
+
+        def return_of(weights: Array) -> Array:
+            return (jnp.sum(weights * earned) + (1 - jnp.sum(weights)) * rate).astype(dtype)
+
         costs = trading_cost(replaced(market.trading, previous=book.weights, **row.rates), held)
-        gain = jnp.sum(held * earned) + (1 - jnp.sum(held)) * rate - costs
+        gain = return_of(held) - costs
         broken = jnp.any(jnp.isinf(row.returns) & (held != 0)) | is_bad(row.cash)
         for name, cost in row.rates.items():  # An asset that is not listed yet may have no cost.
             due = held < 0 if name == "short_cost" else held != book.weights
@@ -116,7 +122,9 @@ def simulate(
             status=jnp.where(going, status, end),
             missing=jnp.sum(began & jnp.isnan(row.returns) & (held != 0), dtype=jnp.int32),
             cash=shown(rate),
-            figures=jax.tree.map(shown, figures),
+            figures=jax.tree.map(shown, wanted.figures),
+            forecast=jax.tree.map(shown, wanted.forecast),
+            against=jax.tree.map(lambda weights: shown(return_of(weights)), wanted.against),
             benchmark_returns=jax.tree.map(shown, row.benchmark_return),
         )
 
@@ -128,7 +136,7 @@ def simulate(
         def each(book: Book, inputs: tuple[Array, Any]) -> tuple[Book, Backtest]:
             trades, row = inputs
             held = jnp.where(trades, wanted.weights, book.weights)
-            book, today = day(book, held, jnp.where(trades, wanted.status, 0), wanted.figures, row)
+            book, today = day(book, held, jnp.where(trades, wanted.status, 0), wanted, row)
             if wanted.breaches is not None:
                 used = trades & is_usable(fields(today).status)
                 today = replaced(today, breaches=jnp.where(used, wanted.breaches, 0))

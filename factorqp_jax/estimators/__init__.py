@@ -1,11 +1,12 @@
 """Factor models from a table of returns.
 
-Both estimators take ``returns`` of shape ``(..., dates, p)``, oldest first, and these keywords:
+The estimators take ``returns`` of shape ``(..., dates, p)``, oldest first, and these keywords:
 
 - ``weights``: each date's weight, ``(..., dates)``, as ``aweights`` in ``numpy.cov``.
 - ``half_life``: weights that halve every so many dates into the past. It multiplies ``weights``.
 - ``periods_per_year``: multiplies every variance.
-- ``riskless``: assets, such as cash, that get no risk whatever their returns. It is a list of
+- ``riskless``, except in ``estimate_fundamental``:
+  assets, such as cash, that get no risk whatever their returns. It is a list of
   labels (positions, without labels), or a mask of booleans ``(..., p)``.
 
 NaN marks a missing return. Each asset is regressed on the factors over the dates that it has, so
@@ -18,5 +19,6 @@ variance is below 1e-4 of its asset's variance.
 """
 
 from factorqp_jax.estimators.calls import estimate_pca, estimate_regression
+from factorqp_jax.estimators.fundamental import estimate_fundamental
 
-__all__ = ["estimate_pca", "estimate_regression"]
+__all__ = ["estimate_fundamental", "estimate_pca", "estimate_regression"]

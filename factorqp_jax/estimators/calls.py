@@ -140,19 +140,24 @@ def _estimate(
     for name in sorted(given.keys() & {"weights", "factor_returns"}):
         if moved is not None and not (is_pandas(given[name]) or isinstance(given[name], Mapping)):
             arrays[name] = jnp.take(arrays[name], moved, -len(_AXES[name]))  # row for row
-    for name in ("weights", "half_life", "periods_per_year"):
-        if name in arrays and not is_traced(arrays[name]):
-            value = np.asarray(arrays[name])
-            if not np.all(value >= 0 if name == "weights" else value > 0):
-                raise ValueError(f"{name} must be positive, but has the value {value.min()}")
+    require_positive(arrays)
 
     patience = timeline.stale_after(returns.index if is_pandas(returns) else None)
     model, stopped = _compiled(count, shrink, patience, tuple(map(len, batches.values())), arrays)
     if not is_traced(model.investable):
         ended = np.asarray(stopped)
         usable = (np.asarray(model.investable) != 0) | ended
-        _report(usable, ended, arrays["returns"], assets or range(shape[-1]))
+        names = assets or range(shape[-1])
+        report(usable, ended, arrays["returns"], names, "Declare cash as riskless")
     return _labelled(model, assets, aligner.order.get("factor"))
+
+
+def require_positive(arrays: dict[str, Any]) -> None:
+    for name in ("weights", "half_life", "periods_per_year"):
+        if name in arrays and not is_traced(arrays[name]):
+            value = np.asarray(arrays[name])
+            if not np.all(value >= 0 if name == "weights" else value > 0):
+                raise ValueError(f"{name} must be positive, but has the value {value.min()}")
 
 
 def _labelled(model: FactorModel, assets: Labels | None, factors: Labels | None) -> FactorModel:
@@ -161,7 +166,9 @@ def _labelled(model: FactorModel, assets: Labels | None, factors: Labels | None)
     return relabelled(model, {"asset": assets, "factor": factors})
 
 
-def _report(usable: np.ndarray, stopped: np.ndarray, returns: Array, assets: Any) -> None:
+def report(usable: np.ndarray, stopped: np.ndarray, returns: Array, assets: Any, cash: str) -> None:
+    """Names the assets that were set aside. ``cash`` says what to do about cash."""
+
     def named(mask: np.ndarray) -> str:
         return listing(assets[i] for i in np.flatnonzero(mask.reshape(-1, len(assets)).any(axis=0)))
 
@@ -180,7 +187,7 @@ def _report(usable: np.ndarray, stopped: np.ndarray, returns: Array, assets: Any
     if not usable.all():
         warn(
             f"The assets {named(~usable)} are constant or have too few dates, so they were set "
-            "aside: they get a cautious risk, and are not investable. Declare cash as riskless"
+            f"aside: they get a cautious risk, and are not investable. {cash}"
         )
 
 
@@ -201,6 +208,18 @@ def as_model(found: panel.Estimate) -> FactorModel:
     )
 
 
+def date_weights(
+    returns: Array, weights: Array | None, half_life: Array | None
+) -> tuple[Array, Array]:
+    """Each date's weight, and whether the arguments are valid."""
+    weights = jnp.ones(len(returns), returns.dtype) if weights is None else weights
+    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0))
+    if half_life is not None:
+        weights *= jnp.exp2(-jnp.arange(len(returns), dtype=returns.dtype)[::-1] / half_life)
+        valid &= half_life > 0
+    return weights, valid
+
+
 def _one(
     count: int,
     shrink: bool,
@@ -213,11 +232,7 @@ def _one(
     riskless: Array | None = None,
 ) -> tuple[FactorModel, Array]:
     """The model, and which assets it has set aside only because they stopped trading."""
-    weights = jnp.ones(len(returns), returns.dtype) if weights is None else weights
-    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0))
-    if half_life is not None:
-        weights *= jnp.exp2(-jnp.arange(len(returns), dtype=returns.dtype)[::-1] / half_life)
-        valid &= half_life > 0
+    weights, valid = date_weights(returns, weights, half_life)
     mask = None if riskless is None else riskless != 0
     if factor_returns is None:
         found = panel.pca(returns, weights / jnp.sum(weights), count, shrink, mask)

@@ -79,14 +79,14 @@ def centre_of(assets: Sample, usable: Array) -> Array:
     return jnp.where(usable, assets.columns.level + assets.mean, jnp.nan)
 
 
-def _average(loadings: Array, usable: Array) -> Array:
+def average(loadings: Array, usable: Array) -> Array:
     return divide(jnp.sum(loadings, axis=0, keepdims=True), jnp.sum(usable, dtype=loadings.dtype))
 
 
 def _shrunk(found: Estimate, dates: Array) -> Estimate:
     """James and Stein's rule. Sampling error adds about d/(dates - 1) to each entry of V₁B₁²."""
     loadings, cov, specific, usable = found
-    spread = jnp.where(usable, loadings[:, 0] - _average(loadings, usable)[0, 0], 0)
+    spread = jnp.where(usable, loadings[:, 0] - average(loadings, usable)[0, 0], 0)
     noise = divide(jnp.sum(specific) / (dates - 1), cov[0] * jnp.sum(spread**2))
     return found._replace(loadings=loadings.at[:, 0].add(-jnp.minimum(noise, 1) * spread))
 
@@ -98,11 +98,11 @@ def _components(found: Estimate, dates: Array, shrink: bool) -> Estimate:
     return found._replace(specific=found.specific * (dates - 1 - count) / (dates - 1))
 
 
-def _floored(found: Estimate, variance: Array) -> Estimate:
+def floored(found: Estimate, variance: Array) -> Estimate:
     return found._replace(specific=jnp.maximum(found.specific, _FLOOR * variance))
 
 
-def _filled(found: Estimate, average: Array) -> Estimate:
+def filled(found: Estimate, stand_in: Array) -> Estimate:
     """With cautious numbers for the assets that were set aside, or NaN if all were."""
     loadings, cov, specific, usable = found
 
@@ -113,7 +113,7 @@ def _filled(found: Estimate, average: Array) -> Estimate:
 
     specific = jnp.where(usable, specific, specific[only_if(~usable.all(), cautious, jnp.int32(0))])
     specific = jnp.where(jnp.any(usable), specific, jnp.nan)
-    return Estimate(jnp.where(usable[:, None], loadings, average), cov, specific, usable)
+    return Estimate(jnp.where(usable[:, None], loadings, stand_in), cov, specific, usable)
 
 
 def _spoilt(found: Estimate, returns: Array) -> Estimate:
@@ -142,7 +142,7 @@ def complete_pca(
     explained = jnp.sum(vectors**2 * values[:, None], axis=0)
     residual = (spread - explained) * dates / (dates - 1 - len(values))
     found = Estimate(vectors.T * p**0.5, values / p * bessel(dates), residual, spread == spread)
-    return _floored(_components(found, dates, shrink), spread * bessel(dates))
+    return floored(_components(found, dates, shrink), spread * bessel(dates))
 
 
 def general_pca(
@@ -156,8 +156,8 @@ def general_pca(
     factors = divide(assets.centred.mix_columns(vectors), present * members)
     factors -= matmul(factors, assets.shares)[:, None]
     fitted = _general(assets, usable, factors, matmul(factors**2, assets.shares) * bessel(dates))
-    found = _floored(_components(fitted, dates, shrink), assets.variance)
-    return _filled(found, _average(fitted.loadings, usable))
+    found = floored(_components(fitted, dates, shrink), assets.variance)
+    return filled(found, average(fitted.loadings, usable))
 
 
 def pca(
@@ -221,14 +221,14 @@ def regression(
         loadings = solve_normal(moment[..., None], jnp.zeros_like(moment[:, :1]), cross)
         residual = (spread - jnp.sum(loadings * cross, axis=0)) * dates / (dates - 1 - count)
         found = Estimate(loadings.T, moment * bessel(dates), residual, spread == spread)
-        return _floored(found, spread * bessel(dates))
+        return floored(found, spread * bessel(dates))
 
     @jax.checkpoint
     def generally() -> Estimate:
         assets = sample(columns_of(returns, shares), weights)
         usable = usable_of(assets, count, riskless)
         found = _general(assets, usable, factors, moment * bessel(dates))
-        found = _filled(_floored(found, assets.variance), _average(found.loadings, usable))
+        found = filled(floored(found, assets.variance), average(found.loadings, usable))
         return _spoilt(found, returns)
 
     complete = is_complete(known[0], known[1] - known[0] ** 2, dates, count, riskless)

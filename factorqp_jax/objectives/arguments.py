@@ -37,6 +37,8 @@ _ARRAYS = {
     "asset": Spec(optional=True),
     "theta": Spec(("factor",)),
     "mu": Spec(("period", "asset")),
+    "factor_returns": Spec(("draw", "factor")),
+    "level": Spec(),
     "final": Spec(("asset",), optional=True, stretch=True, unnamed=0.0),
 }
 
@@ -74,6 +76,7 @@ def for_each_scenario(
     with placed((mandate, arrays), scenarios, mandate.options.backend):
         result = _jitted(function, mandate, arrays)
     _warn_of_columns(mandate, arrays)
+    aligner.order.pop("draw", None)
     return relabelled(result, aligner.order) if aligner.order else result
 
 
@@ -140,6 +143,8 @@ def _batches(mandate: Mandate, arrays: dict[str, Any]) -> dict[str, tuple[int, .
     periods = ("period",) if "mu" in arrays else ()
     if periods:
         sizes["period"] = np.shape(arrays["mu"])[-2]
+    if "factor_returns" in arrays:
+        sizes["draw"] = np.shape(arrays["factor_returns"])[-2]
     batches: dict[str, tuple[int, ...]] = {}
     for record in (mandate.model, mandate.constraints, mandate.trading):
         batches |= batches_of(record, sizes) if record else {}

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from factorqp_jax.certified import Certified
 from factorqp_jax.constraints import Constraints, Trading
+from factorqp_jax.inputs import setting
 from factorqp_jax.inputs.records import fields
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
@@ -50,6 +51,13 @@ class Mandate(NamedTuple):
         return jnp.asarray(
             thresholds(dtype).tol if self.options.tol is None else self.options.tol, dtype
         )
+
+    @property
+    def benchmarked(self) -> Array | None:
+        """What a result keeps of the benchmark. Only a backtest needs its weights."""
+        if self.benchmark is None:
+            return None
+        return finite(self.benchmark) if setting.current().backtest else jnp.zeros_like(self.tol)
 
     @property
     def budget_weights(self) -> Array:
@@ -105,3 +113,4 @@ class Goal(NamedTuple):
     budgeted: Array | bool = True  # whether the budget holds
     variance: Array | None = None  # see `Control.variance`; only without a benchmark
     longest_step: Array | None = None  # see `Control.longest_step`
+    factor_cov: Array | None = None  # The V of the risk, if it is not that of the tracking error.

@@ -110,7 +110,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
         aversion=lax.stop_gradient(jnp.asarray(goal.aversion, x.dtype)),
         reward=lax.stop_gradient(float(goal.reward is not None) - duals.get("target", zero)),
         log_weights=lax.stop_gradient(goal.log_weights),
-        benchmarked=None if mandate.benchmark is None else zero,
+        benchmarked=mandate.benchmarked,
         rate=zero,
         unit=zero + 1,
         prices=outcome.point.prices[:q],

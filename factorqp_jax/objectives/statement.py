@@ -13,7 +13,7 @@ from jax import Array
 from factorqp_jax.constraints import PENALTIES, Trading, costs_of, present
 from factorqp_jax.inputs import setting
 from factorqp_jax.inputs.records import fields
-from factorqp_jax.model import factor_covariance
+from factorqp_jax.model import dense_covariance, factor_covariance
 from factorqp_jax.objectives.mandate import Goal, Mandate
 from factorqp_jax.solver.curves import Barrier, Curve, Impact, Logarithm
 from factorqp_jax.solver.problem import DEFAULT_MAX_ITER, Control, Point, Problem
@@ -131,6 +131,20 @@ def risk_of(mandate: Mandate, goal: Goal) -> tuple[Array, Array | None]:
     return aversion, centre
 
 
+def _with_own_covariance(
+    mandate: Mandate, own: Array, tracking: Array | None, aversion: Array
+) -> tuple[Array, list[Array]]:
+    """The mean of a goal's V and the tracking error's, and the gain that `risk_of` then misses."""
+    tracked = mandate.constraints.tracked
+    if tracking is None or tracked is None:
+        return own, []
+    share, loadings = divide(finite(tracking), aversion), finite(mandate.model.loadings)
+    given = finite(dense_covariance(mandate.model))
+    apart = -finite(tracked) + (0 if mandate.benchmark is None else finite(mandate.benchmark))
+    prices = aversion * share * (1 - share) * matmul(own - given, matmul(apart, loadings))
+    return (1 - share) * own + share * given, [matmul(loadings, prices)]
+
+
 def state(mandate: Mandate, goal: Goal) -> Problem:
     model, trading = mandate.model, mandate.trading
     loadings, cov, d = model.loadings, factor_covariance(model), model.specific_var
@@ -141,6 +155,9 @@ def state(mandate: Mandate, goal: Goal) -> Problem:
     gains = [] if goal.reward is None else [goal.reward * jnp.asarray(goal.charged, d.dtype)]
     if centre is not None:
         gains.append(aversion * (finite(d) * centre))
+    if goal.factor_cov is not None and model.num_factors:
+        cov, more = _with_own_covariance(mandate, goal.factor_cov, goal.tracking, aversion)
+        gains += more
     ridge = None
     if trading is not None:
         ridge = jnp.atleast_1d(

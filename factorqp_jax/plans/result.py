@@ -46,6 +46,7 @@ class Plan(Certified):
     _prices: Array
     _multipliers: Multipliers
     _breaches: Array | None
+    _benchmarked: Array | None  # As in `Solution`, without an axis of periods.
 
     _advice = "Loosen a limit, or give a row or a cap a penalty"
 
@@ -68,6 +69,7 @@ def first_period(plan: Plan) -> Solution:
     own = fields(plan)
     first = jax.tree.map(
         lambda a: jnp.asarray(a)[0],
-        {name: getattr(own, name) for name in ("weights", "multipliers", "breaches")},
+        {name: getattr(own, name) for name in ("weights", "variance", "multipliers", "breaches")},
     )
+    first["benchmarked"] = own.benchmarked
     return relabelled(Solution(**first, proof=own.proof, **verdict_of(plan)), order_of(plan))

@@ -157,6 +157,7 @@ def _read(
     used = outcome.proof != 0
     cause, detail, proof = reading.failure(model, layout, outcome._replace(proof=jnp.any(used, 0)))
     return Plan(
+        benchmarked=mandate.benchmarked,
         weights=point.values,
         **jax.tree.map(lambda value: reading.reported(outcome, value), figures),
         status=status_of(cause),
