@@ -162,6 +162,8 @@ def explain(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, but got {type(solution).__name__}")
+    if solution.cvar is not None:
+        raise ValueError("explain takes no solution of mean_cvar. risk_report splits its variance")
     if expected_returns is not None and linear is not None:
         raise TypeError("Give expected_returns or linear, not both")
     vectors = {"expected_returns": expected_returns, "linear": linear}

@@ -138,10 +138,12 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
         residual = jnp.where(riskless, divide(jnp.sum(terms) - old.bound, size), residual)
 
         converged = solved & (residual <= tol)
+        first = old.solves == 0
         checks = {
             Cause.NONE: converged,
             Cause.TAIL_RUNAWAY: solved & (cvar > old.ceiling),
-            Cause.TAIL_UNSETTLED: solved,
+            # A sharp tail can hide a factor's risk from a later solve, but not from the first.
+            Cause.TAIL_UNSETTLED: solved | (~first & (outcome.cause == Cause.FREE_LUNCH)),
         }
         cause = first_true(checks, outcome.cause)
         steps = old.steps + outcome.iterations
@@ -149,10 +151,9 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
             cause=cause, iterations=steps, residual=jnp.maximum(residual, outcome.residual)
         )
         result = result._replace(outcome=outcome, guess=new.guess)
-        going = (cause == Cause.TAIL_UNSETTLED) | (outcome.cause == Cause.STALLED)
+        going = (solved & (cause == Cause.TAIL_UNSETTLED)) | (cause == Cause.STALLED)
         going |= riskless & ~converged
 
-        first = old.solves == 0
         moved = _shortened(problem, at, new, first | ~going | riskless | old.done)
         moved = choose(moved.tail.cvar > 0, moved, at)
         after = old.scale.after(moved.tail.cvar)
@@ -184,7 +185,9 @@ def _first_state(problem: TailProblem, slight: Array) -> _State:
     mandate = problem.mandate
     d, zero = finite(mandate.model.specific_var), jnp.zeros_like(mandate.tol)
     active = jnp.ones_like(d) / len(d)
-    position = problem.position(active).at[-1].set(jnp.sqrt(jnp.mean(d) / 10))
+    position = problem.position(active)
+    spread = jnp.mean(d) + jnp.mean(matmul(position[:-1], problem.scenarios) ** 2)
+    position = position.at[-1].set(jnp.sqrt(spread / 10))
     if mandate.init is not None:
         known = problem.position(problem.active(mandate.init.weights))
         position = jnp.where(known[-1] > 0, known, position)
