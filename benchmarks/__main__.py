@@ -17,6 +17,7 @@ from benchmarks import (
     paths,
     peers,
     pipeline,
+    risk,
     scale,
     speed,
 )
@@ -30,6 +31,7 @@ SECTIONS = {
     "models": speed.other_models,
     "gradients": speed.gradients,
     "estimators": pipeline.estimators,
+    "risk": risk.show,
     "backtests": pipeline.backtests,
     "paths": paths.show,
     "files": pipeline.files,

@@ -138,7 +138,7 @@ def _figures(kept: Any) -> dict[str, Array]:
 def _as_date(decision: Any, assets: Labels | None, p: int) -> Backtest:
     """A decision as one date: weights in the order of the columns, status, breaches and forecast.
 
-    Its ``against`` is the weights of the solve's benchmark, which the simulation turns into returns.
+    Its ``against`` is the solve's benchmark, which the simulation turns into returns.
     """
     name = "the policy's answer"
     axes: AxisLabels

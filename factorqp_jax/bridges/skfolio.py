@@ -14,6 +14,7 @@ from sklearn.utils.validation import validate_data
 
 from factorqp_jax import objectives
 from factorqp_jax.constraints import Constraints, Trading, present
+from factorqp_jax.cvar.call import mean_cvar
 from factorqp_jax.estimators import estimate_pca
 from factorqp_jax.inputs import setting, timeline
 from factorqp_jax.inputs.arguments import widened, without_labels
@@ -21,6 +22,7 @@ from factorqp_jax.inputs.conversion import as_array
 from factorqp_jax.inputs.records import fields, relabelled, replaced
 from factorqp_jax.model import FactorModel
 from factorqp_jax.options import Options
+from factorqp_jax.performance import factor_returns
 from factorqp_jax.support.precision import float64
 
 __all__ = ["FactorOptimization"]
@@ -30,6 +32,7 @@ _NUMBERS = {
     "min_variance": None,
     "risk_parity": None,
     "mean_variance": "risk_aversion",
+    "mean_cvar": "risk_aversion",
     "max_sharpe": "risk_free_rate",
     "target_return": "target",
     "target_volatility": "target",
@@ -48,7 +51,10 @@ class FactorOptimization(BaseOptimization):
             covariance. Without a prior, it is ``estimate_pca``'s, with the mean returns.
         num_factors: for ``estimate_pca``; fewer are used if the data allow no more.
         constraints: a ``Constraints``. Labels in it are aligned with the columns of X.
-        risk_aversion: γ of (γ/2)·variance, so twice skfolio's own.
+        risk_aversion: γ of (γ/2)·variance, so twice skfolio's own. For ``mean_cvar`` it is the same
+            as skfolio's.
+        cvar_beta: the ``level`` of ``mean_cvar``. Its scenarios are the ``factor_returns`` of X, or
+            of the prior's returns.
         transaction_costs: the linear cost, which skfolio also charges to the portfolio. As in
             ``MeanRisk``, it does not change the weights of least risk or of risk parity.
         max_total_turnover: a cap on Σ|trade|. skfolio's own ``max_turnover`` is for each asset.
@@ -86,6 +92,7 @@ class FactorOptimization(BaseOptimization):
         portfolio_params: dict[str, Any] | None = None,
         fallback: Any = None,
         raise_on_failure: bool = True,
+        cvar_beta: float = 0.95,
     ) -> None:
         super().__init__(
             portfolio_params=portfolio_params,
@@ -107,6 +114,7 @@ class FactorOptimization(BaseOptimization):
             max_total_turnover,
         )
         self.cardinality = cardinality
+        self.cvar_beta = cvar_beta
         self.threshold_long, self.threshold_short = threshold_long, threshold_short
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -156,11 +164,30 @@ class FactorOptimization(BaseOptimization):
                 if number
                 else [_among(self.risk_budgets, assets)] * (name == "risk_parity")
             )
-            self.solution_ = getattr(objectives, name)(
-                model, *own, **self._keywords(name, assets)
-            ).check()
+            keywords = self._keywords(name, assets)
+            if name == "mean_cvar":
+                own.insert(1, self._scenarios(X))
+                solution = mean_cvar(model, *own, level=self.cvar_beta, **keywords)
+            else:
+                solution = getattr(objectives, name)(model, *own, **keywords)
+            self.solution_ = solution.check()
         self.weights_ = np.array(fields(self.solution_).weights)
         return self
+
+    def _scenarios(self, X: Any) -> Any:
+        if self.prior_estimator is None:
+            return factor_returns(self.model_, np.asarray(X, float))
+        prior = self.prior_estimator_.return_distribution_
+        if prior.sample_weight is not None:
+            raise ValueError(
+                "mean_cvar takes equally likely scenarios, but the prior has sample weights"
+            )
+        if self.model_.num_factors >= self.model_.num_assets:
+            raise ValueError(
+                "mean_cvar needs a factor model, but the prior has only a covariance. Use a factor "
+                "prior, or none"
+            )
+        return factor_returns(self.model_, prior.returns)
 
     def _estimated(self, returns: np.ndarray) -> tuple[FactorModel, np.ndarray]:
         count = max(min(self.num_factors, len(returns) - 2, returns.shape[1] - 1), 0)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from factorqp_jax import __version__
+from factorqp_jax.cli import estimate_flags
 
 OBJECTIVES = (
     "min-variance",
@@ -14,6 +15,7 @@ OBJECTIVES = (
     "target-return",
     "target-volatility",
     "risk-parity",
+    "mean-cvar",
 )
 
 
@@ -137,7 +139,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
             "--risk-aversion",
             type=_POSITIVE,
             metavar="GAMMA",
-            help="for mean-variance (default: 1), or for min-variance with costs (default: 2)",
+            help="for mean-variance or -cvar (default: 1), or for min-variance with costs (default: 2)",
         )
         add(
             "--risk-free-rate",
@@ -145,6 +147,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
             metavar="RATE",
             help="for max-sharpe; in a backtest, also what cash earns (default: 0)",
         )
+        add("--level", type=_REAL, help="of the tail, for mean-cvar (default: 0.95)")
         add("--target", type=_REAL, help="for target-return and target-volatility")
     add(
         "--max-weight",
@@ -262,4 +265,5 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=_within(int, 0, 2**31 - 1), default=0)
     add("--out", metavar="FOLDER", help="write results there as they come, and resume from there")
     add("--figures", metavar="CSV", help="write each scenario's figures there")
+    estimate_flags.declare(commands, _POSITIVE)
     return top

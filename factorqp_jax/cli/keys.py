@@ -16,7 +16,7 @@ CAPS = ("max_leverage", "max_tracking_error", "max_holdings")
 LIMITS = ("budget", *CAPS, "leverage_penalty", "tracking_penalty")
 TRADE_LIMITS = ("max_turnover", "max_trades", "turnover_penalty")
 SEARCH = ("gap", "max_nodes")
-GOALS = ("risk_aversion", "risk_free_rate", "target")
+GOALS = ("risk_aversion", "risk_free_rate", "target", "level")
 NUMBERS = (*GOALS, *LIMITS, *TRADE_LIMITS, "row_penalty", "horizon", *SEARCH)
 SIZES = {
     "min_holding": 0.0,
@@ -35,6 +35,7 @@ VECTORS = (*POSITIONS, *BOUNDS, *ACTIVE, *SIZES, *COSTS, "expected_returns", "ri
 OWN = {
     "min-variance": (),
     "mean-variance": ("expected_returns", "risk_aversion"),
+    "mean-cvar": ("expected_returns", "risk_aversion", "level"),
     "max-sharpe": ("expected_returns", "risk_free_rate"),
     "target-return": ("expected_returns", "target"),
     "target-volatility": ("expected_returns", "target"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from factorqp_jax import objectives
-from factorqp_jax.cli import keys, settings
+from factorqp_jax.cli import keys, settings, tail_risk
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.book import Book
 from factorqp_jax.cli.entries import Entries
@@ -29,6 +29,7 @@ class Request:
 
     def __init__(self, args: Namespace, inputs: Inputs, book: Book | None = None) -> None:
         self._args = args
+        self._history = inputs.returns
         model = inputs.model
         self.assets = model.assets or tuple(f"asset {i}" for i in range(model.num_assets))
         self.objective, given = settings.merged(args)
@@ -184,6 +185,12 @@ class Request:
             mean = black_litterman(model, mean, views, returns, view_var=variances, tau=self._tau)
         return found | {"expected_returns": mean}
 
-    def solve(self, model: FactorModel, mean: Any, previous: Any = None, **more: Any) -> Any:
+    def solve(
+        self, model: FactorModel, mean: Any, previous: Any = None, history: Any = None, **more: Any
+    ) -> Any:
+        if self.objective == "mean-cvar":
+            given = self.own(model, mean) | self.keywords(model, previous)
+            history = self._history if history is None else history
+            return tail_risk.solve(self._args, model, history, **given)
         function = getattr(objectives, self.objective.replace("-", "_"))
         return function(model, **self.own(model, mean), **self.keywords(model, previous), **more)

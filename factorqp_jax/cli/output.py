@@ -44,11 +44,15 @@ def picture(path: str | None, *drawings: Callable[[Any], Any]) -> None:
     """Saves one panel for each ``drawing(ax)``, if there is a path."""
     if path is None:
         return
+    figure = new_figure(8, 2 + 3 * len(drawings))
+    for panel, drawing in enumerate(drawings, 1):
+        drawing(figure.add_subplot(len(drawings), 1, panel))
+    figure.savefig(path)
+
+
+def new_figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise UsageError("--plot needs `pip install matplotlib`") from None
-    figure = Figure(figsize=(8, 2 + 3 * len(drawings)), layout="constrained")
-    for panel, drawing in enumerate(drawings, 1):
-        drawing(figure.add_subplot(len(drawings), 1, panel))
-    figure.savefig(path)
+    return Figure(figsize=(width, height), layout="constrained")

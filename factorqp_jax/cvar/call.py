@@ -35,7 +35,7 @@ def mean_cvar(
     init: Solution | None = None,
     options: Options | None = None,
 ) -> Solution:
-    """Minimises ``γ·CVaR(loss) - μᵀx``, where CVaR is the mean of the worst ``1 - level`` of losses.
+    """Minimises ``γ·CVaR(loss) - μᵀx``, where CVaR is the mean loss in the worst ``1 - level``.
 
     The loss is ``-(Bᵀx)ᵀf - ε``. Here f is one of the equally likely ``factor_returns``, of shape
     ``(..., S, q)``, with their mean as it is given, and ε is normal with variance ``Σ d x²``. So f,

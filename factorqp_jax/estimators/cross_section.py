@@ -1,8 +1,8 @@
 """Regresses each date's returns on the assets' exposures, which may be collinear.
 
-Of the factor returns that fit equally well it takes those of least Σₖ Gₖₖfₖ², where G = BᵀWB and the
-sum leaves out the market: the first factor to which all assets have the same exposure. Beside a
-market, a full set of industries then has a weighted mean return of zero, as is the custom.
+Of the factor returns that fit equally well it takes those of least Σₖ Gₖₖfₖ², where G = BᵀWB and
+the sum leaves out the market: the first factor to which all assets have the same exposure. Beside
+a market, a full set of industries then has a weighted mean return of zero, as is the custom.
 """
 
 from typing import Any, NamedTuple

@@ -104,7 +104,7 @@ def estimate_fundamental(
 
 
 def _aligner(returns: Data) -> Aligner:
-    """In a backtest or a resample, plain returns have the columns of the table that it was given."""
+    """In a backtest or a resample, plain returns have the columns of its table."""
     assets, shape = setting.current().assets, np.shape(returns)
     if is_pandas(returns) or not shape:
         return Aligner()
@@ -143,7 +143,7 @@ def _compiled(patience: int, ranks: tuple[int, ...], arrays: dict[str, Any]) -> 
 
 
 def _factor_covariance(fits: CrossSection, weights: Weights) -> Array:
-    """Each factor's variance is over the dates on which it has members, and V stays semidefinite."""
+    """Each factor's variance is over the dates when it has members, and V stays semidefinite."""
     factors = jnp.where(fits.members > 0, fits.factors, jnp.nan)
     found = sample(columns_of(factors, weights.shares), weights)
     centred = found.columns.values - found.columns.seen * found.mean[None]

@@ -1,6 +1,5 @@
 """``factorqp backtest`` rebalances through a history, and prints each date."""
 
-import functools
 from argparse import Namespace
 from typing import Any
 
@@ -13,10 +12,12 @@ from factorqp_jax.backtests.result import Backtest
 from factorqp_jax.backtests.run import backtest
 from factorqp_jax.cli.arguments import UsageError
 from factorqp_jax.cli.commands.shared import describe_problem, load_problem
-from factorqp_jax.cli.output import picture, print_summary, write_csv
+from factorqp_jax.cli.output import new_figure, print_summary, write_csv
 from factorqp_jax.files.notes import note
 from factorqp_jax.inputs import timeline
-from factorqp_jax.inputs.records import fields
+from factorqp_jax.inputs.records import fields, relabelled
+from factorqp_jax.model import FactorModel
+from factorqp_jax.performance import Attribution, attribution
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status
 from factorqp_jax.support.arrays import finite
@@ -34,7 +35,11 @@ def run(args: Namespace) -> None:
 
     def policy(now: Any) -> Solution:
         mean = finite(jnp.nanmean(now.history, axis=0)) * periods
-        return mandate.solve(given.estimate(now.history), mean, now.weights)
+        return mandate.solve(given.estimate(now.history), mean, now.weights, now.history)
+
+    def keep(now: Any, _: Solution) -> dict[str, Any]:
+        model = given.estimate(now.history)
+        return {"loadings": model.loadings, "specific_var": model.specific_var}
 
     costs = {name: mandate.values[name] for name in _CHARGED if name in mandate.values}
     if "short_cost" in costs:  # With --periods-per-year, the mandate's rates are for a year.
@@ -47,12 +52,8 @@ def run(args: Namespace) -> None:
         initial=mandate.values.get("holdings"),
         cash_return=mandate.values.get("risk_free_rate", 0.0) / periods,
         benchmark=mandate.values.get("benchmark"),
+        keep=keep if args.plot else None,
         **costs,
-    )
-    picture(
-        args.plot,
-        functools.partial(plots.wealth, result),
-        functools.partial(plots.drawdown, result),
     )
     by_date = _by_date(result)
     write_csv(by_date)
@@ -60,7 +61,15 @@ def run(args: Namespace) -> None:
     if periods_per_year is None and timeline.as_dates(by_date.index) is None:
         note("The rows have no dates, so a year is taken to be 252. Give --periods-per-year")
         periods_per_year = 252
+    if args.plot:
+        sources = _sources(result, given.returns, mandate.values.get("benchmark"))
+        page = new_figure(8.3, 11.7)
+        plots.report(
+            result, sources, periods=periods, periods_per_year=periods_per_year, figure=page
+        )
+        page.savefig(args.plot)
     figures = pd.Series(result.summary(periods_per_year))
+    figures["bias_statistic"] = float(result.bias_statistic(periods))
     lines = {
         name.replace("_", " "): f"{value:.4g}" for name, value in figures.drop("ruined").items()
     }
@@ -69,6 +78,15 @@ def run(args: Namespace) -> None:
         raise SolveError("wealth reached zero")
     if figures["failed_solves"]:
         raise SolveError(f"{figures['failed_solves']} solves failed, and kept the holdings")
+
+
+def _sources(result: Backtest, returns: pd.DataFrame, benchmark: Any) -> Attribution:
+    """Splits each date's return by the model of its rebalance."""
+    kept = fields(result).figures
+    model = FactorModel(kept["loadings"], factor_var=1.0, specific_var=kept["specific_var"])
+    names = tuple(f"PC{k + 1}" for k in range(model.num_factors))
+    model = relabelled(model, {"asset": tuple(returns.columns), "factor": names})
+    return attribution(model, result.weights, returns, benchmark=benchmark)
 
 
 def _by_date(result: Backtest) -> pd.DataFrame:

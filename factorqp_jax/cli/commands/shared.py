@@ -52,6 +52,8 @@ def describe_solution(solution: Solution) -> dict[str, str]:
         lines["breaches"] = ", ".join(f"{printable(name)} by {x:.4g}" for name, x in passed.items())
     if solution.expected_return is not None:
         lines["expected return"] = f"{solution.expected_return:.6g}"
+    if solution.cvar is not None:
+        lines["cvar"] = f"{solution.cvar:.6g}, beyond a loss of {solution.value_at_risk:.6g}"
     if (weights < 0).any():
         lines["long, short"] = (
             f"{weights.clip(lower=0).sum():.2%}, {weights.clip(upper=0).sum():.2%}"

@@ -1,4 +1,7 @@
-"""Pictures of results. Each draws on ``ax``, or on new matplotlib axes, and returns them."""
+"""Pictures of results. Each draws on ``ax``, or on new matplotlib axes, and returns them.
+
+The exception is `report`, which fills a whole figure.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,8 @@ from factorqp_jax.explanation import Explanation
 from factorqp_jax.inputs.conversion import Data, convert
 from factorqp_jax.inputs.labels import Aligner
 from factorqp_jax.inputs.records import fields, order_of
+from factorqp_jax.plots.axes import _axes, _dates, _names, _percent
+from factorqp_jax.plots.committee import report
 from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import has_failed, is_usable
@@ -31,30 +36,11 @@ __all__ = [
     "fan",
     "frontier",
     "losses",
+    "report",
     "trades",
     "wealth",
     "weights",
 ]
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _percent(*axes: Any) -> None:
-    from matplotlib.ticker import PercentFormatter
-
-    for axis in axes:
-        axis.set_major_formatter(PercentFormatter(1))
-
-
-def _names(labels: Any, positions: Any, kind: str) -> list[str]:
-    """The labels as text. Dollar signs are escaped, or matplotlib would read mathematics."""
-    return [str(labels[i]).replace("$", r"\$") if labels else f"{kind} {i}" for i in positions]
 
 
 def weights(result: Solution | Sweep, ax: Axes | None = None, *, most: int = 20) -> Axes:
@@ -218,13 +204,6 @@ def distribution(
     if figure.endswith(("volatility", "return", "drawdown", "tracking_error")):
         _percent(ax.xaxis)
     return ax
-
-
-def _dates(labels: Any, count: int) -> Any:
-    """Where dates go on an axis: at their times if the labels are dates, and else in a row."""
-    if labels is None or not hasattr(labels[0], "year"):
-        return range(count)
-    return [getattr(date, "start_time", date) for date in labels]
 
 
 def _by_date(
