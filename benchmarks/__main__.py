@@ -18,6 +18,7 @@ from benchmarks import (
     peers,
     pipeline,
     plans,
+    risk,
     scale,
     speed,
 )
@@ -32,6 +33,7 @@ SECTIONS = {
     "models": speed.other_models,
     "gradients": speed.gradients,
     "estimators": pipeline.estimators,
+    "risk": risk.show,
     "backtests": pipeline.backtests,
     "paths": paths.show,
     "files": pipeline.files,
