@@ -8,6 +8,7 @@ nav:
   - Solve:
       - interface.md
       - mandates.md
+      - plans.md
       - trading.md
       - statuses.md
       - derivatives.md

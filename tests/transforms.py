@@ -18,6 +18,7 @@ from benchmarks.families import market
 
 B, V, D = market(0, (4,), 6, 2, shared=True)
 MU, NOISE = np.linspace(0.02, 0.1, 6), np.random.default_rng(0).normal(size=(12, 6))
+COSTS = fq.Trading(1 / 6, 0.002, 0.1)
 
 
 def model(d):
@@ -43,6 +44,7 @@ TABLE = {
     "target_volatility": lambda d: fq.target_volatility(model(d), MU, 0.28).weights,
     "efficient_frontier": lambda d: fq.efficient_frontier(model(d), MU, 3).weights,
     "risk_parity": lambda d: fq.risk_parity(model(d)).weights,
+    "plan": lambda d: fq.plan(model(d), NOISE[:2] / 20, trading=COSTS).weights[..., 0, :],
     "phi": lambda d: fq.phi(model(d), V[0]),
     "psi": lambda d: fq.psi(model(d), V[0]),
     "fixed_point": lambda d: fq.fixed_point(model(d)).theta,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import factorqp_jax as fq
-from benchmarks import crosscheck, families, reference
+from benchmarks import crosscheck, families, plan_crosscheck, plan_reference, reference
 from benchmarks.device.checks import Check, apart, require, within
 from benchmarks.device.machine import Machine
 
@@ -41,8 +41,13 @@ def random_problems(machine: Machine, dtype: str, objective: str) -> str:
             crosscheck.soften(rng, case)
     found = machine.on_device(lambda: crosscheck.solve(batch, dtype, backend="jax"), dtype)
     host = machine.on_host(lambda: crosscheck.solve(batch, backend="native"))
+    return _judged(crosscheck.judge, batch, found, host, dtype)
+
+
+def _judged(judge: Any, batch: list[Any], found: Any, host: Any, dtype: str) -> str:
+    count = len(batch)
     verdicts = collections.Counter(
-        crosscheck.judge(case, (_VERDICTS.get(known, "unsure"), best), status, weights)
+        judge(case, (_VERDICTS.get(known, "unsure"), best), status, weights)
         for case, known, best, status, weights in zip(
             batch, host.status, host.weights, found.status, found.weights, strict=True
         )
@@ -53,6 +58,17 @@ def random_problems(machine: Machine, dtype: str, objective: str) -> str:
     enough = verdicts["unsolved"] <= excused and verdicts["solved"] > count / 2
     require(enough and not verdicts["WRONG"], summary)
     return summary
+
+
+def plans(machine: Machine, dtype: str) -> str:
+    """Plans with every cost and cap. The small size leaves out impact, which is slow on a CPU."""
+    forced = dict.fromkeys(["leverage", "turnover", "sell", "short", "max_trade"], True)
+    batch = plan_crosscheck.cases(
+        2, 8 if machine.small else 200, **forced, impact=not machine.small
+    )
+    found = machine.on_device(lambda: plan_reference.solve(batch, dtype, backend="jax"), dtype)
+    host = machine.on_host(lambda: plan_reference.solve(batch, backend="native"))
+    return _judged(plan_crosscheck.judge, batch, found, host, dtype)
 
 
 def many_factors(machine: Machine, dtype: str) -> str:
@@ -123,6 +139,7 @@ def checks(machine: Machine, dtype: str) -> dict[str, Check]:
     """At the small size the two precisions share the checks, since compiling takes the time."""
     every = {name: functools.partial(random_problems, objective=name) for name in STRUCTURES}
     others = {"few names": few_names, "many factors": many_factors, "frontier": frontier}
+    others["plans"] = plans
     chosen = list((every | others).items())
     if machine.small:
         chosen = chosen[0::2] if dtype == "float32" else chosen[1::2]

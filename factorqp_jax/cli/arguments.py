@@ -125,7 +125,7 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
         help="a table of assets and their weights or market values; for orders, their quantities",
     )
     add("--holdings-column", metavar="NAME", help="its column to read, if that is unclear")
-    command.set_defaults(objective=None)
+    command.set_defaults(objective=None, final=None, final_column=None)
     _statement_flags(command)
     add(
         "--expected-returns",
@@ -192,7 +192,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, about: str) -> argparse.ArgumentParser:
         found = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        _shared(found, objective=name not in ("frontier", "risk"))
+        _shared(found, objective=name not in ("frontier", "risk", "plan"))
         return found
 
     add = command(
@@ -206,6 +206,21 @@ def parser() -> argparse.ArgumentParser:
     add("--quotes-column", metavar="NAME", help="its column to read, if that is unclear")
     add("--cash", type=_REAL, help="in place of any in --holdings")
     add("--lot", type=_within(float, 1e-9), metavar="SHARES", help="(default: 1)")
+    add = command(
+        "plan", "Print a schedule of trades over several periods, as period,asset,trade,weight CSV."
+    ).add_argument
+    add("--forecasts", metavar="CSV", help="a table of expected returns by period and asset")
+    add("--periods", type=_within(int, 1, 50), metavar="H", help="how many, without --forecasts")
+    add("--final", metavar="CSV", help="a table of the weights that the last period must have")
+    add("--final-column", metavar="NAME", help="its column to read, if that is unclear")
+    add("--liquidate", action="store_true", help="sell everything by the last period")
+    add(
+        "--period-length",
+        type=_POSITIVE,
+        metavar="DATES",
+        help="in rows of FILE (default: 1). For a risk model, the share of the time that it covers",
+    )
+    add("--risk-aversion", type=_POSITIVE, metavar="GAMMA", help="(default: 1)")
     command("explain", "Print why each asset is in or out of the portfolio, as CSV.")
     command(
         "risk", "Print each asset's share of the risk of --holdings, as CSV, and each factor's."

@@ -25,7 +25,7 @@ SIZES = {
     "max_trade": inf,
 }  # An unnamed asset has these.
 FLAGS = (*GOALS, *DISCRETE, *SEARCH, "lot", "horizon")
-POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium")
+POSITIONS = ("holdings", "benchmark", "tracked", "equilibrium", "final")
 BOUNDS = {"lower": 0.0, "upper": inf}
 ACTIVE = {"active_lower": -inf, "active_upper": inf}  # These bound the distance from a benchmark.
 LEAST_RISK = ("min-variance", "target-return", "efficient-frontier")
@@ -83,6 +83,8 @@ def require_meaning(given: dict[str, Any], objective: str, args: Namespace) -> N
     unused = {name for names in OWN.values() for name in names} - set(OWN[objective])
     if "expected_returns" in unused:
         unused |= {"views", "equilibrium"}
+    if "final" in given and args.command != "plan":
+        raise UsageError("final has a meaning only for the command plan")
     if "tau" in given and "views" not in given:
         raise UsageError("tau has no meaning without views")
     if {"equilibrium", "expected_returns"} <= given.keys():

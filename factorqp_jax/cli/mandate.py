@@ -163,6 +163,10 @@ class Request:
         return self._mandate(model, None, 1.0, 1.0)
 
     @property
+    def has_views(self) -> bool:
+        return bool(self._views)
+
+    @property
     def uses_means(self) -> bool:
         """Whether the expected returns come from the history."""
         stated = self.values.keys() & {"expected_returns", "equilibrium"}

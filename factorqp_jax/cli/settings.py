@@ -19,6 +19,7 @@ _FILE_FLAGS = {
         "rate": "rates",
     },
     "expected_returns": {"expected_returns_column": "column"},
+    "final": {"final_column": "column"},
 }
 
 
@@ -26,6 +27,12 @@ def merged(args: Namespace) -> tuple[str, dict[str, Any]]:
     """The objective, and every key that the file or a flag gives."""
     given = keys.read(args.mandate)
     objective = args.objective or given.get("objective", OBJECTIVES[0])
+    if args.command == "plan":
+        if given.get("objective", "mean-variance") != "mean-variance":
+            raise UsageError(
+                f"A plan is mean-variance, but the mandate's objective is {objective!r}"
+            )
+        objective = "mean-variance"
     if objective not in OBJECTIVES:
         raise UsageError(f"objective is {objective!r}, but expected one of {', '.join(OBJECTIVES)}")
     flags = {name: getattr(args, name, None) for name in keys.FLAGS}

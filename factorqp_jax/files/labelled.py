@@ -69,7 +69,7 @@ def require_complete(table: Table) -> pd.DataFrame:
     return table.values
 
 
-def _matrix(
+def read_matrix(
     path: PathLike, kind: str, decimal: str | None, encoding: str | None
 ) -> tuple[Grid, list[int], Table]:
     grid = read_grid(path, encoding)
@@ -84,7 +84,7 @@ def _matrix(
 
 
 def read_exposures(path: PathLike, decimal: str | None, encoding: str | None) -> pd.DataFrame:
-    grid, columns, table = _matrix(path, "asset", decimal, encoding)
+    grid, columns, table = read_matrix(path, "asset", decimal, encoding)
     gaps = table.values.isna().to_numpy(copy=True)
     for i, j in np.argwhere(gaps) if table.rows else ():
         gaps[i, j] = not grid.rows[i].cell(columns[j])
@@ -100,7 +100,7 @@ def read_covariance(
     path: PathLike, kind: str = "asset", decimal: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
     """A symmetric matrix, which may be given as one triangle, or as a row for each pair."""
-    table = _matrix(path, kind, decimal, encoding)[2]
+    table = read_matrix(path, kind, decimal, encoding)[2]
     frame = table.values
     if set(frame.index) != set(frame.columns):
         odd = listing(sorted(set(frame.index) ^ set(frame.columns)))

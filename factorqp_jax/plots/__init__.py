@@ -18,6 +18,7 @@ from factorqp_jax.inputs.labels import Aligner
 from factorqp_jax.inputs.records import fields, order_of
 from factorqp_jax.plots.axes import _axes, _dates, _names, _percent
 from factorqp_jax.plots.committee import report
+from factorqp_jax.plots.plans import schedule
 from factorqp_jax.risk import RiskReport
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import has_failed, is_usable
@@ -37,6 +38,7 @@ __all__ = [
     "frontier",
     "losses",
     "report",
+    "schedule",
     "trades",
     "wealth",
     "weights",
