@@ -1,7 +1,10 @@
 """Plans, and a rebalance on the real model, beside sparse solvers on the factor form."""
 
 import dataclasses
+import tempfile
+import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -154,6 +157,41 @@ def _in_trades(plan: PlanCase) -> tuple[plan_reference.Program, Callable[[Any], 
     return made, read
 
 
+def _cvxportfolio(real: families.Arrays) -> Iterator[list[str]]:
+    """Three periods on 300 stocks of the real model. It shows only the first period's trades."""
+    import cvxportfolio as cvx
+    import pandas as pd
+
+    loadings, cov, d = real[0][::21][:300], real[1], real[2][::21][:300]
+    names, dates = [f"S{i}" for i in range(300)], pd.bdate_range("2000", periods=3, tz="UTC")
+    mu, held = families.expected_returns(0, (3, 300)), np.full(300, 1 / 300)
+    exposures = pd.DataFrame((loadings @ np.linalg.cholesky(cov)).T, columns=names)
+    objectives = [
+        cvx.ReturnsForecast(pd.Series(row, names))
+        - AVERSION / 2 * cvx.FactorModelCovariance(exposures, pd.Series(d, names))
+        - cvx.TransactionCost(a=0.01, b=None)
+        for row in mu
+    ]
+    limits = [[cvx.LongOnly(), cvx.MaxWeights(0.03), cvx.NoCash()] for _ in mu]
+    policy = cvx.MultiPeriodOptimization(
+        objectives, limits, include_cash_return=False, solver="CLARABEL"
+    )
+    given = {"trading": fq.Trading(held, 0.01), "constraints": fq.Constraints(upper=0.03)}
+    model = families.as_model((loadings, cov, d))
+    ours = Contender(lambda: fq.plan(model, mu, AVERSION, **given).check().weights[:1], 1)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        frame = pd.DataFrame(0.0, dates, [*names, "cash"])
+        data = cvx.UserProvidedMarketData(
+            frame, cash_key="cash", min_history=pd.Timedelta(0), base_location=Path(folder)
+        )
+        holdings = pd.Series([*held, 0], frame.columns)
+        peer = Contender(lambda: [held + policy.execute(holdings, data, dates[1])[0][names]], 1)
+        off = error(peer.run(), ours.run())
+        best = race({"ours": ours, "peer": peer}, 2)
+    assert off < 1e-3
+    yield goal(f"one real plan, against cvxportfolio (off by {off:.0e})", *best.values())
+
+
 def _rows(count: int) -> Iterator[list[str]]:
     def form(plan: PlanCase) -> tuple[plan_reference.Program, Callable[[Any], Any]]:
         return plan_reference.program(plan), lambda v: v[: plan.mu.size]
@@ -168,6 +206,8 @@ def _rows(count: int) -> Iterator[list[str]]:
         yield from _against(name, _ours(batch), batch, peers, form, target)
     if (folder := families.data_folder()) is not None:
         yield from _rebalance(8 * count, families.real_model(folder))
+        if installed("cvxportfolio"):
+            yield from _cvxportfolio(families.real_model(folder))
 
 
 def show(count: int) -> None:

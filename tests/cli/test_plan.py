@@ -32,7 +32,11 @@ def schedule(run):
 def test_forecasts_in_any_layout_and_in_the_units_of_the_model(schedule):
     trading = fq.Trading({"e": 0.5, "f": 0.5}, quadratic_cost=0.01)
     wanted = fq.plan(fq.estimate_pca(RETURNS, 2), MU * 5 / 252, 3 * 5, trading=trading).check()
-    tables = MU.rename_axis("period"), MU.T.rename_axis("asset"), MU[::-1].stack().rename("mu")
+    tables = (
+        MU.rename_axis("period"),
+        MU.T.rename_axis("asset"),
+        MU[::-1].stack().rename("mu").rename_axis(["period", "asset"]),
+    )
     for table in tables:
         table.to_csv("mu.csv")
         flags = "--forecasts mu.csv --periods-per-year 252 --period-length 5 --risk-aversion 3"
