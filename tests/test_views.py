@@ -191,3 +191,10 @@ def test_plots_of_differences_and_risk():
     ax = fq.plots.factor_scores(fq.explain(large, solution, np.linspace(0, 0.2, 500), 1.0))
     shown = {label.get_text() for label in ax.get_xticklabels()}
     assert {f"asset {i}" for i in np.flatnonzero(solution.weights)} <= shown
+
+
+def test_none_in_a_dict_is_a_blank():
+    views = pd.DataFrame(np.eye(6)[:2], ["x", "y"], NAMES)
+    with pytest.warns(UserWarning, match="'y' were left out"):
+        found = fq.black_litterman(MODEL, np.zeros(6), views, {"x": 0.02, "y": None})
+    assert_allclose(found, 0.01 * Q[0] / Q[0, 0], rtol=1e-5)

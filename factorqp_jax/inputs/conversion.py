@@ -94,7 +94,8 @@ def convert(name: str, value: Data, kinds: tuple[str, ...]) -> tuple[Any, AxisLa
             f"{name} is a dict with keys {listing(value)}, but a dict stands for a Series: one "
             "number for each label. Pass a DataFrame for a table"
         )
-    return as_array(name, list(value.values())), (((*kinds, "scenario")[0], -1, tuple(value)),)
+    entries = [np.nan if entry is None else entry for entry in value.values()]  # as in a Series
+    return as_array(name, entries), (((*kinds, "scenario")[0], -1, tuple(value)),)
 
 
 def lost_digits(value: Data, array: Any) -> np.ndarray | None:
