@@ -1,7 +1,7 @@
 """The factor model Q = B V Bᵀ + diag(d)."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -92,19 +92,36 @@ class FactorModel(Arguments):
         return relabelled(model, {"asset": aligner.order.get("asset")})
 
     def replace(self, **changes: Data) -> "FactorModel":
-        """A copy with some of the constructor's arguments changed. Labels are kept."""
+        """A copy with some of the constructor's arguments changed. Labels are kept.
+
+        If every argument that has a batch is replaced, the new ones may name other scenarios.
+        """
         if unknown := changes.keys() - self._specs.keys():
             raise TypeError(f"FactorModel has no argument {', '.join(sorted(unknown))}")
         values = {name: self.__dict__[name] for name in self._leaves}
-        if changes.keys() & {"factor_var", "factor_cov"}:
+        changed = set(changes)
+        if changed & {"factor_var", "factor_cov"}:
+            changed |= {"factor_var", "factor_cov"}
             values.update(factor_var=None, factor_cov=None)
         mask = self.investable
         if "loadings" in changes and not is_traced(mask) and np.all(np.asarray(mask) == 1):
             values["investable"] = None  # it says nothing, and new loadings may have another shape
         model = object.__new__(FactorModel)
         model._fill(values | changes)
-        model._finish(order_of(self))
+        order = dict(order_of(self))
+        if "scenario" in order and not self._keeps_scenarios(model, changed):
+            del order["scenario"]
+        model._finish(order)
         return model
+
+    def _keeps_scenarios(self, new: "FactorModel", changed: Collection[str]) -> bool:
+        """False if ``new`` names other scenarios, and has replaced all that varied over ours."""
+        ours = set(order_of(self)["scenario"])
+        axes = (axis for _, own in new.__dict__["_labels"] for axis in own)
+        return all(set(names) == ours for kind, _, names in axes if kind == "scenario") or any(
+            batch and name not in changed
+            for name, batch in batches_of(self, sizes_of(self)).items()
+        )
 
     def unlabelled(self) -> "FactorModel":
         """The same arrays without labels."""
