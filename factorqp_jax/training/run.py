@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from factorqp_jax.constraints import Constraints, Trading
-from factorqp_jax.inputs.conversion import Data, convert
+from factorqp_jax.inputs.conversion import Data, convert, warn
 from factorqp_jax.inputs.labels import Aligner, Labels
 from factorqp_jax.inputs.scalars import as_key, one_key, whole_number
 from factorqp_jax.model import FactorModel, require_model
@@ -118,6 +118,11 @@ def fit(
 
     if not is_traced((progress, records)):
         records = _of_steps_taken(records)
+        if steps and not len(records.loss):
+            warn(
+                "The fit took no step, because patience had already ended the one that state "
+                "comes from. To go on, raise patience or leave it out"
+            )
         purposes = "training", "validation"
         for purpose, faults, own in zip(purposes, progress.faults, labels, strict=False):
             name_the_left_out(purpose, faults, own.periods)

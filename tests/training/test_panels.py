@@ -131,9 +131,10 @@ def test_early_stopping_and_exact_continuation():
     first = pickle.loads(pickle.dumps(run(START, 10, patience=12)))
     latest = first
     losses = [first.losses]
-    for _ in range(3):
-        latest = run(latest.params, 10, patience=12, state=latest.state, key=None)
-        losses.append(latest.losses)
+    with pytest.warns(UserWarning, match="patience had already ended"):
+        for _ in range(3):
+            latest = run(latest.params, 10, patience=12, state=latest.state, key=None)
+            losses.append(latest.losses)
     assert_array_equal(np.concatenate(losses), whole.losses)
     assert_array_equal(latest.params, whole.params)
     assert_array_equal(latest.best_params, whole.best_params)
