@@ -78,7 +78,7 @@ class Book:
             if account.doubts:
                 self.refused[account.name] = ". ".join(account.doubts[:5])
             elif not (worth := self._worth(account)) > 0:
-                self.refused[account.name] = _worthless(worth)
+                self.refused[account.name] = _worthless(worth, alone=len(found) == 1)
             else:
                 self.accounts.append(account)
         if not self.accounts:
@@ -89,11 +89,15 @@ class Book:
             raise UsageError(f"{path}: {'. '.join(reasons[:5])}")
         if without := [account.name for account in self.accounts if account.cash is None]:
             where = f" in {listing(without)}" if self.has_many else ""
-            note(f"{path} has no line for cash{where}, so there is none. Otherwise give --cash")
+            remedy = "add such a line" if self.has_many else "give --cash"
+            note(f"{path} has no line for cash{where}, so there is none. Otherwise {remedy}")
 
 
-def _worthless(wealth: float) -> str:
-    return f"the account is worth {wealth:,.2f}. Give --holdings in shares, or --cash"
+def _worthless(wealth: float, alone: bool = True) -> str:
+    remedy = (
+        "--holdings in shares, or --cash" if alone else "it positions in shares, or a line of cash"
+    )
+    return f"the account is worth {wealth:,.2f}. Give {remedy}"
 
 
 def _prices(args: Namespace, given: Inputs) -> tuple[pd.Series, pd.Index]:

@@ -59,6 +59,7 @@ class Request:
             self.values["max_trade"] = entries.max_trade(given["max_trade"], *fund)
         unread = (name for name in keys.VECTORS if name in given and name not in self.values)
         self.values |= {name: entries.vector(name, given[name]) for name in unread}
+        self._set_by = dict.fromkeys(keys.BOUNDS, np.full(len(self.assets), ""))
         self._narrow_to_bands()
         if "exclude" in given:
             self._exclude(given["exclude"], entries, book, (holdings or {}).get("account"))
@@ -73,6 +74,7 @@ class Request:
             if (band := values.get(f"active_{side}")) is not None:
                 own = values.get(side, keys.BOUNDS[side])
                 values[side] = tighter(own, values["benchmark"] + band)
+                self._set_by[side] = np.where(values[side] != own, f"active_{side}", "")
 
     def _exclude(self, given: Any, entries: Entries, book: Book | None, chosen: Any) -> None:
         """An excluded asset has a weight of zero, whatever its bounds and bands."""
@@ -83,6 +85,18 @@ class Request:
             self.values[side] = np.where(
                 barred if book else barred[0], 0, self.values.get(side, default)
             )
+            self._set_by[side] = np.where(barred, "exclude", self._set_by[side])
+
+    def origins(self, account: int) -> dict[str, str]:
+        """The key behind each of an account's bounds that a band or an exclusion has set."""
+        return {
+            f"{side} of {asset}": str(key)
+            for side, table in self._set_by.items()
+            for asset, key in zip(
+                self.assets, table[account] if table.ndim > 1 else table, strict=True
+            )
+            if key
+        }
 
     def _spare_idle_cash(self, book: Book | None) -> None:
         """A fund in cash may pass its turnover cap, and a little cash forces no trade."""

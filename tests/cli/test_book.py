@@ -146,3 +146,36 @@ def test_bad_mandates(run, mandate, message):
     code, _, errors = run(f"solve {MODEL}")
     assert code == 2
     assert message in errors
+
+
+def test_a_breach_is_told_by_account_and_by_the_key_that_set_the_bound(run):
+    lines = [f"{who},{name},1000" for who in ("ann", "ben") for name in ("e", "f", "NA")]
+    Path("book.csv").write_text("\n".join(["Account,Symbol,Quantity", *lines]))
+    INDEX.rename("weight").to_csv("index.csv")
+    Path("fund.toml").write_text(
+        'benchmark = "index.csv"\nupper = { f = 0.1 }\nactive_upper = 0.05\nmax_trade = 0.05\n'
+        'exclude = { ben = ["e"] }\nlower = 0'
+    )
+    code, output, summary = run(f"orders {MODEL} --holdings book.csv")
+    assert code == 0
+    weights = table(output, "account", "asset")["market value"] / (
+        1000 * LAST[["e", "f", "NA"]].sum()
+    )
+    told = summary.split("the orders breach the mandate")[-1].split("; ")
+    assert len(told) == 2
+    for text, who, name, cap, key in [
+        (told[0], "ann", "e", 0.25, " (set by active_upper)"),
+        (told[0], "ann", "f", 0.1, ""),
+        (told[1], "ben", "e", 0, " (set by exclude)"),
+    ]:
+        assert f"in '{who}':" in text
+        assert f"upper of {name} by {weights[who, name] - cap:.4g}{key}," in text.strip() + ","
+
+
+def test_a_refusal_gives_advice_that_works(run):
+    Path("fund.toml").write_text("")
+    Path("book.csv").write_text("Account,Symbol,Quantity\nann,e,90\nben,Cash,0\ncy,a/b,10\n")
+    summary = run(f"orders {MODEL} --holdings book.csv")[2]
+    assert "worth 0.00. Give it positions in shares, or a line of cash" in summary
+    assert "If 'a/b' is the model's 'a,b', spell it so" in summary
+    assert "--cash" not in summary  # which a book refuses

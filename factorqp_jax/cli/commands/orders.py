@@ -21,6 +21,8 @@ from factorqp_jax.shares.allocation import allocate
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import SolveError, Status, is_usable
 
+_MOST_TOLD = 3  # The last note repeats the breaches of so many accounts.
+
 
 class Outcome(NamedTuple):
     """What becomes of one account. If it ``failed``, it keeps its shares."""
@@ -59,8 +61,13 @@ def run(args: Namespace) -> None:
     write_csv(_table(book, outcomes))
     print_summary(lines)
     if passing := [outcome for outcome in outcomes if outcome.breaches]:
-        where = f" in {listing(outcome.name for outcome in passing)}" if book.has_many else ""
-        note(f"the orders breach the mandate{where}: {passing[0].breaches}")
+        told = [
+            f" in {own.name!r}: {own.breaches}" if book.has_many else f": {own.breaches}"
+            for own in passing[:_MOST_TOLD]
+        ]
+        if rest := passing[_MOST_TOLD:]:
+            told.append(f" and in {listing(own.name for own in rest)}")
+        note(f"the orders breach the mandate{';'.join(told)}")
     if failed := [*book.refused, *(outcome.name for outcome in outcomes if outcome.failed)]:
         raise SolveError(f"these accounts have no orders: {listing(failed, 20)}")
 
@@ -94,10 +101,10 @@ def _outcomes(
         held=held,
         **mandate.for_rounding(given.model),
     )
-    breaches: dict[int, list[str]] = {}
+    breaches: dict[int, dict[str, float]] = {}
     passed: Any = found.breaches
     for (i, limit), amount in passed.amount.items():
-        breaches.setdefault(i, []).append(f"{printable(limit)} by {amount:.4g}")
+        breaches.setdefault(i, {})[limit] = amount
     shares = np.asarray(found.shares)
     outcomes = []
     for i, (name, code) in enumerate(zip(book.names, np.asarray(solution.status), strict=True)):
@@ -106,13 +113,21 @@ def _outcomes(
             status = "NO_PRICE" if is_usable(code) else status
             outcome = Outcome(name, status, held[i], held[i], wealth[i], 0, 0, "", failures[i])
         else:
-            text = ", ".join(breaches.get(i, []))
+            text = _breaches(breaches[i], mandate.origins(i)) if i in breaches else ""
             figures = wealth[i], found.costs[i], found.tracking_error[i]
             outcome = Outcome(
                 name, "BREACHED" if text else status, held[i], shares[i], *figures, text, ""
             )
         outcomes.append(outcome)
     return outcomes
+
+
+def _breaches(amounts: dict[str, float], origins: dict[str, str]) -> str:
+    return ", ".join(
+        f"{printable(limit)} by {amount:.4g}"
+        + (f" (set by {origins[limit]})" if limit in origins else "")
+        for limit, amount in amounts.items()
+    )
 
 
 def _failure(solution: Solution) -> str:

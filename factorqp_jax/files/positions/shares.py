@@ -14,7 +14,7 @@ from factorqp_jax.files.positions.lines import Line, read_lines
 from factorqp_jax.files.positions.reconcile import Account, labels, treat
 from factorqp_jax.files.positions.tables import find_sections
 from factorqp_jax.files.sources import PathLike
-from factorqp_jax.inputs.labels import listing
+from factorqp_jax.inputs.labels import listing, plainly
 
 # A price that differs from the statement's by the first factor gets a note. The second factor is
 # more than prices usually move between statements, and suggests a split or another currency.
@@ -93,11 +93,23 @@ def _between(a: float, b: float) -> float:
     return math.inf if a * b == 0 else max(abs(a / b), abs(b / a))
 
 
+def _spellings(names: list[str], wanted: Wanted) -> str:
+    """Advice for names such as BRK.B for BRK-B. If one is left out, the orders buy it again."""
+
+    def bare(name: object) -> str:
+        return "".join(filter(str.isalnum, plainly(str(name))))
+
+    known = {bare(asset): asset for asset in sorted(wanted.assets, key=str)}
+    pairs = [f"{n!r} is the model's {known[bare(n)]!r}" for n in names if bare(n) in known]
+    return f"If {' or '.join(pairs[:5])}, spell it so in the file. " if pairs else ""
+
+
 def _against_prices(held: list[Line], wanted: Wanted, prices: Mapping[str, float]) -> Iterator[str]:
     if unknown := [line for line in held if line.name not in wanted.assets]:
+        names = list(dict.fromkeys(line.name for line in unknown))
         yield (
-            f"it holds {listing(dict.fromkeys(line.name for line in unknown))}, which the model "
-            f"lacks. Add them to it, or give {treat(wanted, unknown, 'out')} to keep them outside "
+            f"it holds {listing(names)}, which the model lacks. {_spellings(names, wanted)}"
+            f"Add them to it, or give {treat(wanted, unknown, 'out')} to keep them outside "
             f"the account, or {treat(wanted, unknown, 'cash')} if they can be spent"
         )
     elif unpriced := [line for line in held if not prices.get(line.name, 0) > 0]:
