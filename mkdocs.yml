@@ -12,11 +12,13 @@ nav:
       - statuses.md
       - derivatives.md
       - views.md
+      - cvar.md
       - layers.md
   - Study:
       - estimators.md
       - sweeps.md
       - backtests.md
+      - risk.md
       - training.md
   - Connect:
       - files.md

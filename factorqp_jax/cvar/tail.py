@@ -59,6 +59,8 @@ def tail_of(scenarios: Array, share: Array, y: Array, sigma: Array, guess: Array
     # Minimising over t centres the scenarios on those at the edge of the tail.
     centred = scenarios - divide(matmul(scenarios, edge), mass)[:, None]
     hessian = matmul(centred * edge[None], centred.T) * (cvar / sigma) + jnp.outer(slope, slope)
+    # A factor that hardly moves could have a variance that underflows, unlike its covariances.
+    hessian += eps**2 * jnp.trace(hessian) * jnp.eye(len(y), dtype=y.dtype)
     scale = jnp.maximum(cvar * mass / sigma, eps)
     return Tail(cvar * size, quantile * size, slope, scale, (hessian + hessian.T) / 2)
 

@@ -94,7 +94,7 @@ class History:
         mask = np.asarray(mask)
         labels = self.aligner.order.get(kind) or range(mask.shape[-1])
         found = (labels[i] for i in np.flatnonzero(mask.reshape(-1, len(labels)).any(axis=0)))
-        return listing(str(n).removesuffix(" 00:00:00") if kind == "date" else n for n in found)
+        return listing(str(n).removesuffix(" 00:00:00") if hasattr(n, "year") else n for n in found)
 
     def warn_of_thin_dates(self, thin: Any, outcome: str) -> None:
         if not is_traced(thin) and np.any(thin):

@@ -135,7 +135,7 @@ def _sources(ax: Axes, x: Any, attribution: Attribution) -> None:
         ax.plot(x, sums[:, leading[_FACTORS:]].sum(axis=1), label="other factors", linewidth=1)
     ax.plot(x, np.nancumsum(own.specific), color="grey", linestyle="--", label="specific")
     ax.plot(x, np.cumsum(own.total), color="black", label="total")
-    unsplit = np.count_nonzero(np.isnan(own.specific))
+    unsplit = int(np.isnan(own.specific).sum())
     _title(ax, "Sum of returns by source, before costs" + f" ({unsplit} not split)" * (unsplit > 0))
 
 

@@ -127,3 +127,12 @@ def test_cardinality_and_thresholds_equal_mean_risk():
     assert np.count_nonzero(ours.weights_) == 4
     with pytest.raises(ValueError, match="threshold_short must be minus threshold_long"):
         FactorOptimization(constraints=fq.Constraints(-0.1), threshold_long=0.2).fit(X)
+
+
+def test_mean_cvar_is_the_librarys_own():
+    ours = FactorOptimization("mean_cvar", num_factors=2, risk_aversion=0.5, cvar_beta=0.9).fit(X)
+    model = fq.estimate_pca(X, 2)
+    wanted = fq.mean_cvar(model, X.mean(), fq.factor_returns(model, X), 0.5, level=0.9)
+    assert_allclose(ours.weights_, wanted.weights, atol=1e-8)
+    with pytest.raises(ValueError, match="needs a factor model"):
+        FactorOptimization("mean_cvar", prior_estimator=EmpiricalPrior()).fit(X)

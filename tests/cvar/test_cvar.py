@@ -31,8 +31,9 @@ def test_normal_factors_give_the_closed_form():
 def test_clarabel_agrees_given_the_specific_return_as_conditional_means():
     import clarabel
 
-    scenarios, edges = F[:40], stats.norm.ppf(np.linspace(0, 1, 101))
-    means, n = -np.diff(stats.norm.pdf(edges)) * 100, 4000
+    scenarios, edges = F[:40], np.r_[-np.inf, np.linspace(-4, 4, 99), np.inf]
+    chances = np.diff(stats.norm.cdf(edges))
+    means, n = -np.diff(stats.norm.pdf(edges)) / chances, 4000
     # The variables are x, σ, the value at risk, and each pair's loss beyond it.
     losses = np.c_[np.repeat(-scenarios @ B.T, 100, axis=0), np.tile(means, 40), -np.ones(n)]
     own = np.r_[[np.r_[np.ones(8), 0, 0]], -np.eye(8, 10)]
@@ -46,7 +47,7 @@ def test_clarabel_agrees_given_the_specific_return_as_conditional_means():
     )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    cost, none = np.r_[-MU, 0, 1, np.full(n, 20 / n)], sparse.csc_matrix((n + 10, n + 10))
+    cost, none = np.r_[-MU, 0, 1, np.tile(chances / 40 / 0.05, 40)], sparse.csc_matrix((n + 10, n + 10))
     right = np.eye(1, matrix.shape[0])[0]
     best = clarabel.DefaultSolver(none, cost, matrix, right, list(cones), settings).solve()
     found = fq.mean_cvar(MODEL, MU, np.tile(scenarios, (10, 1))).check()
