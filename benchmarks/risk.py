@@ -52,7 +52,9 @@ def linear_programmes(samples: np.ndarray, mu: np.ndarray) -> dict[str, Any]:
 
     def highs() -> np.ndarray:
         bounds = np.c_[lower, np.full(len(lower), np.inf)]
-        found = optimize.linprog(cost, rows, np.zeros(count), budget, [1], bounds, options={"time_limit": 20})
+        found = optimize.linprog(
+            cost, rows, np.zeros(count), budget, [1], bounds, options={"time_limit": 20}
+        )
         assert found.status in (0, 1)  # A solve that runs out of time counts as done.
         return found.x
 

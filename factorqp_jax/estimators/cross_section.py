@@ -35,20 +35,22 @@ def regress_dates(returns: Array, exposures: Array, weights: Array) -> CrossSect
 
 def _regress(returns: Array, exposures: Array, weights: Array) -> CrossSection:
     dtype = returns.dtype
-    known = jnp.isfinite(returns) & jnp.isfinite(jnp.sum(exposures, axis=1))
+    known = jnp.isfinite(returns) & jnp.isfinite(matmul(exposures, jnp.ones_like(exposures[0])))
     used = known & (weights > 0)
-    returns, weights = finite(returns), jnp.where(used, weights, 0)
-    exposures = jnp.where(known[:, None], exposures, 0)
-    weighted = exposures * weights[:, None]
-    gram = lax.dot_general(weighted, exposures, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
-    cross, total = matmul(returns, weighted), matmul(weights, exposures)
+    returns = finite(returns)
+    weights = jnp.where(used, weights, 0)
+    # One product gives every sum, and it is quickest with the assets along the last axis.
+    rows = jnp.where(known[None], exposures.T, 0)
+    table = jnp.concatenate([rows, returns[None], jnp.ones_like(returns)[None]])
+    sums = jnp.inner(table * weights[None], table, precision="highest")
+    gram, cross, total = sums[:-2, :-2], sums[-2, :-2], sums[-1, :-2]
     constant = total**2 > (1 - 256 * jnp.finfo(dtype).eps) * jnp.diagonal(gram) * jnp.sum(weights)
     factors = _least_squares(gram, cross, constant & (jnp.cumsum(constant) == 1))
     return CrossSection(
         factors,
-        jnp.where(known, returns - matmul(exposures, factors), jnp.nan),
+        jnp.where(known, returns - matmul(factors, table[:-2]), jnp.nan),
         jnp.sum(used, dtype=dtype),
-        matmul(used.astype(dtype), (exposures != 0).astype(dtype)),
+        jnp.sum(jnp.where(used[None] & (table[:-2] != 0), jnp.ones((), dtype), 0), axis=1),
     )
 
 

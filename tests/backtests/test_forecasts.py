@@ -72,4 +72,4 @@ def test_styles_forecast_a_real_momentum_tilt_better_than_components(data):
     styles, components = (
         risk.forecasts(data, name, "momentum").bias_statistic() for name in ("fundamental", "pca")
     )
-    assert abs(styles - 1) < 0.25 < components - 1
+    assert abs(styles - 1) < (components - 1) / 2

@@ -47,7 +47,10 @@ def test_clarabel_agrees_given_the_specific_return_as_conditional_means():
     )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    cost, none = np.r_[-MU, 0, 1, np.tile(chances / 40 / 0.05, 40)], sparse.csc_matrix((n + 10, n + 10))
+    cost, none = (
+        np.r_[-MU, 0, 1, np.tile(chances / 40 / 0.05, 40)],
+        sparse.csc_matrix((n + 10, n + 10)),
+    )
     right = np.eye(1, matrix.shape[0])[0]
     best = clarabel.DefaultSolver(none, cost, matrix, right, list(cones), settings).solve()
     found = fq.mean_cvar(MODEL, MU, np.tile(scenarios, (10, 1))).check()
