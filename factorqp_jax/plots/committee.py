@@ -119,7 +119,7 @@ def _risk(ax: Axes, x: Any, backtest: Backtest, periods: float, per_year: float)
         ax.plot(x[window - 1 :], realised, color="C3", label=f"realised, last\n{window} dates")
     ax.set_ylim(bottom=0)
     name = "Volatility" if fields(backtest).against is None else "Tracking error"
-    band = (2 / max(np.count_nonzero(forecast > 0), 1)) ** 0.5
+    band = (2 / max(int(np.sum(forecast > 0)), 1)) ** 0.5
     bias = float(backtest.bias_statistic(periods))
     _title(ax, f"{name} a year: bias statistic {bias:.2f}, where 1 ± {band:.2f} is right")
 

@@ -93,7 +93,7 @@ def test_derivatives_match_finite_differences():
 
 def test_bad_input_is_named():
     with pytest.raises(fq.SolveError, match="factor_returns has a NaN"):
-        fq.mean_cvar(MODEL, MU, np.where(F == F[3, 1], np.nan, F)).check()
+        fq.mean_cvar(MODEL, MU, np.where(F[3, 1] == F, np.nan, F)).check()
     with pytest.raises(ValueError, match="level is 95"):
         fq.mean_cvar(MODEL, MU, F, level=95)
     with pytest.warns(UserWarning, match="only 4 of the 400"):
