@@ -139,7 +139,8 @@ def _shared(command: argparse.ArgumentParser, objective: bool = True) -> None:
             "--risk-aversion",
             type=_POSITIVE,
             metavar="GAMMA",
-            help="for mean-variance or -cvar (default: 1), or for min-variance with costs (default: 2)",
+            help="for mean-variance and mean-cvar (default: 1), or for min-variance with costs "
+            "(default: 2)",
         )
         add(
             "--risk-free-rate",

@@ -35,7 +35,7 @@ def regress_dates(returns: Array, exposures: Array, weights: Array) -> CrossSect
 
 def _regress(returns: Array, exposures: Array, weights: Array) -> CrossSection:
     dtype = returns.dtype
-    known = jnp.isfinite(returns) & jnp.isfinite(matmul(exposures, jnp.ones_like(exposures[0])))
+    known = jnp.isfinite(returns) & jnp.isfinite(jnp.sum(exposures, axis=1))
     used = known & (weights > 0)
     returns = finite(returns)
     weights = jnp.where(used, weights, 0)
@@ -64,11 +64,17 @@ def _least_squares(gram: Array, cross: Array, market: Array) -> Array:
     ridged = gram + jnp.diag(jnp.where(market, 0, eps**0.5).astype(gram.dtype))
     inverse = inverse_root(lax.stop_gradient(ridged))
 
-    def solve(_: Any, vector: Array) -> Array:
-        return matmul(matmul(inverse, vector), inverse)
+    def times(matrix: Array, vector: Array) -> Array:
+        return jnp.sum(matrix * vector[None], axis=1)
 
-    found = jnp.zeros_like(cross)
-    for _ in range(3 if gram.dtype == jnp.float64 else 6):
-        left = varying_like(cross - matmul(gram, found), ridged)
-        found += lax.custom_linear_solve(lambda f: matmul(ridged, f), left, solve, symmetric=True)
-    return found * scale
+    def solve(_: Any, vector: Array) -> Array:
+        return times(inverse.T, times(inverse, vector))
+
+    def refine(_: Array, found: Array) -> Array:
+        left = cross - times(gram, found)
+        return found + lax.custom_linear_solve(
+            lambda f: times(ridged, f), left, solve, symmetric=True
+        )
+
+    start = varying_like(jnp.zeros_like(cross), (cross, ridged))
+    return lax.fori_loop(0, 3 if gram.dtype == jnp.float64 else 6, refine, start) * scale
