@@ -81,7 +81,7 @@ def _check_level(level: Data, count: int) -> None:
     levels = level if isinstance(level, list | tuple) else convert("level", level, ())[0]
     if is_traced(levels):
         return
-    if not np.ndim(levels) and not 0 < float(levels) < 1:
+    if not np.ndim(levels) and not 0 < np.asarray(levels) < 1:
         raise ValueError(f"level is {level}, but expected a number between 0 and 1, such as 0.95")
     shares = 1 - np.asarray(levels, float)
     share = np.min(shares, where=shares > 0, initial=1)

@@ -197,7 +197,7 @@ def _first_state(problem: TailProblem, slight: Array) -> _State:
 
     def once(mandate: Mandate, goal: Goal) -> Result:
         goal, outcome = run(mandate, goal)
-        return Result(goal, outcome, zero, read(mandate, goal, outcome).multipliers, goal.charged)
+        return Result(goal, outcome, zero, read(mandate, goal, outcome).multipliers, zero > 0)
 
     shapes = jax.eval_shape(once, mandate, goal)
     result = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
