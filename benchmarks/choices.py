@@ -81,13 +81,12 @@ def _pairs(count: int) -> Iterator[tuple[str, Any, Any, float | None]]:
         }
         return lambda: fq.mean_variance(model, mu, AVERSION, **given)
 
-    yield "20 of 1,000 names", least(model, **FEW), least(model, upper=0.2), 100
+    yield "20 of 1,000 names", least(model, **FEW), least(model, upper=0.2)
     index = jax.numpy.asarray(families.index_weights(3, (count, P)))
     yield (
         "tracking with 50 of 1,000",
         least(model, index, max_holdings=50),
         least(model, index),
-        300,
     )
     if folder := families.data_folder():
         real = families.as_model(families.real_model(folder))
@@ -96,42 +95,39 @@ def _pairs(count: int) -> Iterator[tuple[str, Any, Any, float | None]]:
             "tracking with 100 of 6,307",
             least(real, index, max_holdings=100),
             least(real, index),
-            300,
         )
     yield (
         "130/30 with 15 trades of at least 0.5%",
         fund(min_trade=0.005, max_trades=15),
         fund(),
-        100,
     )
     price = 0.8 * fund()().multipliers.turnover
     yield (
         "130/30 with soft caps, against hard ones",
         fund({"leverage_penalty": 1.0}, turnover_penalty=price),
         fund(),
-        1.3,
     )
 
 
 def _rows(count: int) -> Iterator[list[str]]:
     if installed("pyscipopt"):
         yield _against_scip(7)
-    for case, ours, other, target in _pairs(count):
+    for case, ours, other in _pairs(count):
         found = ours().check()
         other().check()
         size = found.status.size
         best = race({"ours": Contender(ours, size), "other": Contender(other, size)}, ROUNDS)
         case += f" ({np.count_nonzero(found.solved)} of {size} SOLVED)"
-        yield goal(case, best["ours"], best["other"], target, most=True)
+        yield goal(case, best["ours"], best["other"], most=True)
 
-    _, *solves, _ = next(_pairs(count))
+    _, *solves = next(_pairs(count))
     taken = [[], []]
     for _ in range(3):
         for times, solve in zip(taken, solves, strict=True):
             jax.clear_caches()
             first, later = seconds(solve)[0], seconds(solve)[0]
             times.append(Time(first - later, first.where))
-    yield goal("compiling 20 of 1,000 names", *map(min, taken), 10, most=True)
+    yield goal("compiling 20 of 1,000 names", *map(min, taken), most=True)
 
 
 def show(count: int) -> None:

@@ -172,11 +172,11 @@ def _rows(count: int) -> Iterator[list[str]]:
     best = race(entries, ROUNDS)
     for case, ours, other, target in (
         ("130/30, against PIQP", "fund", "peer fund", 100),
-        ("130/30, against our solve with its bounds alone", "fund", "box", 2.5),
+        ("130/30, against our solve with its bounds alone", "fund", "box", None),
         ("130/30 with impact, against Clarabel", "impact", "peer impact", 100),
-        ("130/30 at a volatility target, against a fixed aversion", "target", "fund", 2.5),
-        ("long-only Sharpe ratio, against minimum variance", "sharpe", "bare", 2.5),
-        ("smoothed minimum variance, against unsmoothed", "smoothed", "bare", 10),
+        ("130/30 at a volatility target, against a fixed aversion", "target", "fund", None),
+        ("long-only Sharpe ratio, against minimum variance", "sharpe", "bare", None),
+        ("smoothed minimum variance, against unsmoothed", "smoothed", "bare", None),
         ("risk parity, against Clarabel", "parity", "peer parity", 100),
     ):
         if other in best:

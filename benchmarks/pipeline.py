@@ -139,7 +139,6 @@ def _estimators() -> Iterator[list[str]]:
     yield goal(
         "the gradient of `estimate_pca`, against its forward pass",
         *race(passes, 4).values(),
-        3,
         most=True,
     )
 

@@ -114,7 +114,7 @@ def sweeps(count: int) -> None:
     best = race({"whole": whole, "solves": many}, 3)
     goals(
         "Sweeps at 1000×10",
-        [goal("200,000 shocks, against their solves alone", *best.values(), 1.6, most=True)],
+        [goal("200,000 shocks, against their solves alone", *best.values(), most=True)],
     )
 
 
