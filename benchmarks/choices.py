@@ -62,8 +62,8 @@ def _against_scip(count: int) -> list[str]:
     )
 
 
-def _pairs(count: int) -> Iterator[tuple[str, Any, Any, float | None]]:
-    """A case, its solve, the convex or hard solve, and the target."""
+def _pairs(count: int) -> Iterator[tuple[str, Any, Any]]:
+    """A case, its solve, and the convex or hard solve."""
     rng, model = np.random.default_rng(2), families.as_model(families.market(0, (count,), P, Q))
     mu, held = map(
         jax.numpy.asarray,

@@ -1,6 +1,6 @@
 """Reads a plan's forecasts: a number for each asset in each period."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from factorqp_jax.inputs.labels import listing
 
 
 def read_forecasts(
-    path: PathLike, assets: Collection[str], decimal: str | None, encoding: str | None
+    path: PathLike, assets: Collection[Hashable], decimal: str | None, encoding: str | None
 ) -> pd.DataFrame:
     """Periods × assets. The file may have either in its rows, or a row for each pair."""
     table = read_matrix(path, "row", decimal, encoding)[2]
