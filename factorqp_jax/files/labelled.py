@@ -73,6 +73,11 @@ def read_matrix(
     path: PathLike, kind: str, decimal: str | None, encoding: str | None
 ) -> tuple[Grid, list[int], Table]:
     grid = read_grid(path, encoding)
+    return grid, *matrix_of(grid, kind, decimal)
+
+
+def matrix_of(grid: Grid, kind: str, decimal: str | None) -> tuple[list[int], Table]:
+    """The positions of the grid's columns of numbers, and the table that they hold."""
     columns = numeric_columns(grid)
     labels = grid.column(grid.columns()[0])
     if not columns:
@@ -80,7 +85,7 @@ def read_matrix(
     long = len(columns) == 1 and len(set(labels)) < len(labels) and grid.columns()[1] not in columns
     if not long and (left := [grid.header[j] for j in grid.columns()[1:] if j not in columns]):
         note(f"{grid.source}: the columns {listing(left)} hold text or dates, and were left out")
-    return grid, columns, read_table(grid, columns, "pair" if long else kind, decimal)
+    return columns, read_table(grid, columns, "pair" if long else kind, decimal)
 
 
 def read_exposures(path: PathLike, decimal: str | None, encoding: str | None) -> pd.DataFrame:

@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from factorqp_jax.certified import advised
 from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
 from factorqp_jax.inputs.conversion import Data
+from factorqp_jax.inputs.records import fields, order_of
+from factorqp_jax.inputs.timeline import oldest_first
 from factorqp_jax.model import FactorModel
 from factorqp_jax.objectives.arguments import for_each_scenario
 from factorqp_jax.options import Options
 from factorqp_jax.plans import statement
-from factorqp_jax.plans.result import Plan
+from factorqp_jax.plans.result import ADVICE, Plan
+from factorqp_jax.support.arrays import is_traced
 from factorqp_jax.support.thresholds import MOST_PERIODS
 
 
@@ -33,7 +37,7 @@ def plan(
     Args:
         model: the risk model, which is the same in each period.
         mu: the expected returns of each period, ``(..., H, p)``, for H of at most 50. A DataFrame
-            has a row for each period.
+            has a row for each period, and is sorted oldest first if its rows are dated.
         risk_aversion: γ ≥ 0, of shape ``(...)``.
         trading: the present weights, the costs, ``max_turnover`` and ``max_trade``.
         constraints: convex limits, hard or soft. For a liquidation, pass ``budget=None``.
@@ -56,8 +60,11 @@ def plan(
     if len(shape) < 2 or not 1 <= shape[-2] <= MOST_PERIODS:
         raise ValueError(
             f"mu has shape {shape}, but expected (..., H, p): a row of expected returns for each "
-            f"of 1 to {MOST_PERIODS} periods. For a longer horizon, plan in longer periods"
+            f"of 1 to {MOST_PERIODS} periods. Transpose a table whose rows are assets. For a "
+            "longer horizon, plan in longer periods"
         )
+    if isinstance(init, Plan) and (length := np.shape(fields(init).weights)[-2]) != shape[-2]:
+        raise ValueError(f"init is a plan of {length} periods, but mu has {shape[-2]}. Omit init")
     if refused := present((*DISCRETE, "max_tracking_error"), constraints, trading):
         advice = "Plan without it, and pass the first period's weights to allocate"
         if "max_tracking_error" in refused:
@@ -65,11 +72,11 @@ def plan(
         raise ValueError(f"A plan cannot have {' or '.join(refused)}. {advice}")
     if present(["smoothing"], options):
         raise ValueError("A plan cannot have smoothing. Its derivatives are exact without it")
-    return for_each_scenario(
+    found = for_each_scenario(
         statement.solve,
         model,
         Plan,
-        mu=mu,
+        mu=oldest_first(mu)[0],
         risk_aversion=risk_aversion,
         final=final,
         constraints=constraints,
@@ -78,3 +85,26 @@ def plan(
         init=init,
         options=options,
     )
+    _refuse_batch_of_periods(found)
+    narrowing = list(present(["max_trade"], trading))
+    if final is not None:
+        narrowing.append("final")
+    if not narrowing or is_traced(found.status):
+        return found
+    advice = f"The bounds include those set by {' and '.join(narrowing)}. {ADVICE}"
+    if final is not None:
+        advice += ". final must meet every limit too, so a liquidation needs budget=None"
+    return advised(found, lambda _: advice)
+
+
+def _refuse_batch_of_periods(found: Plan) -> None:
+    """A table with a row for each period would be read as a batch of plans, one for each row."""
+    order = order_of(found)
+    periods = order.get("period", ())
+    unnamed = periods == tuple(range(len(periods)))  # pandas numbers the rows of any table so.
+    if not unnamed and set(order.get("scenario", ())) == set(periods):
+        raise ValueError(
+            "An argument other than mu has a row for each period, but a plan's model, costs and "
+            "limits are the same in each period. Give one row. If you meant a batch of plans, "
+            "label its rows otherwise"
+        )

@@ -12,6 +12,8 @@ from factorqp_jax.inputs.records import fields, order_of, relabelled
 from factorqp_jax.solution import Multipliers, Solution
 from factorqp_jax.status import Status
 
+ADVICE = "Loosen a limit, or give a row or a cap a penalty"  # For limits that conflict.
+
 
 class Plan(Certified):
     """The result of ``plan``. Every field has the batch's leading axes; index it to pick some.
@@ -48,7 +50,7 @@ class Plan(Certified):
     _breaches: Array | None
     _benchmarked: Array | None  # As in `Solution`, without an axis of periods.
 
-    _advice = "Loosen a limit, or give a row or a cap a penalty"
+    _advice = ADVICE
 
     @property
     def breaches(self) -> Labelled:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from factorqp_jax.cli.output import as_text
+from factorqp_jax.files.forecasts import read_forecasts
 from tests.cli.conftest import NAMES, RETURNS
 
 START = "plan returns.csv --returns --factors 2 --mandate m.toml"
@@ -65,3 +66,47 @@ def test_what_it_refuses(schedule, run, flags, words):
     code, out, err = run(f"{START} {flags}")
     assert (code, out) == (2, "")
     assert words in err
+
+
+def _read(text, dayfirst=None):
+    Path("mu.csv").write_text(text)
+    return read_forecasts("mu.csv", ["A", "B"], None, None, dayfirst)
+
+
+@pytest.mark.filterwarnings("ignore::factorqp_jax.FileWarning")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "period,A,B\nDay 10,0.003,0.004\nDay 9,0.001,0.002\n",
+        "asset,t+2,t+1\nA,0.003,0.001\nB,0.004,0.002\n",
+        "Return (%),A,B\n1,0.1,0.2\n2,0.3,0.4\n",
+        "period,asset,forecast (%)\n1,A,0.1\n1,B,0.2\n2,A,0.3\n2,B,0.4\n",
+        "asset,period,forecast\nA,1,0.001\nA,2,0.003\nB,1,0.002\nB,2,0.004\n",
+        "date,A,B\n01/02/2026,0.003,0.004\n02/01/2026,0.001,0.002\n",
+    ],
+)
+def test_forecasts_as_people_save_them(run, text):
+    assert_allclose(_read(text, dayfirst=True), [[0.001, 0.002], [0.003, 0.004]])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("asset,1,2,Total\nA,0.01,0.02,0.03\nB,0.01,0.02,0.03\n", "'Total' is not a period"),
+        ("period,A,B\n1,0.1%,0.2\n2,0.3%,0.4%\n", "no percent sign"),
+        ("A,B\n0.01,0.02\n0.03,0.04\n", "first column must name the periods"),
+        ("asset,1,2\nA,0.01,\nB,0.01,0.02\n", "no forecast for 'A' in the period '2'"),
+        ("date,A,B\n01/02/2026,0.03,0.04\n02/01/2026,0.01,0.02\n", "YYYY-MM-DD"),
+    ],
+)
+def test_doubtful_forecasts_are_refused(run, text, words):
+    with pytest.raises(ValueError, match=words):
+        _read(text)
+
+
+def test_notes_on_skipped_periods_and_on_forecasts_in_another_unit(schedule, run):
+    MU.rename_axis("period").to_csv("mu.csv")  # annual, beside daily returns
+    err = run(f"{START} --forecasts mu.csv")[2]
+    assert "not evenly spaced" in err
+    assert "times a typical volatility" in err
+    assert "typical volatility" not in run(f"{START} --forecasts mu.csv --periods-per-year 252")[2]

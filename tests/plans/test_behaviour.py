@@ -126,3 +126,27 @@ def test_fit_plans_when_it_predicts_several_periods():
     losses = jax.vmap(fq.utility_loss)(first.weights[:, 0], returns)
     assert_allclose(result.losses[0], losses.mean())
     assert result.params > 0.5  # the signal is the return itself, so more weight on it pays
+
+
+def test_dated_forecasts_are_planned_oldest_first():
+    trading = fq.Trading(HELD, 0.002, 0.1)
+    found = fq.plan(MODEL, MU[::-1], trading=trading)
+    assert found.weights.index.equals(DAYS)
+    assert_allclose(found.weights, fq.plan(MODEL, MU, trading=trading).weights)
+
+
+def test_costs_by_period_are_not_taken_for_a_batch():
+    with pytest.raises(ValueError, match="same in each period"):
+        fq.plan(MODEL, MU, trading=fq.Trading(HELD, MU.abs()))
+
+
+def test_a_start_of_another_length_is_named():
+    trading = fq.Trading(HELD, 0.002, 0.1)
+    with pytest.raises(ValueError, match="init is a plan of 3 periods, but mu has 2"):
+        fq.plan(MODEL, MU[:2], trading=trading, init=fq.plan(MODEL, MU, trading=trading))
+
+
+def test_a_conflict_points_to_final_and_max_trade():
+    trading = fq.Trading(HELD, max_turnover=2.0, max_trade=1.0)
+    with pytest.raises(fq.SolveError, match=r"max_trade and final.*budget=None"):
+        fq.plan(MODEL, MU, trading=trading, final={"c": 0.0}).check()

@@ -14,7 +14,9 @@ from factorqp_jax.cli.commands.shared import describe_problem
 from factorqp_jax.cli.mandate import Request
 from factorqp_jax.cli.output import picture, print_summary, printable, write_csv
 from factorqp_jax.files.forecasts import read_forecasts
+from factorqp_jax.files.notes import note
 from factorqp_jax.inputs.records import replaced
+from factorqp_jax.model import FactorModel, typical_variance
 from factorqp_jax.plans.call import plan
 from factorqp_jax.plans.result import Plan
 from factorqp_jax.status import Status
@@ -65,11 +67,25 @@ def _forecasts(args: Namespace, given: inputs.Inputs, mandate: Request) -> pd.Da
     if args.forecasts is not None:
         if has_means or mandate.has_views:
             raise UsageError("Give --forecasts, or expected returns and views, but not both")
-        return read_forecasts(args.forecasts, assets, args.decimal, args.encoding)
+        mu = read_forecasts(args.forecasts, assets, args.decimal, args.encoding, args.dayfirst)
+        _note_if_too_large(mu, given.model, args.forecasts)
+        return mu
     if not (has_means or args.liquidate or mandate.values.keys() & {"final", "benchmark"}):
         raise UsageError("--periods needs --final, --liquidate, --expected-returns or a benchmark")
     means: Any = mandate.own(given.model, np.zeros(len(assets)))["expected_returns"]
     return pd.DataFrame(np.tile(means, (args.periods, 1)), range(1, args.periods + 1), assets)
+
+
+def _note_if_too_large(mu: pd.DataFrame, model: FactorModel, source: str) -> None:
+    """Forecasts far above the volatilities are likely to be in percent, or for a longer time."""
+    sizes = np.abs(mu.to_numpy())
+    volatility = float(typical_variance(model)) ** 0.5
+    if sizes.any() and (size := np.median(sizes[sizes > 0])) > 2 * volatility > 0:
+        note(
+            f"{source}: a typical forecast is {size / volatility:.3g} times a typical volatility. "
+            "Forecasts must cover the same time as the model's variances, and percentages need "
+            "their sign"
+        )
 
 
 def _schedule(found: Plan) -> pd.DataFrame:
