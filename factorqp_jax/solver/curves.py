@@ -34,7 +34,7 @@ class Curve(Protocol):
         """Where the slope at this end of a segment is infinite, so that no weight rests on it."""
 
     def far_slope(self, v: Array) -> Array:
-        """The least that it charges for each unit of an endless move away from zero."""
+        """The least that the curve charges for each unit of an endless move away from zero."""
 
     def log_weight(self) -> Array | float:
         """The sum of -v·slope(v), if that is a constant. It sets the size of a portfolio."""
@@ -100,7 +100,7 @@ class Logarithm(NamedTuple):
         return (self.weight > 0) & (edge <= 0)
 
     def far_slope(self, v: Array) -> Array:
-        return -divide(self.weight, v)  # it fades, but never to zero
+        return -divide(self.weight, v)  # The slope fades, but never reaches zero.
 
     def log_weight(self) -> Array:
         return jnp.sum(self.weight)
@@ -174,7 +174,7 @@ def respond(
     if len(curves) < 2:
         return exactly(curves[0] if curves else None, unclipped, scale)
 
-    # Newton's method on the others, with the last curve kept as it is. So the steepest comes last.
+    # Newton's method linearises all curves but the last, so the steepest curve must come last.
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         v = state[0]
         stiffness = 1 + scale * curvature(curves[:-1], segment, v)

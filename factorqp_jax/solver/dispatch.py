@@ -36,7 +36,7 @@ def solve_plan_tangent(problem: Problem, system: PlanSystem) -> Point:
 
 
 def relax(problem: Problem, given: Relaxation, backend: Backend) -> Relaxed:
-    """Nearly maximises the dual of a problem in pieces."""
+    """Approximately maximises the dual of a problem with discrete limits: see ``pieces.py``."""
     return primitive.call(_ENGINES, problem, given, backend=backend)
 
 

@@ -5,7 +5,7 @@ has a charge, and the weights that leave it are counted by a row. These rows are
 
 Given z = (θ, λ), each piece has a best weight and a value, as in ``curves.py``. The dual takes each
 weight's least value. So it is concave, and at any z it is a lower bound on every choice of pieces.
-The engines maximise it with the least replaced by a soft minimum, at a falling temperature.
+The engines maximise it with each minimum replaced by a soft one, at a falling temperature.
 """
 
 from typing import Any, NamedTuple
@@ -38,18 +38,18 @@ class Relaxation(NamedTuple):
     """What an engine is given beside a problem with a positive diagonal."""
 
     pieces: Pieces
-    prices: Array  # to start from
+    prices: Array  # The start's L θ. `duals` and `temperature` belong to the start too.
     duals: Array
     temperature: Array
     jumps: Array  # (m,): about how much each row changes when a weight changes its piece
     constant: Array  # what the objective has beside the problem's terms
     cutoff: Array  # a bound that high is enough. With -∞, the scenario is skipped
-    accuracy: Array  # that is wanted of the bound, relative to itself or to `size`
+    accuracy: Array  # The accuracy wanted of the bound, relative to the bound or to `size`.
     size: Array
 
 
 class Relaxed(NamedTuple):
-    """Where an engine ended. Nothing rests on its being the maximum."""
+    """The z at which an engine stopped. Any z gives a valid bound, so it need not be optimal."""
 
     scores: Array  # B prices + Cᵀλ, (n,)
     prices: Array  # L θ
@@ -62,14 +62,14 @@ class Relaxed(NamedTuple):
 class Offers(NamedTuple):
     """Each piece's best weight at some z. The arrays end in the axes (pieces, n)."""
 
-    values: Array  # of the weight's terms in the Lagrangian; +∞ for a piece that is ruled out
+    values: Array  # The weight's terms in the Lagrangian, or +∞ for a piece that is ruled out.
     features: Array  # along a first axis: the weight, and its entry in each cap and count
-    slopes: Array  # of the features, by the weight
+    slopes: Array  # The features' derivatives by the weight.
     rates: Array  # minus the derivative of the weight by its score
 
 
 def offers(problem: Problem, pieces: Pieces, scores: Array, duals: Array) -> Offers:
-    """The terms are convex, so a piece's best weight is the nearest to the best of all."""
+    """Each piece's best weight, which by convexity is the overall best clipped to the piece."""
     counts, scale, segments = len(pieces.points), 1 / problem.diagonal, problem.segments
     caps = duals[problem.num_linear : -counts]
     found = [

@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     penalties: Array | None = None  # (m,)
 
     def hard(self, limits: Array, absent: float) -> Array:
-        """A limit for each row, with those of the rows that may be passed ``absent``."""
+        """``limits``, with ``absent`` in place of each soft row's entry."""
         if self.penalties is None:
             return limits
         return jnp.where(self.penalties < jnp.inf, absent, limits)
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
 
     @property
     def num_linear(self) -> int:
-        """The rows of C, which come before the caps."""
+        """The number of rows of C, which come before the caps."""
         return sum(block.shape[-2] for block in self.rows)
 
     @property
@@ -119,19 +119,21 @@ class Outcome(NamedTuple):
     proof: Array  # (m,): not zero for the rows that the cause rests on
     iterations: Array
     residual: Array
-    specific: Array  # Σ d x², which costs an engine less than it would its caller
+    specific: Array  # Σ d x², which an engine computes more cheaply than its caller could.
     aversion: Array  # the γ that was solved for
     parts: tuple[Array, ...]  # see `Problem.num_parts`
 
     def blanked(self) -> "Outcome":
-        """With NaN for the numbers, if the cause says that there is no solution."""
+        """A copy with NaN for the numbers, if the cause says that there is no solution."""
         failed = has_no_answer(self.cause)
         numbers = {"point": self.point, "residual": self.residual, "specific": self.specific}
         return self._replace(**jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), numbers))
 
 
 class System(NamedTuple):
-    """What a tangent solve is given beside a problem without terms. It returns the solution of
+    """The linear system behind a derivative, for a problem without kinks or curves.
+
+    An engine returns the `Point` that solves
 
     diagonal·x + B prices + Cᵀλ = rhs.values      (x = 0 where not free)
     γVy - prices                = rhs.exposures

@@ -36,10 +36,10 @@ class Segment(NamedTuple):
     low: Array
     high: Array
     cost: Any  # the slope of the kinks' costs
-    signs: tuple[Any, ...]  # of x - at, for each capped kink: the asset's entries in their rows
+    signs: tuple[Any, ...]  # The sign of x - at for each capped kink, its entry in that row.
 
     def scores(self, common: Array, caps: Array) -> Array:
-        """Mᵢ·z on this segment, given its part without the caps, and their multipliers."""
+        """Mᵢ·z on this segment, given the score without the caps and the caps' multipliers."""
         return add([common, *(sign * caps[c] for c, sign in enumerate(self.signs))])
 
 

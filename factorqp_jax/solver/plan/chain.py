@@ -1,7 +1,7 @@
 """One asset's exact response over H periods. ``kernel/src/plan/chain.h`` is the twin of this file.
 
 With uₜ = xₜ - xₜ₋₁, a chain minimises Σₜ ½ xₜ² + ½ stiffness·uₜ² + a kinked linear cost of each xₜ
-and of each uₜ, within bounds on both. That is an asset's problem at given z, over its diagonal.
+and of each uₜ, within bounds on both. That is an asset's problem at given z, for a unit diagonal.
 
 The method is dynamic programming. Going back from the last period, the slope of the cost to go is a
 rising polyline in the weight. It is kept as its corners, in no order, so nothing is sorted and
@@ -17,7 +17,7 @@ from factorqp_jax.solver.plan.horizon import Sides, at_max_trade, rounding_of
 from factorqp_jax.support.arrays import divide
 from factorqp_jax.support.thresholds import thresholds
 
-CORNERS = 8  # that each period adds
+CORNERS = 8  # The number of corners that each period adds to the polyline.
 
 
 class Chain(NamedTuple):
@@ -36,7 +36,7 @@ class _Policy(NamedTuple):
 
 
 def respond(chain: Chain, previous: Array, max_trade: Array) -> Array:
-    """The best weights. One that is at a bound, at zero or unchanged is so exactly."""
+    """The best weights. A weight at a bound, at zero or at its last value equals that exactly."""
     reach = jnp.maximum(jnp.max(chain.upper, 0), previous)
     reach -= jnp.minimum(jnp.min(chain.lower, 0), previous)
     most = jnp.minimum(max_trade, 2 * reach)
@@ -134,9 +134,9 @@ class Springs(NamedTuple):
     inverse of its stiffness, and is zero for a weight or a trade that cannot move.
     """
 
-    compliance: Array  # of each weight, if the later ones were cut off
-    forward: Array  # the share of the move of the weight before that it then follows
-    backward: Array  # the share of the next weight's move that it follows
+    compliance: Array  # Each weight's compliance, if the later weights were cut off.
+    forward: Array  # The share of the previous weight's move that each weight then follows.
+    backward: Array  # The share of the next weight's move that each weight follows.
 
     @staticmethod
     def of(holding: Array, trading: Array) -> "Springs":

@@ -42,7 +42,7 @@ class PlanSystem(NamedTuple):
     traded: Array  # the signs of the trades
     free: Array  # whether a weight is off its bounds and its kink
     moving: Array  # whether a trade can change
-    curvature: Array  # of each trade's cost
+    curvature: Array  # The second derivative of each trade's cost.
     active: Array  # (H, m)
     rhs: Point
 
@@ -110,7 +110,7 @@ def trades_of(x: Array, previous: Array | float = 0.0) -> Array:
 
 
 def rounding_of(x: Array, trades: Array, run: int) -> Array:
-    """A bound on the rounding error of each trade, or of a run of so many."""
+    """A bound on the rounding error of each trade, or of ``run`` trades in a row."""
     limits = thresholds(x.dtype)
     return run * limits.weight_rounding * limits.eps * (jnp.abs(x) + jnp.abs(trades))
 

@@ -22,18 +22,18 @@ from factorqp_jax.support.thresholds import thresholds
 class Feasibility(NamedTuple):
     """How well z = (θ, λ) agrees with the weights that it produces."""
 
-    rows: Rows  # whose first values are y
-    gradient: Array  # of the dual
+    rows: Rows  # The first q of its values are the exposures y.
+    gradient: Array  # The dual's gradient.
     residual: Array
 
 
 def on_rows(matrix: Matrix, values: Array) -> Array:
-    """The rows' values as a vector like z, with zeros for θ. Such vectors need fewer kernels."""
+    """The rows' values as a vector like z, with zeros for θ. That saves XLA some kernels."""
     return jnp.pad(values, (len(matrix.is_factor) - len(values), 0))
 
 
 def penalties_of(problem: Problem, size: int) -> Array | None:
-    """As a vector like z."""
+    """The rows' penalties as a vector like z, with infinity for θ."""
     if problem.penalties is None:
         return None
     return jnp.pad(problem.penalties, (size - len(problem.penalties), 0), constant_values=jnp.inf)
@@ -104,7 +104,7 @@ def certify(
 
 
 def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list[Array], Array]:
-    """The parts, with those that are within rounding of an edge on it; and that distance.
+    """Snaps each part to an edge within rounding of it, and also gives that rounding distance.
 
     A part stays where the move would change its gradient by more than the gradient's rounding, or
     where its loadings or coefficients are so large that even so small a weight matters.
@@ -165,7 +165,7 @@ def _stationarity(
     floor, held = scales.least_gradient, list(map(jnp.abs, parts))
     weighted = add(v * size for v, size in zip(held, sizes, strict=True))
     average = divide(jnp.sum(weighted), jnp.sum(add(held))) + floor
-    if problem.penalties is not None:  # whose multipliers may be all that there is to minimise
+    if problem.penalties is not None:  # Penalties may be the whole objective.
         average += scales.gain
     duals = jnp.abs(prices[q:])
     priced = row_scores(problem.absolute_rows, duals) + jnp.sum(duals[problem.num_linear :])
@@ -209,7 +209,7 @@ def proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Arr
 def infeasibility(
     proves: Callable[[Array], tuple[Array, Array]], ray: Array, other: Array, wanted: Array
 ) -> Array:
-    """A proof along ``ray`` or the ``other``, without the rows that it can do without; or zeros."""
+    """A Farkas ray made from ``ray`` or ``other``, with needless rows dropped; or zeros."""
     if len(ray) == 1:  # `checks.check` has settled this case
         return jnp.zeros_like(ray)
 
@@ -239,7 +239,7 @@ def unboundedness(
 ) -> Array:
     """Whether the move from ``before`` proves that there is no optimum."""
     if len(problem.gain) < len(problem.specific_var) and not problem.curves:
-        return jnp.bool_(False)  # there is only risk and cost
+        return jnp.bool_(False)  # Risk and costs alone are bounded below.
     return only_if(
         wanted, lambda: _proves_unbounded(problem, matrix, scales, parts, before), jnp.bool_(False)
     )

@@ -1,4 +1,4 @@
-"""A problem's bad data, and rows that the bounds alone rule out."""
+"""Finds a problem's bad data, and rows that the bounds alone rule out."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -12,12 +12,15 @@ from factorqp_jax.support.arrays import matmul
 from factorqp_jax.support.linalg import eliminate, solve_definite
 from factorqp_jax.support.thresholds import thresholds
 
-_MANY_ROWS = 48  # with more, so many multipliers reach an edge in one step that it takes a loop
-_TOGETHER = 4  # unknowns stop together if they reach their edges within this ratio of distances
+_MANY_ROWS = 48  # With more rows, a loop handles the multipliers that reach their limits.
+_TOGETHER = 4  # Unknowns stop together if their distances to their limits are within this ratio.
 
 
 class Rows(NamedTuple):
-    """What the rows ask of the next step. These are vectors like z, in which θ is a row 0 = 0."""
+    """The rows' values, bounds and multipliers, from which the next step is found.
+
+    Every field is shaped like z. The entries of θ have both bounds at zero, like equality rows.
+    """
 
     values: Array
     low: Array
@@ -59,7 +62,7 @@ class Rows(NamedTuple):
 
 
 def within(z: Array, penalties: Array | None) -> Array:
-    """Multipliers within their penalties, and on them if only rounding is between the two."""
+    """Clips each multiplier to its penalty, and snaps one that is within rounding of it."""
     if penalties is None:
         return z
     limits = thresholds(z.dtype)
@@ -87,8 +90,8 @@ def bent(
     newton = solve(hessian, -gradient, stays, platform)
     crossing = (z + newton < least) | (z + newton > most)
     room = jnp.where(newton < 0, least, most) - z
-    # This is always downhill. A multiplier that is at its edge and would cross goes against its own
-    # gradient, so it is left out. The step then stops where the first of the others crosses.
+    # The step `short` is always downhill. It leaves out any multiplier that is at the edge of its
+    # range and would cross it, and it stops where the first of the other multipliers crosses.
     shares = jnp.where(crossing & (room != 0), room / newton, 1)
     share = shares[-1] if num_rows == 1 else jnp.min(shares)
     first = crossing & ((room == 0) | (shares == share))
@@ -97,15 +100,16 @@ def bent(
         return short
 
     def adapted(stops: Array, at: Array) -> Array:
-        """The Newton step of the others, when the unknowns that stop do so ``at`` this step."""
+        """The Newton step with the unknowns in ``stops`` fixed at their entries of ``at``."""
         forced = jnp.where(stops, at, 0)
         return forced + solve(hessian, -gradient - matmul(hessian, forced), stays | stops, platform)
 
     if num_rows > _MANY_ROWS:
         step = _along_edges(newton, least - z, most - z, adapted)
     else:
-        # This is usually better: those stop at the edge whose own gradient leads there, and the
-        # others adapt. Where rows repeat each other the step is huge, and more cross without cause.
+        # A better step usually fixes crossing multipliers at their edges, and solves for the rest.
+        # Only those whose own gradient leads to the edge are fixed, because dependent rows make the
+        # Newton step huge, and others then cross by accident.
         step = adapted(first | (crossing & (newton * gradient < 0)), room)
     step = jnp.clip(step, least - z, most - z)
 
@@ -122,7 +126,7 @@ def _along_edges(
     newton: Array, least: Array, most: Array, adapted: Callable[[Array, Array], Array]
 ) -> Array:
     """Goes toward the Newton step, and turns each time that some unknowns reach their edges."""
-    State = tuple[Array, Array, Array]  # who has stopped, the way so far, and where it leads
+    State = tuple[Array, Array, Array]  # The unknowns that stopped, the path so far, and its aim.
 
     def crossing(state: State) -> Array:
         stops, _, step = state

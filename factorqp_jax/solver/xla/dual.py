@@ -80,7 +80,7 @@ class PeriodDual(NamedTuple):
         return typical_curvature(self.matrix, self.scales)
 
     def _respond(self, unclipped: Parts) -> tuple[Parts, Parts]:
-        """The parts, and their weights in the Hessian."""
+        """The parts, and each part's coefficient of MᵢMᵢᵀ in the Hessian."""
         found = [
             curves.respond(self.problem.curves, segment, v, self.inverse)
             for segment, v in zip(self.problem.segments, unclipped, strict=True)

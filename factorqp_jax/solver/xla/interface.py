@@ -15,7 +15,7 @@ from factorqp_jax.support.thresholds import thresholds
 class Regularisation(NamedTuple):
     """What is added to the Hessian. Each step adapts it."""
 
-    damping: Array  # of the rows that too few weights are free to move
+    damping: Array  # Scales the ridge on rows that too few weights are free to move.
     jitter: Array  # the share of the Hessian's diagonal that is added against rounding
 
     @staticmethod
@@ -34,13 +34,16 @@ class Regularisation(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """Where steps have led. As a start, its parts are the centre of the proximal term."""
+    """The point that the steps have reached. As a start, it is the centre of the proximal term.
+
+    ``parts`` holds the weights, as one array for each segment of their range (``segments.py``).
+    """
 
     parts: list[Array]
     z: Array
-    dz: Array  # the last step. If the problem is infeasible, it tends to a proof of that
+    dz: Array  # The last step. In an infeasible problem it tends to a Farkas ray.
     regularisation: Regularisation
-    residual: Array  # with the proximal term
+    residual: Array  # The residual of the problem that includes the proximal term.
     iterations: Array
 
 
@@ -48,7 +51,7 @@ class Shape(NamedTuple):
     """What the entries of z are, and where they are computed."""
 
     is_factor: np.ndarray  # marks θ. The other entries are the rows' multipliers
-    penalties: Array | None  # which bound the multipliers; a vector like z
+    penalties: Array | None  # The soft rows' penalties, shaped like z, which bound the multipliers.
     platform: Platform
 
     @property
@@ -78,7 +81,7 @@ class Dual(Protocol):
         """The state after ``alpha`` times the step that has these scores."""
 
     def parts(self, state: Any) -> list[Array]:
-        """The assets' response."""
+        """The weights at this state, as one array for each segment."""
 
     def slopes(self, state: Any, scores: Any, alphas: Array) -> Array:
         """How much the assets add to the dual's slope along a step, at each of these lengths."""
@@ -92,7 +95,7 @@ class Dual(Protocol):
     # For the rounds
 
     def for_round(self, start: Iterate, level: Array, wide: Array) -> tuple[Self, Array]:
-        """The dual with a proximal term of this level, and whether it is still the exact one."""
+        """The dual with a proximal term of this level, and whether no weight needed the term."""
 
     def wide_scales_differ(self) -> Array:
         """Whether it may help to begin again with `Scales.wide`."""

@@ -1,8 +1,9 @@
 """The safeguard that the paper's iteration lacks: how much of a Newton step to take.
 
 The dual is convex, so its slope along the step only rises. The search works with slopes, because
-differences of values are lost to rounding near the minimum. It takes them at several lengths at
-once, and so has no loop of its own: if none will do, the Newton loop's next pass tries finer ones.
+differences of values are lost to rounding near the minimum. It takes the slopes at several lengths
+at once, and so has no loop of its own. If no length is acceptable, the Newton loop's next pass
+tries finer ones.
 """
 
 from collections.abc import Callable
@@ -39,10 +40,10 @@ def search(
     exact: Array,
     limits: tuple[Array, Array],
 ) -> tuple[Array, Array, Lengths]:
-    """A length within ``limits`` that lowers the dual, whether it will do, and a finer bracket.
+    """A length within ``limits`` that lowers the dual, whether to accept it, and a finer bracket.
 
-    ``initial`` is the slope at zero. If ``exact``, only a length near the minimum will do. If none
-    will, the length is the least.
+    ``initial`` is the slope at zero. If ``exact``, only a length near the minimum is accepted. If
+    no length is accepted, the result is the lower limit.
     """
     dtype = initial.dtype
     before = jnp.where(at.low > 0, np.array(_EVEN, dtype), np.array(_FROM_ZERO, dtype))
@@ -51,7 +52,7 @@ def search(
 
     # Work out the answer for each interval from a to b, and keep that of the one with the minimum.
     a, b, left, right = ends[:-1], ends[1:], slopes[:-1], slopes[1:]
-    # On the way there, the dual falls by at least each width times the slope at its right end.
+    # Up to the minimum, the dual falls by at least each width times the slope at its right end.
     fallen = -a[0] * left[0] - jnp.sum((b - a) * jnp.minimum(right, 0))
     # Go to the secant's zero, but not so far that the slope at b could undo that fall.
     secant, safe = a + (b - a) * left / (left - right), a + 0.9 * fallen / right

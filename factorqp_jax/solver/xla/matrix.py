@@ -21,16 +21,16 @@ class Layout(NamedTuple):
     kind: "type[Matrix]"
     stacked: int  # how many of the leading `blocks` are stored as one
     shared: int  # how many of them all the scenarios have in common
-    table: Array | None  # the products MᵢMᵢᵀ of those: the batch's Hessians are one product with it
+    table: Array | None  # MᵢMᵢᵀ of the shared blocks, which gives all Hessians in one product.
 
 
 class Sums(NamedTuple):
     """Sums over the assets, at some weights x."""
 
     totals: Array  # (Bᵀx, C x)
-    gross: Array  # like that: zeros, and |C| |x|
+    gross: Array  # Shaped like `totals`: zeros, and then |C| |x|.
     risk: Array  # a bound on |Lᵀ Bᵀx|, by the sizes of its terms
-    gram: Array | None = None  # if it came with them
+    gram: Array | None = None  # The Gram matrix, if the same pass computed it.
 
 
 def blocks(problem: Problem) -> tuple[Array, ...]:
@@ -58,7 +58,7 @@ def take(array: Array, index: Array, axis: int = -1) -> Array:
 class Matrix(NamedTuple):
     """M = [Lᵀ Bᵀ; C], where L Lᵀ = γ V. B L is never formed.
 
-    Bᵀ and C are stacked in one block, but for the rows that the layout keeps apart.
+    Bᵀ and C are stacked in one block, except for the rows that the layout keeps apart.
     """
 
     lead: Array
@@ -101,7 +101,7 @@ class Matrix(NamedTuple):
         return jnp.concatenate(products, axis=-1)
 
     def sums(self, problem: Problem, scales: Scales, x: Array, weights: Array | None) -> Sums:
-        """``weights`` are those of a `gram` matrix that may be wanted next."""
+        """The `Sums` at x. ``weights`` are those of a `gram` matrix that may be wanted next."""
         gross = row_values(problem.absolute_rows, jnp.abs(x))
         gross = jnp.pad(gross, (len(problem.offset), 0))
         return Sums(self.totals(x), gross, jnp.sum(jnp.abs(x) * scales.factor_vol))
@@ -133,7 +133,7 @@ class Matrix(NamedTuple):
         """diag(I, 0) + Σ weight·MᵢMᵢᵀ: the paper's A of equation 7, bordered by the rows.
 
         There are weights for each segment, and ``signs`` has each segment's entries in the caps.
-        ``gram`` is that of their sum, if it is known.
+        ``gram`` is the Gram matrix for the sum of the segments' weights, if it is known.
         """
         gram, caps = self.gram(add(weights)) if gram is None else gram, range(len(signs[0]))
         if caps:
@@ -158,7 +158,7 @@ class Matrix(NamedTuple):
         return self.whitened(gram)
 
     def whitened(self, gram: Array) -> Array:
-        """The Hessian in z, given the weights' part of that in (L θ, λ)."""
+        """The Hessian in z, given the assets' Gram matrix in the coordinates (L θ, λ)."""
         identity = np.diag(self.is_factor).astype(gram.dtype)
         if self.factor.ndim == 1:
             return gram * self.factor[:, None] * self.factor[None] + identity
@@ -166,7 +166,7 @@ class Matrix(NamedTuple):
 
 
 def _transposed(matrix: Array, layout: Layout) -> Array:
-    """On a CPU it is stored. The compiler would fold it into each product, which is slower."""
+    """The transpose. A CPU stores it, since folding it into each product would be slower."""
     if not layout.platform.host:
         return matrix.T
     return lax.optimization_barrier(matrix.T.reshape(-1)).reshape(matrix.T.shape)

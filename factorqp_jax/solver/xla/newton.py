@@ -1,6 +1,8 @@
 """The paper's ψ iteration, safeguarded and generalised. ``kernel/src/solve/newton.h`` is its twin.
 
-ψ is the full Newton step on a convex dual in z = (θ, λ). docs/method.md has the argument.
+ψ is the full Newton step on a convex function of z = (θ, λ), where θ prices the factor exposures
+and λ the linear rows. That function is the negative of the Lagrangian dual, and this package calls
+it "the dual". ``interface.py`` says what the steps ask of it, and docs/method.md has the proof.
 """
 
 from typing import Any, NamedTuple
@@ -24,20 +26,20 @@ PAUSE = 8  # After so many steps without progress, the caller looks for a proof 
 
 class _Step(NamedTuple):
     dz: Array
-    slope: Array  # of the dual along dz
+    slope: Array  # The dual's slope along dz.
     stiffness: Array  # the dual's curvature along dz, without the assets' part
     longest: Array  # the greatest multiple of dz that may be taken
 
 
 class _Loop(NamedTuple):
     z: Array
-    state: Any  # the dual's own
+    state: Any  # The dual's own state, from which it reads the weights.
     step: _Step
-    lengths: Lengths  # of the line search, which can take several passes
+    lengths: Lengths  # The line search's bracket. One search can take several passes of the loop.
     regularisation: Regularisation
     residual: Array
-    best: Array  # the residual at the last real progress
-    idle: Array  # steps since then, or -1 before the first pass
+    best: Array  # The residual after the last step that made progress.
+    idle: Array  # The steps taken since that one, or -1 before the first pass.
     steps: Array
     going: Array
 
@@ -57,8 +59,8 @@ def minimise(
     allowed = control.max_iter - start.iterations
 
     def advance(at: _Loop) -> _Loop:
-        # Move along the last step. Most problems end with rough lengths, but where few weights are
-        # free those would zigzag.
+        # Move along the last step. An inexact line search suits most problems, but it zigzags where
+        # few weights are free, so a long solve turns to an exact one.
         scores = dual.scores(at.step.dz)
         exact = (start.iterations + at.steps >= _ROUGH_STEPS) & (at.residual > tol)
         alpha, will_do, lengths = _length(dual, at, scores, exact)
@@ -111,7 +113,7 @@ def minimise(
 
 
 def is_close(residual: Array, tol: Array) -> Array:
-    """Whether it is rounding, if anything, that keeps steps from gaining."""
+    """Whether the residual is so small that only rounding error can stop it from falling."""
     return residual <= jnp.maximum(tol, thresholds(tol.dtype).eps ** 0.5)
 
 
@@ -152,8 +154,8 @@ def _newton_step(
     dz = direction.bent(hessian, found.gradient, found.rows, empty, shape.num_rows, shape.platform)
     dz = finite(dz)
 
-    # Many weights leave the free set in an early step, so going beyond it pays, as far as the
-    # multipliers have room. Near the end, slopes beyond it are rounding error.
+    # Many weights leave the free set in an early step, so a step longer than Newton's pays, as far
+    # as the multipliers have room. Near the optimum, the slopes out there are only rounding error.
     least, most = found.rows.ranges
     room = jnp.min(jnp.where(dz != 0, (jnp.where(dz > 0, most, least) - z) / dz, jnp.inf))
     room = jnp.clip(

@@ -32,11 +32,11 @@ class Slants(NamedTuple):
 
 class State(NamedTuple):
     slants: Slants
-    weights: Array  # the response to them
+    weights: Array  # The chains' response to those costs.
 
 
 class Model(NamedTuple):
-    """The costs of one round, over the diagonal.
+    """The costs of one round, divided by the diagonal.
 
     The round's first prices are taken off the slopes of the trades, and put on those of the
     weights. That changes no response, and keeps the slopes that matter small.

@@ -1,4 +1,4 @@
-"""Solves one plan. ``kernel/src/plan/solver.h`` is the twin of this file."""
+"""Solves one plan. ``kernel/src/plan/plan.cc`` is the twin of this file."""
 
 import jax
 import jax.numpy as jnp

@@ -11,7 +11,7 @@ class Platform(NamedTuple):
     cache_bytes: int | None  # what a chunk should fit in; None for a share of the device's memory
     fused_gram: int  # up to this many factors and rows, the matrix is a `FusedMatrix`
     eliminate: int  # up to this size, elimination is faster than a call of Cholesky's routine
-    working_share: float  # of the assets, in a working set; 0 where none would pay
+    working_share: float  # The share of the assets in a working set, or 0 if no set would pay.
     host: bool  # whether it is the CPU, where a branch is free
 
     def chunk_bytes(self) -> int:

@@ -1,6 +1,6 @@
 """Maximises the dual of a problem in pieces. ``kernel/src/solve/relaxation.h`` is its twin.
 
-These are Newton steps on the soft minimum of ``../pieces.py``. To the usual Hessian, that adds the
+These are Newton steps on the soft minimum of ``solver/pieces.py``. The Hessian gains the
 covariance of each weight's features across its pieces, over the temperature. When the steps have
 settled, the temperature falls, and z moves on along the path that it has taken so far.
 """
@@ -29,7 +29,7 @@ class _Soft(NamedTuple):
     bound: Array  # the dual itself
     regret: Array  # the expected value of the pieces, less the least: what the temperature costs
     rounding: Array
-    gradient: Array  # these two are of minus the value
+    gradient: Array  # The gradient and the Hessian are those of minus `value`.
     hessian: Array
     rows: direction.Rows
 
@@ -39,8 +39,8 @@ class _State(NamedTuple):
     dz: Array
     before: Array  # where the steps settled at the temperature before
     value: Array  # at z; -∞ if the temperature is new, so that the next step is taken as it is
-    slope: Array  # along dz
-    length: Array  # to try next
+    slope: Array  # The value's slope along dz.
+    length: Array  # The step length to try next.
     temperature: Array
     damping: Array
     passes: Array

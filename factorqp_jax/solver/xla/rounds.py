@@ -2,7 +2,7 @@
 
 A weight with too small a diagonal gets a proximal term ½ε(x - centre)². Each round minimises the
 dual, certifies the result, moves the centre to it and lowers ε. Where no weight needs the term, as
-in the paper's problem, one round does it, and any further round only refines rounding error.
+in the paper's problem, one round is enough, and any further round only removes rounding error.
 """
 
 from typing import NamedTuple
@@ -35,12 +35,12 @@ class Round(NamedTuple):
 
     found: Iterate
     verdict: Judgement
-    level: Array  # of the proximal term
-    best: Array  # the residual at the last real progress
-    idle: Array  # rounds since then; one that only paused counts as a fraction
+    level: Array  # The size of the proximal term, which falls from round to round.
+    best: Array  # The residual after the last round that made progress.
+    idle: Array  # The rounds since then. One whose steps stopped early counts as a fraction.
     unchecked: Array  # whether `found` is a working set's, to be certified without more steps
     warm: Array  # whether this attempt began from a given start
-    wide: Array  # whether this attempt has the wide scales
+    wide: Array  # Whether this attempt uses `Scales.wide`.
     done: Array
 
 
@@ -109,7 +109,7 @@ def _round(dual: Dual, control: Control, last: Round, after_set: bool) -> Round:
 def _judge(
     dual: Dual, control: Control, last: Round, end: Iterate, converged: Array
 ) -> tuple[list[Array], Judgement]:
-    """The parts to return, and what they prove."""
+    """The weights to return, in parts, and the certificate's verdict on them."""
     parts, exposures, residual = dual.certify(end)
     failing = ~(residual <= control.tol) & ~last.done
     proof = dual.infeasibility(end, failing & ~converged)
@@ -125,7 +125,11 @@ def _judge(
 def _next(
     control: Control, last: Round, end: Iterate, verdict: Judgement, exact: Array, paused: Array
 ) -> Round:
-    """Counts the progress, and lowers the proximal term. Steps that ``paused`` go on unchanged."""
+    """Counts the progress, and lowers the proximal term.
+
+    ``paused`` says that the steps stopped far from their goal. The next round then resumes them,
+    with the same proximal term and centre.
+    """
     tol, limits = control.tol, thresholds(control.tol.dtype)
     progress = verdict.residual < limits.progress * last.best
     lowest = exact | (last.level <= limits.least_proximal)
@@ -160,7 +164,7 @@ def _is_hopeless(idle: Array, verdict: Judgement) -> Array:
 
 
 def _begun_again(dual: Dual, control: Control, last: Round, ended: Round, paused: Array) -> Round:
-    """Begins a stalled scenario again without its start, or else with the wide scales."""
+    """Restarts a stalled scenario: without its warm start, or else with `Scales.wide`."""
     may_widen = dual.shape.num_rows > 1  # with one row, nearly riskless assets do no harm
     if control.start is None and not may_widen:
         return ended

@@ -1,6 +1,6 @@
 """A problem's natural sizes, which make every threshold free of units.
 
-No asset that the best portfolio leaves out may set one. So fixed weights do not count, and nor
+An asset that the best portfolio leaves out must not set a scale. So fixed weights do not count, nor
 does a variance, gain, coefficient or bound that is far above the ordinary ones.
 """
 
@@ -25,14 +25,14 @@ class Scales(NamedTuple):
     gain: Array  # a typical |gain|
     gradient: Array  # a generous gradient of the objective
 
-    # The certificate divides by these, so they err on the small side.
+    # The certificate divides by the next four, so they err on the small side.
     least_risk: Array  # the gross factor risk counts as at least this
     least_row: Array  # (m,): the terms of each row count as at least this
     least_gradient: Array  # the terms of a gradient count as at least this
     hedged_risk: Array  # the volatility that matters even when all factors are hedged
 
-    # Several nearly riskless assets look just like ordinary ones among outliers. If they were
-    # mistaken for that, these are the right `least_var` and `gradient`.
+    # Several nearly riskless assets can be mistaken for the ordinary ones, and all the others for
+    # outliers. `wide` has the `least_var` and `gradient` that result if no asset is an outlier.
     wide: tuple[Array, Array]
 
     @property
@@ -69,7 +69,7 @@ def measure(problem: Problem) -> Scales:
     size = jnp.where((wanted > 0) & ((wanted < allowed) | (allowed == 0)), wanted, allowed)
     size = jnp.where(forced > 0, forced, jnp.where(size > 0, size, 1))
 
-    if problem.penalties is not None:  # which may be all that there is to minimise
+    if problem.penalties is not None:  # Penalties may be the whole objective.
         fines = finite(problem.penalties) * row_size
         gain = jnp.where(
             gain + variance > 0, gain, jnp.max(jnp.where(is_ordinary(fines), fines, 0))
@@ -135,7 +135,7 @@ def _forced_size(problem: Problem, row_size: Array) -> Array:
 def _typical_gain(problem: Problem, ordinary: Array, risk: Array) -> Array:
     """The mean |gain| less costs, without those that can only keep a weight where it is.
 
-    ``ordinary`` marks the assets of ordinary variance, and ``risk`` is the gradient of theirs.
+    ``ordinary`` marks the assets of ordinary variance, and ``risk`` is their risk's gradient.
     """
     parts = [
         jnp.where(s.low < s.high, jnp.abs(problem.gain - s.cost), jnp.inf) for s in problem.segments

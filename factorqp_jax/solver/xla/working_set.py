@@ -1,6 +1,6 @@
 """A start for accelerators from a *working set*: the assets with the least reduced costs.
 
-The same Newton loop runs on those, with the others at a bound. If the set has every asset that is
+The Newton loop runs on the set, with the others at a bound. If the set has every asset that is
 free at the optimum, the result passes the certificate. If not, it is a warm start for the loop on
 all the assets. So the set affects the time, never the answer.
 """
@@ -19,16 +19,16 @@ from factorqp_jax.solver.xla.matrix import Layout, Matrix, take
 from factorqp_jax.support.arrays import batch_sum, count, finite, only_if
 from factorqp_jax.support.loops import while_any
 
-_STEPS = 14  # on sets, in all
-_FIRST_STEPS = 3  # on the first shared set, from cold
+_STEPS = 14  # The most Newton steps on working sets, in total.
+_FIRST_STEPS = 3  # The most steps on the first shared set, after a cold start.
 _MOST_SETS = 4
-_WEIGHTS = 50_000  # in the whole batch: fewer are solved before a second loop has compiled
+_WEIGHTS = 50_000  # With fewer weights in the batch, a set saves less than it takes to compile.
 
 
 class _Shared(NamedTuple):
     found: Iterate
-    scores: Array  # at its z
-    sets: Array  # so far
+    scores: Array  # The assets' scores at that iterate's z.
+    sets: Array  # The number of sets tried so far.
     going: Array
 
 
@@ -44,7 +44,7 @@ def pays(problem: Problem, layout: Layout) -> bool:
 
 def minimise(dual: PeriodDual, start: Iterate, goal: Array, control: Control) -> Iterate:
     cold = jnp.all(start.z == 0) & (control.max_iter > 0)
-    if control.start is None:  # with no branch for an accelerator to wait at
+    if control.start is None:  # Every scenario is cold, so an accelerator is spared the branch.
         z = _without_bounds(dual)
     else:
         z = only_if(cold, lambda: _without_bounds(dual), start.z)
@@ -85,7 +85,7 @@ def _on_a_set(
     control: Control,
     steps: Array | int,
 ) -> tuple[Iterate, Array]:
-    """Where the steps lead, and the set."""
+    """Chooses a working set and steps on it. Returns the iterate and the set's indices."""
     problem, matrix, scales, inverse = dual
     (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
     reduced, at_lower = _reduced_costs(dual, scores)
@@ -129,7 +129,7 @@ def _on_a_set(
 
 
 def _batch_mean(values: Array) -> Array:
-    """With a mean size of 1. No bad or huge scenario can outweigh the others."""
+    """The batch's mean, scaled to a mean size of 1. No bad or huge scenario can dominate it."""
     total = batch_sum(finite(values / jnp.mean(jnp.abs(finite(values)))))
     return total / jnp.mean(jnp.abs(total))
 
