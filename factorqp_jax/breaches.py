@@ -10,7 +10,7 @@ from factorqp_jax.inputs.frames import positive_entries
 from factorqp_jax.inputs.records import Result, fields, order_of
 from factorqp_jax.support.arrays import is_traced
 
-SOFT_CAPS = "leverage", "turnover", "tracking"  # which come before the rows in that vector
+SOFT_CAPS = "leverage", "turnover", "tracking"  # In that vector they come before the rows.
 
 
 def breach_names(size: int, order: dict[str, Any]) -> list[Any]:

@@ -60,7 +60,7 @@ class Certified(Result):
             raise SolveError(self._about(np.argwhere(failed), "failed"))
         if status.any():
             warn(self._about(np.argwhere(status != 0), "are not proved optimal"))
-        self.__dict__.pop("_advise", None)  # which keeps the arguments alive
+        self.__dict__.pop("_advise", None)  # The advice would keep the arguments alive.
         return self
 
     def _about(self, places: np.ndarray, verb: str) -> str:
@@ -138,7 +138,7 @@ def reason_for(result: Any, index: tuple[int, ...], order: dict[str, Any]) -> st
         list(LIMITS.values())[j] if j < len(LIMITS) else f"the row {name('row', j - len(LIMITS))}"
         for j in used
     ]
-    if cause in (Cause.NODES_SPENT, Cause.DISCRETE_CONFLICT):  # the detail has a bit for each
+    if cause in (Cause.NODES_SPENT, Cause.DISCRETE_CONFLICT):  # The detail has a bit per limit.
         limits = [limit for j, limit in enumerate(DISCRETE) if int(detail) >> j & 1]
     position = int(detail) if cause in _ABOUT_ONE else 0
     precision = "Accept less with Options(tol=...)"

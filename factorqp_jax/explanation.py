@@ -85,7 +85,7 @@ class Explanation(Certified):
         """A DataFrame with the largest holdings first, then the assets nearest to entering.
 
         Under discrete limits, ``held_by`` names the one that keeps a weight from moving. It is
-        ``"gap"`` where none does, and the search only had no need of a better portfolio.
+        ``"gap"`` where no limit does, and the search stopped because it was within its gap.
         """
         names = {"score": "score", "threshold": "threshold", "gap": "gap", "risk": "asset_risk"}
         table = self._table("asset", weight="weights", **names, bound_price="bound_prices")
@@ -158,7 +158,7 @@ def explain(
 
     Raises if the model, returns, limits, costs or benchmark are not those that it is optimal for.
     The objective's own ``number``, under any of its names, ``risk_budgets`` and ``init`` may be
-    given too. They are not used, since the solution holds what they came to.
+    given too. They are not used, since the solution records their effect.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, but got {type(solution).__name__}")

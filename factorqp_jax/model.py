@@ -80,7 +80,7 @@ class FactorModel(Arguments):
         """Splits a dense positive semidefinite ``(..., p, p)`` matrix, with q = p factors.
 
         A solve then costs O(p³) an iteration, so this is for a few hundred assets. The split is
-        exact, but for eigenvalues that rounding to six digits could have made negative, which
+        exact, except for eigenvalues that rounding to six digits could have made negative, which
         become zero. Beyond that, a solve gives ``INVALID_INPUT`` and the least eigenvalue.
         """
         matrix, axes = convert("covariance", covariance, ("asset", "asset"))
@@ -105,7 +105,8 @@ class FactorModel(Arguments):
             values.update(factor_var=None, factor_cov=None)
         mask = self.investable
         if "loadings" in changes and not is_traced(mask) and np.all(np.asarray(mask) == 1):
-            values["investable"] = None  # it says nothing, and new loadings may have another shape
+            # It excludes no asset, and new loadings may differ in shape.
+            values["investable"] = None
         model = object.__new__(FactorModel)
         model._fill(values | changes)
         order = dict(order_of(self))
@@ -249,7 +250,7 @@ def _split_each(matrix: Array) -> FactorModel:
 
 
 def _split(matrix: Array) -> FactorModel:
-    """B with BBᵀ = Q - diag(d), V = I, and d, which is nearly what would make that singular.
+    """B with BBᵀ = Q - diag(d), V = I, and d nearly as large as keeps BBᵀ semidefinite.
 
     The larger d is, the stronger is the bound under discrete limits.
     """

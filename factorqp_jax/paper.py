@@ -80,7 +80,7 @@ def psi(model: FactorModel, theta: Data, *, long_only: bool = True) -> Data:
 
 @functools.cache
 def _bound(function: Callable[..., Any], long_only: bool) -> Callable[..., Any]:
-    """The same object each time, so that it is compiled once."""
+    """``function`` with ``long_only`` bound. The result is cached, so that it compiles once."""
     return functools.partial(function, long_only=long_only)
 
 

@@ -25,9 +25,9 @@ from factorqp_jax.support.outliers import ordinary_mean
 from factorqp_jax.support.thresholds import thresholds
 
 _REHEATING = 16  # a node starts at so many times its parent's last temperature
-_LEAST_DIAGONAL = 1e-4  # that an engine sees, as a share of the typical one
+_LEAST_DIAGONAL = 1e-4  # The least diagonal that an engine sees, as a share of the typical one.
 _ENDLESS = 1e4  # a bound of so many times the typical objective suggests that there is no portfolio
-_ROUNDING = 8  # in eps of the terms of the bound
+_ROUNDING = 8  # The allowance for rounding, in eps of the bound's terms.
 
 
 class Guess(NamedTuple):
@@ -40,10 +40,10 @@ class Guess(NamedTuple):
 
 class Bound(NamedTuple):
     value: Array  # +∞ if the pieces have no portfolio
-    regrets: Array  # (pieces, n): what insisting on a piece adds to it
+    regrets: Array  # (pieces, n): how much the bound rises if a weight must take that piece
     chances: Array  # (pieces, n): the relaxation's mixture of the pieces
-    weights: Array  # (pieces, n): each one's best
-    guess: Guess  # for a part of these pieces
+    weights: Array  # (pieces, n): the best weight in each piece
+    guess: Guess  # The start for this node's children.
     steps: Array
 
 
@@ -59,7 +59,10 @@ def bound(
     accuracy: Array,
     backend: Backend,
 ) -> Bound:
-    """``weights`` and ``size`` are those of the convex solution, and only set scales."""
+    """A lower bound on the objective over every choice that ``mask`` allows.
+
+    ``weights`` and ``size`` are those of the convex solution, and only set scales.
+    """
     problem = _counting(problem, limits.most)
     lower, upper = problem.lower[None], problem.upper[None]
     low, high = (jnp.clip(end, lower, upper) for end in limits.pieces[:2])
@@ -98,7 +101,7 @@ def bound(
 
 
 def _counting(problem: Problem, most: Array) -> Problem:
-    """With rows for the counts."""
+    """The problem with one more row for each count of holdings or trades."""
 
     def longer(vector: Array, value: float) -> Array:
         return jnp.pad(vector, (0, len(most)), constant_values=value)
@@ -133,7 +136,7 @@ def _dual(
 ) -> tuple[Array, Offers]:
     """The dual, less what rounding may have added.
 
-    A zero diagonal is raised by a trifle, and the most that this can add is taken off again.
+    A zero diagonal is raised slightly, and the most that this can add is taken off again.
     """
     eps = thresholds(constant.dtype).eps
     stiff = _stiffened(problem, eps * curvature)

@@ -44,7 +44,7 @@ class Limits(NamedTuple):
         return jnp.sum(jnp.where(self.forced(mask), self.pieces.charges, 0))
 
     def narrowed(self, mask: Array) -> Array:
-        """Without the pieces for which a count has no room, and so empty if it is exceeded."""
+        """The mask without pieces that a count has no room for. An exceeded count empties it."""
         for forced, counted, most in zip(
             self.forced(mask), self.pieces.counted, self.most, strict=True
         ):
@@ -62,7 +62,7 @@ def first_of(mask: Array) -> Array:
 
 
 def packed(mask: Array) -> Array:
-    """One byte for each weight."""
+    """The mask as one byte for each weight."""
     return functools.reduce(
         jnp.bitwise_or, (row.astype(np.uint8) << j for j, row in enumerate(mask))
     )
@@ -73,7 +73,7 @@ def unpacked(bits: Array, pieces: int) -> Array:
 
 
 def is_invalid(constraints: Constraints, trading: Trading | None) -> Array:
-    """A fixed cost is checked with the other costs."""
+    """Whether a discrete limit has a bad value. A fixed cost is checked with the other costs."""
     given = present([name for name in DISCRETE if name != "fixed_cost"], constraints, trading)
     whole = {name: jnp.floor(v) if name.startswith("max") else v for name, v in given.items()}
     return ~jnp.all(

@@ -5,9 +5,9 @@ of ``bounds.py``, which is much the stronger. Rounding that dual's mixture gives
 the best portfolio so far is the *incumbent*. A node whose bound is within the gap of the incumbent
 is closed. Any other loses the pieces that cannot beat the incumbent, and is split in two.
 
-The open nodes have a fixed number of places, however many nodes the search may visit. The lowest
-bound is taken first until the places are nearly full, and then the highest, which closes nodes as
-fast as it opens them. If no place is left even so, the worst node is closed at its own bound.
+The open nodes have a fixed number of places in memory, however many nodes the search visits. The
+lowest bound is taken first until the places are nearly full, and then the highest, which closes
+nodes as fast as it opens them. If no place is left even so, the worst is closed at its own bound.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from factorqp_jax.support.loops import while_any
 
 _PLUNGE = 0.5  # a child is next if its bound is in this lower share of the open bounds' range
 _MOST_PLACES = 2**14
-_CROWDED = 0.75  # the share of the places above which the search goes deep first
+_CROWDED = 0.75  # the share of the places above which the search goes depth first
 
 
 class Convex(NamedTuple):
@@ -38,7 +38,7 @@ class Convex(NamedTuple):
     size: Array  # the sum of the absolute values of its terms
     status: Array
     steps: Array
-    start: Any  # for the root's relaxation
+    start: Any  # The warm start for the root's relaxation.
 
 
 class Objective(NamedTuple):
@@ -71,9 +71,9 @@ class _Node(NamedTuple):
 
 
 class _State(NamedTuple):
-    found: Found  # whose bound is that of the closed nodes
+    found: Found  # Its bound covers only the closed nodes.
     tree: _Node  # the open nodes
-    place: Array  # of the next node, or -1
+    place: Array  # The next node's place in the tree, or -1.
     candidate: Array  # packed; zero if there is none
 
 
@@ -91,7 +91,7 @@ def search(
     bounds: Array,
     start: Any,
 ) -> Found:
-    """``bounds`` is the tree's: -∞ for the root, and +∞ for each of its other places.
+    """Runs the search. ``bounds`` starts the tree: -∞ for the root, and +∞ for each other place.
 
     The pieces that ``seed`` lies in are the first candidate. ``start`` only gives shapes.
     """
@@ -126,7 +126,7 @@ def search(
             kept = mask & ~(each >= best.value) & (relaxed.value < jnp.inf)
             halves = rounding.branches(kept, relaxed, hull.weights, objective.variances)
             least = jnp.max(jnp.min(jnp.where(halves, each[None], jnp.inf), axis=1), axis=1)
-            # If no piece went, the node is a single choice, whose convex solve gave no answer.
+            # If no piece was dropped, the node is one choice, whose convex solve gave no answer.
             stuck = jnp.all(halves[0] == mask)
             halves = jnp.where(stuck, 0, jax.vmap(packed)(halves))
             children = _Node(jnp.maximum(bound, least), halves, ravel_pytree(start)[0])

@@ -43,7 +43,7 @@ class Selection(NamedTuple):
     """The matrix scaleᵢ scaleⱼ (products[a, b] - shift[a] - shift[b]) for a, b = indexᵢ, indexⱼ."""
 
     products: Array
-    shift: Array | None = None  # these three go together
+    shift: Array | None = None  # `shift`, `scale` and `index` are all given, or all None.
     scale: Array | None = None
     index: Array | None = None  # type: ignore[assignment]
 
@@ -56,7 +56,7 @@ class Selection(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    values: Array  # from the largest
+    values: Array  # The largest comes first.
     vectors: Array
 
 
@@ -88,8 +88,8 @@ def differentiable(
 
 
 def _tangent(backend: Backend, given: Any, results: Any, change: Change) -> tuple[Pairs, Array]:
-    # A vector turns by (λ - A)⁺ dA v. Along the other leading vectors that is a division. Across
-    # them it is a definite system, so repeated eigenvalues further down do no harm.
+    # A vector turns by (λ - A)⁺ dA v. Along the other leading vectors that is a division. In the
+    # rest it is a definite system, so repeated eigenvalues further down do no harm.
     (factor, matrix), (pairs, images) = given, results
     values, vectors = pairs
     shift, direct = change.push(lambda given: (given[0].matvec(vectors), given[0].rmatvec(images)))

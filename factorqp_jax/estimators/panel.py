@@ -27,14 +27,14 @@ from factorqp_jax.estimators.samples import (
 from factorqp_jax.support.arrays import divide, for_whole_batch, matmul, only_if, root
 from factorqp_jax.support.implicit import attach
 
-_CONSTANT = 1e-3  # of the median volatility
+_CONSTANT = 1e-3  # An asset below this share of the median volatility counts as constant.
 _CAUTION = 0.9  # the quantile of the specific variances that an asset gets if it is set aside
-_FLOOR = 1e-4  # of the asset's variance
+_FLOOR = 1e-4  # The least specific variance, as a share of the asset's variance.
 
 
 class Estimate(NamedTuple):
     loadings: Array
-    cov: Array  # of the factors: a matrix, or its diagonal
+    cov: Array  # The factors' covariance: a matrix, or its diagonal.
     specific: Array
     usable: Array  # whether an asset was estimated from its own returns
 
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
 def is_complete(
     mean: Array, spread: Array, dates: Array, count: int, riskless: Array | None
 ) -> Array:
-    """From each asset's mean and mean squared deviation, which a gap makes NaN.
+    """Whether the quick formulas apply, by each asset's mean and spread, which a gap makes NaN.
 
     The quick formulas take the means out last, which would cancel digits if they were large.
     """
@@ -103,7 +103,7 @@ def floored(found: Estimate, variance: Array) -> Estimate:
 
 
 def filled(found: Estimate, stand_in: Array) -> Estimate:
-    """With cautious numbers for the assets that were set aside, or NaN if all were."""
+    """The estimate with cautious numbers for the assets that were set aside, or NaN if all were."""
     loadings, cov, specific, usable = found
 
     def cautious() -> Array:
@@ -117,7 +117,7 @@ def filled(found: Estimate, stand_in: Array) -> Estimate:
 
 
 def _spoilt(found: Estimate, returns: Array) -> Estimate:
-    """With NaN if a return is infinite."""
+    """The estimate, with NaN if a return is infinite."""
     return found._replace(specific=jnp.where(jnp.any(jnp.isinf(returns)), jnp.nan, found.specific))
 
 
@@ -129,7 +129,7 @@ def _general(assets: Sample, usable: Array, factors: Array, cov: Array) -> Estim
 
 
 def _oriented(vectors: Array) -> Array:
-    """Rows of length 1 whose entries do not add up to less than zero."""
+    """The rows scaled to length 1, each with the sign that makes its sum at least zero."""
     vectors = divide(vectors, root(jnp.sum(vectors**2, axis=1, keepdims=True)))
     return jnp.where(jnp.sum(vectors, axis=1, keepdims=True) < 0, -vectors, vectors)
 
@@ -137,7 +137,7 @@ def _oriented(vectors: Array) -> Array:
 def complete_pca(
     values: Array, vectors: Array, spread: Array, dates: Array, shrink: bool
 ) -> Estimate:
-    """From the covariance's leading eigenpairs and its diagonal, without Bessel's correction."""
+    """PCA from the leading eigenpairs and diagonal of a covariance without Bessel's correction."""
     p, values, vectors = len(spread), jnp.maximum(values, 0), _oriented(vectors)
     explained = jnp.sum(vectors**2 * values[:, None], axis=0)
     residual = (spread - explained) * dates / (dates - 1 - len(values))
@@ -148,7 +148,7 @@ def complete_pca(
 def general_pca(
     assets: Sample, usable: Array, vectors: Array, dates: Array, shrink: bool
 ) -> Estimate:
-    """From the covariance's leading eigenvectors, by regression on their returns."""
+    """PCA of a table with gaps, by regression on the returns of the leading eigenvectors."""
     vectors = _oriented(jnp.where(usable[None], vectors, 0))
     # Without this, a factor would look quiet on the dates when many of its assets are missing.
     present = jnp.maximum(matmul(vectors**2, assets.columns.seen.T), 0.1)
@@ -188,7 +188,7 @@ def pca(
         found = components(Centred(returns, None, mean), None)
         return complete_pca(*found, square - mean**2, weights.dates, shrink)
 
-    @jax.checkpoint  # or a gradient would make room for all that this keeps, taken or not
+    @jax.checkpoint  # Otherwise a gradient stores this branch's values even when it is not taken.
     def generally() -> Estimate:
         assets, usable = assets_of(returns, weights)
         vectors = components(assets.centred, usable)[1]

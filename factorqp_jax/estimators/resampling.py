@@ -1,7 +1,7 @@
 """Principal components of many samples of one history's dates, which never copy its returns.
 
 A sample is a weight for each date. Without gaps, its Gram matrix of dates is a selection from the
-history's. With them it is made anew, from the distinct dates.
+history's. With gaps it is made anew, from the distinct dates.
 """
 
 import warnings
@@ -18,7 +18,7 @@ from factorqp_jax.inputs import timeline
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.arrays import cast, for_whole_batch, is_traced, matmul
 
-_MOST_DATES = 3000  # whose Gram matrix is worth keeping
+_MOST_DATES = 3000  # The Gram matrix of a longer history is not worth keeping.
 
 
 def pca_of_dates(
@@ -30,8 +30,8 @@ def pca_of_dates(
     shareable = size < p and dates <= _MOST_DATES and 0 <= count < size - 2
     if is_traced(history) or not shareable or np.any(np.isinf(history)):
         return lambda index: estimate_pca(history[index], count)
-    with warnings.catch_warnings(action="ignore"):  # of a column that is all gaps
-        level = np.nan_to_num(np.nanmedian(history, axis=0))  # which no outlier draws away
+    with warnings.catch_warnings(action="ignore"):  # NumPy warns of a column that is all gaps.
+        level = np.nan_to_num(np.nanmedian(history, axis=0))  # No outlier moves a median.
     columns, has_gaps = Columns.of(history, jnp.asarray(level)), np.any(np.isnan(history))
     if not has_gaps:
         squares, products = columns.values**2, matmul(columns.values, columns.values.T)

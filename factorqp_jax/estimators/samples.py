@@ -27,17 +27,17 @@ class Columns(NamedTuple):
 
 
 class Weights(NamedTuple):
-    shares: Array  # of each date, which add up to 1
+    shares: Array  # Each date's share. The shares add up to 1.
     squares: Array  # their squares; less for a date that stands for several
 
     @property
     def dates(self) -> Array:
-        """The effective number."""
+        """The effective number of dates."""
         return 1 / jnp.sum(self.squares)
 
 
 class Centred(NamedTuple):
-    """The deviations X = values - seen·mean, as their products. ``None`` sees every date."""
+    """The deviations X = values - seen·mean, known by products. ``seen=None`` means no gaps."""
 
     values: Array
     seen: Array | None
@@ -91,7 +91,7 @@ class Sample(NamedTuple):
     columns: Columns
     shares: Array
     mass: Array  # the shares of those dates, added up
-    mean: Array  # less the level
+    mean: Array  # The mean, less the column's level.
     spread: Array  # the mean squared deviation
     dates: Array  # their effective number
 
@@ -109,7 +109,7 @@ def bessel(dates: Array) -> Array:
 
 
 def columns_of(table: Array, shares: Array) -> Columns:
-    """With the weighted means as the level."""
+    """The table as `Columns`, with the weighted means as the level."""
     raw = Columns.of(lax.stop_gradient(table), jnp.zeros_like(table[0]))
     level = divide(matmul(shares, raw.values), matmul(shares, raw.seen))
     return Columns.of(table, lax.stop_gradient(level))

@@ -9,11 +9,11 @@ from jax import Array, lax
 from factorqp_jax.support.arrays import matmul, only_if, varying_like
 from factorqp_jax.support.linalg import eigh, inverse_root
 
-_SPARE = 16  # vectors beyond those wanted, which widen the gap that sets the speed
+_SPARE = 16  # Extra vectors widen the eigenvalue gap, which speeds up convergence.
 
 
 def leading(matrix: Array, count: int) -> tuple[Array, Array]:
-    """By iteration, or by a full decomposition if the matrix is small or has a wide cluster."""
+    """The eigenpairs, by iteration, or by `eigh` if the matrix is small or has a wide cluster."""
 
     def decomposed() -> tuple[Array, Array]:
         values, vectors = eigh(matrix)
@@ -28,7 +28,7 @@ def leading(matrix: Array, count: int) -> tuple[Array, Array]:
 class _Block(NamedTuple):
     rows: Array  # Ritz vectors, from the largest value
     values: Array
-    errors: Array  # their residuals, over what rounding allows
+    errors: Array  # Their residuals, divided by what rounding allows.
     rounds: Array
 
 

@@ -12,8 +12,8 @@ from factorqp_jax.inputs.labels import Labels
 
 class Setting(NamedTuple):
     assets: Labels | None = None  # the order that plain arrays have
-    # The missing returns at its end that show an asset to have stopped trading. It is 0 where the
-    # dates are in no order, and None where they are not known.
+    # An asset whose history ends in this many missing returns has stopped trading. The number is 0
+    # where the dates are in no order, and None where they are not known.
     stale_after: int | None = None
     backtest: bool = False
     path_assets: Labels | None = None  # The columns of the paths that a sweep is drawing.

@@ -122,7 +122,7 @@ def run(job: str, operands: Any, rank: int, shapes: Any) -> list[Array]:
 
 
 def run_named(job: str, operands: list[tuple[str, Array]], rank: int, shapes: Any) -> list[Array]:
-    """Does as `run` does, for operands that already have their names."""
+    """Like `run`, for operands that already have their names."""
     results = named(shapes)
     return list(
         jax.ffi.ffi_call(f"factorqp_{job}", [shape for _, shape in results])(

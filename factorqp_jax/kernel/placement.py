@@ -1,6 +1,6 @@
 """Where an eager job runs.
 
-An accelerator's program takes seconds to compile, and the host's kernel a tenth of one. So a small
+An accelerator's program takes seconds to compile, and the host's far less. So a small
 job goes to the host, unless the user has chosen a device for it.
 """
 
@@ -23,7 +23,7 @@ def default_platform() -> str:
 
 
 def may_use_host(backend: Backend) -> bool:
-    """Whether the default device is an accelerator that nobody has asked for."""
+    """Whether the default device is an accelerator that the user did not choose explicitly."""
     chosen = jax.config.values["jax_default_device"] or jax.sharding.get_abstract_mesh().axis_names
     return (
         jax.default_backend() != "cpu"

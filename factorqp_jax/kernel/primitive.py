@@ -23,7 +23,7 @@ from factorqp_jax.support.broadcasting import broadcast_map
 
 
 class Routine(NamedTuple):
-    """Each function takes the arguments, and the last two their number of batch axes."""
+    """All three functions take the call's arguments. The last two also take the batch's rank."""
 
     results: Callable[..., Any]  # the shapes and types for one scenario
     in_kernel: Callable[..., list[Array]] | None  # also takes the results' shapes
@@ -31,7 +31,7 @@ class Routine(NamedTuple):
 
 
 def twins(job: str, function: Callable[[Any], Any], results: Callable[[Any], Any]) -> Routine:
-    """A job of the kernel and a JAX function for one scenario, which take one named tuple."""
+    """Pairs a job of the kernel with a one-scenario JAX function. Both take one named tuple."""
 
     def in_jax(given: Any, rank: int, _: str) -> Any:
         return broadcast_map(function, [rank] * len(jax.tree.leaves(given)), given)
@@ -40,7 +40,7 @@ def twins(job: str, function: Callable[[Any], Any], results: Callable[[Any], Any
 
 
 def like(array: Any, *shape: int) -> Any:
-    """A result of that array's type."""
+    """Describes a result of this shape and of the array's type."""
     return jax.ShapeDtypeStruct(shape, np.dtype(array.dtype))
 
 

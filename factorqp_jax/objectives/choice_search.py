@@ -21,7 +21,7 @@ from factorqp_jax.support.arrays import finite
 from factorqp_jax.support.chunks import batch_shape, chunked_map
 from factorqp_jax.support.machine import require_room
 
-_HOST_CHUNK = 4  # scenarios that a CPU searches together. Each waits for the slowest
+_HOST_CHUNK = 4  # A CPU searches this many scenarios at once, and each waits for the slowest.
 
 
 def find(mandate: Mandate, task: Task, fault: Array, seed: Array) -> search.Found:

@@ -1,6 +1,6 @@
 """Solves an objective under discrete limits: a search for the pieces, then a convex solve on them.
 
-That last solve gives the certificate and the derivatives. Without such limits it is all there is.
+That last solve gives the certificate and the derivatives. Without such limits, no search runs.
 """
 
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ def solve(
     seed = limits.pieces.points[-1] if seed is None else seed
     found = choice_search.find(mandate, task, fault, seed)
 
-    # Without a portfolio, the convex problem may know why.
+    # If the search found no portfolio, the convex solve may give the cause.
     chosen = found.best.value < jnp.inf
     choice = unpacked(found.best.choice, len(limits.pieces.low))
     lower, upper = (

@@ -28,8 +28,8 @@ from factorqp_jax.support.thresholds import thresholds
 
 _CAPS = len(SOFT_CAPS)
 _PRICES = [f"{name}_penalty" for name in SOFT_CAPS]
-_MARGINS = 0, *(10.0**n for n in range(-1, 6))  # in tolerances: tried until a change solves
-_ALTERNATIVES = 3  # that a message offers
+_MARGINS = 0, *(10.0**n for n in range(-1, 6))  # Multiples of tol, tried until one solves.
+_ALTERNATIVES = 3  # The most remedies that a message offers.
 
 
 class Amendment(NamedTuple):
@@ -45,7 +45,7 @@ def _least_total(mandate: Mandate) -> Solution:
 
 
 class Conflicts:
-    """Of the scenario at ``index``, to which the arguments' batches broadcast."""
+    """The conflicts of the scenario at ``index``, to which the arguments' batches broadcast."""
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Conflicts:
         self._records = limits, trading and replaced(Trading(trading.previous), **kept)
         self.order: Any = aligner.order | {"scenario": None}
         self.names = breach_names(_CAPS + limits.num_rows, self.order)
-        self.is_least = True  # unless a solve could not prove it
+        self.is_least = True  # False once a solve fails to prove the change least.
 
         def vector(caps: Iterable[str], rows: str, absent: float) -> np.ndarray:
             given = present((*caps, rows), limits, trading)
@@ -90,7 +90,7 @@ class Conflicts:
         sides, together = least[0], self._mended(*least)
         if np.isnan(together).any():
             raise SolveError("The solver found no least change that it can confirm. Try float64")
-        if present(DISCRETE, *self._records):  # whose multipliers know nothing of other choices
+        if present(DISCRETE, *self._records):  # Their multipliers ignore other choices of names.
             for j in np.flatnonzero((sides == 0) & np.isfinite(self._limits).any(axis=0)):
                 sides[j] = (self._least(np.where(each[j], 1, np.inf)) or (sides,))[0][j]
         # A limit may be hidden behind a tighter one, which is therefore set aside.

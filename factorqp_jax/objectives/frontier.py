@@ -39,7 +39,7 @@ class Frontier:
         high = jnp.where(endless, low + jnp.ptp(values), high)
         cause = graver(causes[0], jnp.where(endless, 0, causes[1]))
         cause = jnp.where(cause == Cause.GAP_OPEN, 0, cause)  # any portfolios will do as ends
-        top = fields(ends).weights[1]  # which meets every target
+        top = fields(ends).weights[1]  # The upper end meets every target.
         lowest = jax.tree.map(lambda leaf: leaf[0], ends)
         warm = mandate._replace(init=start_of(lowest))
 

@@ -1,6 +1,6 @@
-"""An objective as the problem whose dual bounds it under discrete limits.
+"""Restates an objective as a problem whose dual bounds the objective under discrete limits.
 
-A cap on risk joins the objective at a price, which may be any: ½ price·(risk - cap²) is not
+A cap on risk joins the objective at any price ≥ 0, since ½ price·(risk - cap²) is not
 positive where the cap holds. Each node corrects the prices by what its relaxation shows. The Sharpe
 ratio and a soft tracking cap have no such form, so there the dual only guides the search.
 """
@@ -22,7 +22,7 @@ from factorqp_jax.solution import Solution
 from factorqp_jax.solver.problem import Point, Problem
 from factorqp_jax.support.arrays import divide, finite, matmul
 
-_ACCURACY = 0.1  # of a bound, as a share of the gap
+_ACCURACY = 0.1  # The accuracy wanted of a bound, as a share of the gap.
 
 
 class DualStart(NamedTuple):
@@ -39,7 +39,7 @@ class Lagrangian(NamedTuple):
     is_ratio: bool
 
     def start(self, solution: Solution | None) -> DualStart:
-        """From a convex solution. Without one it only has the right shapes."""
+        """The dual's start, from a convex solution. Without one, only its shapes are right."""
         mandate, zero = self.mandate, jnp.zeros_like(self.mandate.tol)
         aversion = tracking = zero
         if solution is not None:
@@ -128,13 +128,13 @@ class Lagrangian(NamedTuple):
 
 
 def variances(model: FactorModel) -> Array:
-    """Each asset's, as if the factors were uncorrelated."""
+    """Each asset's variance, as if the factors were uncorrelated."""
     cov = factor_covariance(model)
     return model.specific_var + matmul(model.loadings**2, cov if cov.ndim == 1 else jnp.diag(cov))
 
 
 def _boxed(mandate: Mandate, problem: Problem) -> Problem:
-    """With the bounds that the budget and a hard leverage cap imply.
+    """The problem with the bounds that the budget and a hard leverage cap imply.
 
     An asset without specific risk, such as cash, gives the dual a finite value only within bounds.
     """

@@ -22,9 +22,9 @@ class Start(NamedTuple):
     weights: Array
     prices: Array  # γ V y
     multipliers: Multipliers
-    unit: Array  # the multipliers are this times the solver's own
+    unit: Array  # The reported multipliers are `unit` times the solver's own.
     aversion: Array
-    solution: Solution | None = None  # the whole of it, for an explanation
+    solution: Solution | None = None  # The whole solution, which an explanation needs.
 
 
 def start_of(solution: Certified) -> Start:
@@ -99,7 +99,7 @@ def _farthest(previous: Array, max_trade: Array, side: int) -> Array:
 class Goal(NamedTuple):
     """Minimise ½ aversion·risk + ½ tracking·(tracking error)² - rewardᵀx - Σ log_weights·log x.
 
-    The mandate's costs are added, and its limits hold, but for the tracking cap.
+    The mandate's costs are added, and its limits hold, except the tracking cap.
     """
 
     aversion: Array | float
@@ -109,7 +109,7 @@ class Goal(NamedTuple):
     log_weights: Array | None = None
     tracking: Array | None = None  # ν, which a search finds if there is a tracking cap
     charged: Array | bool = True  # whether anything but risk counts
-    costly: Array | bool = True  # whether trading costs and smoothing do
+    costly: Array | bool = True  # whether trading costs and smoothing count
     budgeted: Array | bool = True  # whether the budget holds
     variance: Array | None = None  # see `Control.variance`; only without a benchmark
     longest_step: Array | None = None  # see `Control.longest_step`

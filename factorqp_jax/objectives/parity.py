@@ -1,6 +1,7 @@
 """Risk parity: minimise ½xᵀQx - λ Σ b log x without the budget, for the λ that meets it.
 
-While no limit binds the portfolio is proportional to √λ, so that is the search's s.
+While no limit binds the portfolio is proportional to √λ, so √λ is the variable s of
+``search.py``.
 """
 
 from typing import Any
@@ -30,7 +31,7 @@ def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
     lower, upper = mandate.bounds
     shares = jnp.where((upper > 0) & (shares > 0) & ~bad, shares, 0)
     shares = divide(shares, jnp.sum(shares))
-    crossed = jnp.any(~(lower <= upper))  # which the solver reports
+    crossed = jnp.any(~(lower <= upper))  # The solver reports crossed bounds.
     bad |= ~(jnp.any(shares > 0) | crossed)
     fault = first_true({Cause.BAD_RISK_BUDGETS: bad, Cause.PENALTY_IN_RATIO: any_soft(mandate)})
 

@@ -121,7 +121,7 @@ def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
 
 
 def overruled(solution: Solution, cause: Array) -> Solution:
-    """With another cause, and without the numbers or the derivatives that it does not allow."""
+    """The solution with another cause, and without numbers or derivatives that it forbids."""
 
     def report(value: Array) -> Array:
         if not jnp.issubdtype(value.dtype, jnp.floating):

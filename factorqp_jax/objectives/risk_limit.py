@@ -1,7 +1,7 @@
 """What a volatility target and a tracking cap share: a search for the aversion that meets a limit.
 
 With t = 1/aversion the portfolio is piecewise linear in t, and on each piece its variance is
-linear in t². So the search's s is t², in the square of its unit.
+linear in t². So the variable s of ``search.py`` is (t/unit)², where `Sizes.unit` estimates t.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from factorqp_jax.support.thresholds import OUTLIER
 
 
 class Sizes(NamedTuple):
-    """What a portfolio's variance and gain are judged by: those of its gross positions."""
+    """The variance and gain of a portfolio's gross positions, which scale the errors."""
 
     variance: Array
     specific: Array  # the part of that variance which no hedge removes
@@ -74,7 +74,7 @@ def sizes_of(mandate: Mandate, x: Array, per_unit: Sizes) -> Sizes:
 
 
 def rounding_bound(model: FactorModel, exposures: Array, limit: Array) -> Array:
-    """What rounding may hide of a variance whose factors hedge each other. A limit leaves room."""
+    """A bound on the rounding error of a hedged variance, which a limit leaves room for."""
     y, cov = jnp.abs(finite(exposures)), jnp.abs(finite(factor_covariance(model)))
     noise = jnp.finfo(y.dtype).eps / 2 * jnp.sum(y * cov_times(cov, y))
     return lax.stop_gradient(jnp.fmin(noise, 1e-3 * limit**2))
@@ -90,12 +90,12 @@ def judge(
     tol: Array,
 ) -> tuple[Array, Array, Array]:
     """The excess, the error, and whether the limit is out of reach. ``price`` is its aversion."""
-    # A limit of zero asks for a riskless portfolio, which is one that is well within this.
+    # A limit of zero asks for a riskless portfolio, so it is raised to a negligible variance.
     wanted = jnp.maximum(limit**2, tol**2 * sizes.at_limit(limit, tol) / 256)
     wanted *= jnp.where(limit < 0, -1, 1)
     excess = variance + jnp.where(at.first, 0, rounding_bound) - wanted
     miss = jnp.abs(excess) / (2 * sizes.scale(limit, tol))
-    # Below the limit, the objective is within this of its best, by weak duality.
+    # Below the limit, the objective is within `slack` of its best, by weak duality.
     slack = jnp.where(price > 0, divide(-price * excess / 2, sizes.gain), 0)
     error = jnp.where(excess < 0, jnp.fmin(miss, slack), miss)
     unreached = at.first & (excess > 0) & ~(miss <= tol / 2)

@@ -1,8 +1,8 @@
 """The search for one number, such as a risk aversion, at which a solve meets a condition.
 
 A `RootProblem` maps each trial s ≥ 0 to a goal, and reads from the solve an *excess* that changes
-sign at the root. It chooses s so that the excess is linear in it while the same weights are free.
-So a secant step from two points on the last piece is exact, and a bracket makes it safe.
+sign at the root. Each objective defines s so that the excess is linear in s while the same weights
+are free. So a secant step from two points on the last piece is exact, and a bracket makes it safe.
 """
 
 import functools
@@ -28,8 +28,8 @@ _MAX_TRIALS = 80
 class Bracket(NamedTuple):
     """Where the root lies, and what to try next.
 
-    A search may begin with a *first guess*, which often settles it at once. The *first* trial is
-    s = 0. A later one may be the *probe*, s = ∞, which settles whether there is a root at all.
+    A search may begin with a *first guess*, which often ends it at once. The trial called
+    *first* is s = 0. A later trial may be the *probe*, s = ∞, which shows whether a root exists.
     """
 
     trial: Any = 0.0
@@ -86,11 +86,11 @@ class Evaluation(NamedTuple):
     goal: Goal
     outcome: Outcome
     excess: Array
-    error: Array  # relative
+    error: Array  # The relative error in the condition.
     verdict: Array  # a Cause, if the search should give up
     detail: Array
     needed: Array  # whether a solve without an answer ends the search
-    unit: Array  # of the number that is sought; the first trial's counts
+    unit: Array  # The scale of the number that is sought. Only the first trial's value is used.
 
 
 class RootProblem(NamedTuple):
@@ -122,7 +122,7 @@ def find(
 
     def attempt(last: _State) -> _State:
         at, before = last.bracket, last.outcome
-        # Under vmap a finished scenario comes round again.
+        # Under vmap a finished scenario stays in the loop, so its solve is skipped.
         skip = jnp.where(last.done, jnp.int32(Cause.SKIPPED), jnp.int32(fault))
         anew = at.guessing | (at.trials == 1)
         found = sought.evaluate(at, last.unit, choose(anew, given, before.point), skip)
@@ -149,7 +149,7 @@ def find(
             residual=jnp.maximum(outcome.residual, jnp.where(has_no_answer(cause), 0, error)),
         )
         unit = jnp.where(at.first, jnp.where(found.unit > 0, found.unit, 1), last.unit)
-        # The data passed the first trial, so it is the search's own number that left the range.
+        # The data was valid at the first trial, so INVALID_INPUT now means that s is out of range.
         lost = (at.trials > 0) & (status_of(outcome.cause) == Status.INVALID_INPUT)
         ended = last._replace(outcome=before._replace(cause=jnp.int32(Cause.STALLED)), done=lost)
         return choose(lost, ended, _State(bracket, unit, sought.kept(found.goal), outcome, done))
@@ -171,7 +171,7 @@ def find(
 def implicit_root(condition: Callable[[Any, Array], Array], inputs: Any, number: Array) -> Array:
     """``number``, as the function of ``inputs`` that keeps ``condition(inputs, number)`` zero.
 
-    The condition is a relative error. Where the number makes no difference to it, it stays.
+    The condition is a relative error. If it does not depend on the number, the derivative is zero.
     """
 
     def tangent(inputs: Any, number: Array, change: Change) -> Array:

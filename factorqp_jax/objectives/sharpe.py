@@ -1,7 +1,7 @@
 """The best Sharpe ratio: mean-variance at the aversion that equals excess return over variance.
 
-With t = 1/aversion, t·return - variance is linear in t on each piece, so the search's s is t.
-Where the limits other than the budget form a cone, the first guess settles it: the solve without
+With t = 1/aversion, t·return - variance is linear in t on each piece, so ``search.py`` seeks t.
+Where the limits other than the budget form a cone, the first guess is the answer: the solve without
 the budget, scaled to meet it.
 """
 

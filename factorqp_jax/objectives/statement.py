@@ -25,7 +25,10 @@ from factorqp_jax.support.arrays import add, divide, finite, first_true, matmul
 def trading_terms(
     trading: Trading, charged: Array | bool = True
 ) -> tuple[dict[str, Kink], list[Impact]]:
-    """The costs but the quadratic one. Each kink goes by the name of the cap that it can carry."""
+    """The costs of trading as kinks and curves, without the quadratic and the fixed cost.
+
+    Each kink's key is the cap that shares its point: leverage at zero, turnover at ``previous``.
+    """
 
     def rate(cost: Array) -> Array:
         return jnp.atleast_1d(jnp.where(charged, finite(cost), 0))
@@ -118,7 +121,7 @@ def row_layout(mandate: Mandate, goal: Goal) -> dict[str, slice]:
 
 
 def risk_of(mandate: Mandate, goal: Goal) -> tuple[Array, Array | None]:
-    """The whole aversion, and the portfolio that risk is against.
+    """The whole aversion, and the portfolio that risk is measured against.
 
     Risk against two portfolios is, up to a constant, risk against their weighted mean.
     """

@@ -57,7 +57,7 @@ def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """A `cond` that costs nothing under `vmap` unless some member of the batch wants it."""
     otherwise = varying_like(otherwise, (wanted, otherwise))
 
-    @jax.jit  # or `vmap` would go through it twice
+    @jax.jit  # Otherwise `vmap` would trace it twice.
     def chosen() -> Any:
         return varying_like(choose(wanted, compute(), otherwise), otherwise)
 

@@ -57,7 +57,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def least_eigenvalue(matrix: Array) -> Array:
-    """By repeated squaring, which is far less to compile than `eigh`. It has no derivative."""
+    """Found by repeated squaring, which compiles far faster than `eigh`. It has no derivative."""
     matrix = (matrix + matrix.T) / 2
 
     def square(_: Array, power: Array) -> Array:
@@ -108,7 +108,7 @@ def eliminate(matrix: Array, vector: Array) -> Array:
     Any batch axes come last, also under `vmap`, so that a CPU's vectors run along them.
     """
 
-    # The pivot is always in the corner: its row goes to the end, and its column goes.
+    # The pivot is always in the top left corner. Its row moves last, and its column is dropped.
     def step(_: Array, a: Array) -> Array:
         row = a[:1, 1:] / a[:1, :1]
         a = jnp.concatenate([a[1:, 1:] - a[1:, :1] * row, row])
@@ -129,7 +129,7 @@ def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
 
 
 def solve_general(matrix: Array, rhs: Array) -> Array:
-    """For any regular matrix, with derivatives. A TPU has no LU in float64, so it uses QR."""
+    """Solves any nonsingular system, with derivatives. A TPU lacks LU in float64, and uses QR."""
     if not len(matrix):
         return rhs
     return lax.platform_dependent(matrix, rhs, tpu=solve_by_qr, default=jnp.linalg.solve)

@@ -34,9 +34,9 @@ def while_any(
     """Repeats ``body`` while any member of the batch is ``going``.
 
     The body must leave the others as they are. The state's numbers travel as one vector of the
-    type of ``like``, since each array of a state costs kernels of its own. And it is batched as
-    ``like`` is from the start, or `vmap` would trace the body again for each array that it finds.
-    Whole numbers in it are exact up to 2²⁴.
+    type of ``like``, since each array of a state costs kernels of its own. The vector is batched
+    as ``like`` is from the start. Otherwise `vmap` would trace the body again for each array that
+    it finds to be batched. Whole numbers in the state are exact up to 2²⁴.
     """
     leaves, tree = jax.tree.flatten(start)
     numbers = [i for i, leaf in enumerate(leaves) if leaf.ndim == 0]

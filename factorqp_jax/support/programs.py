@@ -19,7 +19,7 @@ import numpy as np
 from factorqp_jax.support.arrays import is_traced
 
 T = TypeVar("T")
-_KEPT = 64  # entries of the cache. Each compiled program holds memory maps and constants.
+_KEPT = 64  # The cache's size. Each compiled program holds memory maps and constants.
 _PLAIN = type(None), int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum
 # Beside the program that they evaluate, these primitives hold rules that only transformations read.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
@@ -46,7 +46,7 @@ def nested(program: Any) -> Iterator[Any]:
 
 
 def calls_out(program: Any) -> bool:
-    """Whether it has a callback or a foreign function, whose doings are not in the program."""
+    """Whether it has a callback or a foreign function, whose effects are not in the program."""
     names = (e.primitive.name for part in nested(program) for e in part.eqns)
     return any("callback" in name or "ffi" in name for name in names)
 
@@ -105,7 +105,7 @@ def _as_numpy(constant: Any) -> np.ndarray:
 class Digest(NamedTuple):
     """Programs with equal digests give the same results, also under any transformation."""
 
-    hashed: bytes  # of the text and the arrays
+    hashed: bytes  # A hash of the text and the arrays.
     objects: tuple[Hashable, ...]  # the rest, so a callback is the same only if it is that function
     rules: tuple[object, ...]  # one token for each program within that has custom rules
 
@@ -153,7 +153,7 @@ def _digested(program: Any) -> Digest:
 
 
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
-    """What ``make`` gave for this key, if that was recently."""
+    """The cached result for this key, or else that of ``make()``, which is then cached."""
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
