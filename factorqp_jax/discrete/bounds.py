@@ -140,7 +140,8 @@ def _dual(
     """
     eps = thresholds(constant.dtype).eps
     stiff = _stiffened(problem, eps * curvature)
-    found, extra = offers(stiff, pieces, at.scores, at.duals), stiff.diagonal - problem.diagonal
+    found = offers(stiff, pieces, at.scores, at.duals)
+    extra = stiff.diagonal - problem.diagonal
     added = jnp.where(extra > 0, extra / 2 * jnp.maximum(problem.lower**2, problem.upper**2), 0)
     least = jnp.min(found.values, axis=0)
     x = jnp.max(jnp.where(found.values == least[None], jnp.abs(found.features[0]), 0), axis=0)

@@ -46,7 +46,8 @@ def _mark_smallest(values: Array, size: Array) -> Array:
 
     Each value's position replaces its last bits, so that one plain sort does it.
     """
-    bits, top = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32), np.uint32(2**31)
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32)
+    top = np.uint32(2**31)
     low = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
     keys = jnp.where(bits >= top, ~bits, bits | top)  # in the order of the values
     keys = keys & ~low | jnp.arange(len(values), dtype=jnp.uint32)

@@ -111,7 +111,9 @@ def search(
         masks = jax.vmap(lambda bits: limits.narrowed(unpacked(bits, pieces)))(masks)
         both = jax.vmap(lambda mask: objective.solve(*limits.hull(mask)))(masks)
         best = _improved(found.best, limits, masks, both)
-        mask, hull, cutoff = masks[0], jax.tree.map(lambda a: a[0], both), cutoff_of(best)
+        mask = masks[0]
+        hull = jax.tree.map(lambda a: a[0], both)
+        cutoff = cutoff_of(best)
         least = jnp.where(hull.status == Status.SOLVED, hull.value - tol * hull.size, -jnp.inf)
         empty = (hull.status == Status.INFEASIBLE) | (hull.status == Status.INVALID_INPUT)
         bound = jnp.where(empty, jnp.inf, jnp.maximum(node.bound, least + limits.charge(mask)))
@@ -152,7 +154,8 @@ def search(
         places = jnp.where(working, jnp.stack([at.place, spare]), len(bounds))
         tree = jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), at.tree, children)
 
-        nodes, lowest = found.nodes + working.astype(jnp.int32), jnp.min(tree.bound)
+        nodes = found.nodes + working.astype(jnp.int32)
+        lowest = jnp.min(tree.bound)
         child = jnp.where(ends[0], 1, 0)
         plunges = ~ends[child] & ~(children.bound[child] - lowest > _PLUNGE * (cutoff - lowest))
         place = jnp.where(
@@ -170,7 +173,9 @@ def search(
     def stacked(leaf: Array) -> Array:
         return jnp.zeros((len(bounds), *leaf.shape), leaf.dtype)
 
-    root, inf, zero = packed(limits.everything), jnp.full_like(tol, jnp.inf), jnp.int32(0)
+    root = packed(limits.everything)
+    inf = jnp.full_like(tol, jnp.inf)
+    zero = jnp.int32(0)
     tree = _Node(bounds, stacked(root).at[0].set(root), stacked(start))
     found = Found(Incumbent(inf, jnp.zeros_like(tol), root), inf, zero, zero)
     first = _State(found, tree, zero, packed(limits.choice_of(seed)))

@@ -138,7 +138,9 @@ def complete_pca(
     values: Array, vectors: Array, spread: Array, dates: Array, shrink: bool
 ) -> Estimate:
     """PCA from the leading eigenpairs and diagonal of a covariance without Bessel's correction."""
-    p, values, vectors = len(spread), jnp.maximum(values, 0), _oriented(vectors)
+    p = len(spread)
+    values = jnp.maximum(values, 0)
+    vectors = _oriented(vectors)
     explained = jnp.sum(vectors**2 * values[:, None], axis=0)
     residual = (spread - explained) * dates / (dates - 1 - len(values))
     found = Estimate(vectors.T * p**0.5, values / p * bessel(dates), residual, spread == spread)

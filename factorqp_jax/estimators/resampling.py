@@ -32,16 +32,20 @@ def pca_of_dates(
         return lambda index: estimate_pca(history[index], count)
     with warnings.catch_warnings(action="ignore"):  # NumPy warns of a column that is all gaps.
         level = np.nan_to_num(np.nanmedian(history, axis=0))  # No outlier moves a median.
-    columns, has_gaps = Columns.of(history, jnp.asarray(level)), np.any(np.isnan(history))
+    columns = Columns.of(history, jnp.asarray(level))
+    has_gaps = np.any(np.isnan(history))
     if not has_gaps:
-        squares, products = columns.values**2, matmul(columns.values, columns.values.T)
+        squares = columns.values**2
+        products = matmul(columns.values, columns.values.T)
 
     def estimate(index: Array) -> FactorModel:
         shares = jnp.zeros(dates, dtype).at[index].add(1) / size
-        weights, places = Weights(shares, shares / size), jnp.arange(size, dtype=index.dtype)
+        weights = Weights(shares, shares / size)
+        places = jnp.arange(size, dtype=index.dtype)
         # A date's first copy stands for all of them.
         first = jnp.full(dates, size, index.dtype).at[index].min(places)[index] == places
-        scale, rows = jnp.where(first, jnp.sqrt(shares[index]), 0), index.astype(jnp.int32)
+        scale = jnp.where(first, jnp.sqrt(shares[index]), 0)
+        rows = index.astype(jnp.int32)
 
         def components(selection: eigen.Selection, centred: Centred) -> tuple[Array, Array]:
             values, vectors = eigen.leading(selection, count)

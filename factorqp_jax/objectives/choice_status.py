@@ -19,7 +19,8 @@ def judged(
     mandate: Mandate, limits: Limits, found: search.Found, solution: Solution, which: int
 ) -> Solution:
     """The last solve's solution, with the search's bound and status."""
-    own, chosen = lax.stop_gradient(fields(solution).__dict__), found.best.value < jnp.inf
+    own = lax.stop_gradient(fields(solution).__dict__)
+    chosen = found.best.value < jnp.inf
     objective, cause = jnp.sum(own["terms"]), own["cause"]
     gap = relative_gap(own["terms"], found.bound)
     exact = gap <= 8 * mandate.tol
@@ -56,7 +57,8 @@ def _names_needed(mandate: Mandate) -> tuple[Array, Array]:
     limits = mandate.constraints
     if limits.budget is None:
         return jnp.zeros_like(mandate.tol), jnp.bool_(False)
-    weights, budget = jnp.sign(limits.budget) * mandate.budget_weights, jnp.abs(limits.budget)
+    weights = jnp.sign(limits.budget) * mandate.budget_weights
+    budget = jnp.abs(limits.budget)
     ends = [jnp.where(weights == 0, 0, weights * bound) for bound in mandate.bounds]
     needed = jnp.ceil(divide(budget * (1 - mandate.tol), jnp.max(jnp.maximum(*ends))))
     needed = lax.stop_gradient(jnp.maximum(needed, budget != 0))

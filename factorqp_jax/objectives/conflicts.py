@@ -104,7 +104,8 @@ class Conflicts:
                 waiting += [*new, j] if len(new) else []
 
         def change(j: int) -> Amendment:
-            side, own = int(sides[j] > 0), self._least(np.where(each[j], 1, np.inf))
+            side = int(sides[j] > 0)
+            own = self._least(np.where(each[j], 1, np.inf))
             alone = np.nan if own is None else self._mended(*own)[side, j]
             return Amendment(j, side, self._limits[side, j], alone, together[side, j])
 
@@ -152,7 +153,8 @@ class Conflicts:
             self.is_least &= bool(own.status != Status.MAX_ITER)
             return None
         self.is_least &= bool(own.status != Status.FEASIBLE and own.residual <= 10 * self._tol)
-        found, priced = fields(own.multipliers), self._hard & (np.asarray(prices) > 0)
+        found = fields(own.multipliers)
+        priced = self._hard & (np.asarray(prices) > 0)
         caps = (0 if getattr(found, name) is None else getattr(found, name) for name in SOFT_CAPS)
         multipliers = np.append(np.fromiter(caps, float), [] if found.rows is None else found.rows)
         amounts = np.where(priced, np.asarray(own.breaches, float)[: len(priced)], 0)
@@ -162,7 +164,8 @@ class Conflicts:
     def _mended(self, sides: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """The limits moved by these amounts, and by as little more as makes them solve; or NaN."""
         moved = np.stack([sides < 0, sides > 0]) & (amounts > 0)
-        outward, size = np.array([[-1], [1]]), np.abs(np.where(moved, self._limits, 0)) + amounts
+        outward = np.array([[-1], [1]])
+        size = np.abs(np.where(moved, self._limits, 0)) + amounts
         digits = round(-np.log10(self._tol)) + 1
         for margin in _MARGINS:
             wider = self._limits + outward * (amounts + margin * self._tol * size)

@@ -31,7 +31,8 @@ class Frontier:
 
         ends = jax.vmap(end)(jnp.array([False, True]))
         assert ends.expected_return is not None
-        (low, high), causes = finite(ends.expected_return), fields(ends).cause
+        low, high = finite(ends.expected_return)
+        causes = fields(ends).cause
         endless = ends.status[1] == Status.UNBOUNDED
         mask, values = mandate.model.investable, finite(returns)
         if mask is not None:

@@ -43,7 +43,8 @@ class Lagrangian(NamedTuple):
         mandate, zero = self.mandate, jnp.zeros_like(self.mandate.tol)
         aversion = tracking = zero
         if solution is not None:
-            mandate, aversion = mandate._replace(init=start_of(solution)), fields(solution).aversion
+            mandate = mandate._replace(init=start_of(solution))
+            aversion = fields(solution).aversion
             if (cap := mandate.constraints.max_tracking_error) is not None:
                 tracking = divide(solution.multipliers.tracking / fields(solution).unit, cap)
         point = warm_start(mandate, self.goal) or Point.zeros(state(mandate, self.goal))
@@ -57,7 +58,9 @@ class Lagrangian(NamedTuple):
     def relax(
         self, mask: Array, start: DualStart, convex: Convex, cutoff: Array
     ) -> tuple[Bound, DualStart]:
-        mandate, limits, options = self.mandate, self.mandate.constraints, self.mandate.options
+        mandate = self.mandate
+        limits = self.mandate.constraints
+        options = self.mandate.options
         goal = self.goal._replace(tracking=None if limits.tracked is None else start.tracking)
         if self.target is not None or self.is_ratio:
             goal = goal._replace(aversion=start.aversion)

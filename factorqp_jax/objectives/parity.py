@@ -46,13 +46,16 @@ def solve(mandate: Mandate, risk_budgets: Array | None = None) -> Solution:
 
 
 def _root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
-    tol, budget, shares = mandate.tol, mandate.constraints.budget, goal.log_weights
+    tol = mandate.tol
+    budget = mandate.constraints.budget
+    shares = goal.log_weights
     assert budget is not None and shares is not None
     # λ is the portfolio's variance, if no limit binds.
     guess = jnp.abs(budget) / mean_where(jnp.abs(mandate.budget_weights), shares > 0)
     guess *= jnp.sqrt(typical_variance(mandate.model, shares > 0)) / 2
     lower, upper = mandate.bounds
-    eps, unbudgeted = thresholds(tol.dtype).eps, jnp.any((shares == 0) & (lower < upper))
+    eps = thresholds(tol.dtype).eps
+    unbudgeted = jnp.any((shares == 0) & (lower < upper))
     # An asset with a risk budget is held, so if nothing can offset it, something is spent.
     weights = mandate.budget_weights
     always_over = jnp.all((weights == 0) | ((weights > 0) & ((lower >= 0) | (shares > 0))))

@@ -57,7 +57,9 @@ def reported(outcome: Outcome, value: Array) -> Array:
 
 
 def read(mandate: Mandate, goal: Goal, outcome: Outcome) -> Solution:
-    model, limits, q = mandate.model, mandate.constraints, mandate.model.num_factors
+    model = mandate.model
+    limits = mandate.constraints
+    q = mandate.model.num_factors
     problem = state(mandate, goal)
     point = differentiable(mandate.options.backend, problem, outcome)
 
@@ -177,7 +179,9 @@ def failure(
     model: FactorModel, layout: dict[str, slice], outcome: Outcome
 ) -> tuple[Array, Array, Array]:
     """The cause, its detail and the limits that it rests on, as `Solution` keeps them."""
-    cause, detail, used = outcome.cause, outcome.detail, outcome.proof != 0
+    cause = outcome.cause
+    detail = outcome.detail
+    used = outcome.proof != 0
     flags = {name: jnp.any(used[layout[name]]) if name in layout else np.False_ for name in LIMITS}
     for name in sorted(_PARTICULAR_CAUSES.keys() & layout.keys()):
         for general, particular in _PARTICULAR_CAUSES[name].items():
@@ -189,7 +193,8 @@ def failure(
         detail = jnp.where(
             cause == Cause.CROSSED_ROW, jnp.argmax(rows).astype(detail.dtype), detail
         )
-    cov, indefinite = lax.stop_gradient(factor_covariance(model)), cause == Cause.BAD_FACTOR_COV
+    cov = lax.stop_gradient(factor_covariance(model))
+    indefinite = cause == Cause.BAD_FACTOR_COV
     if cov.ndim == 1:
         detail = jnp.where(indefinite, jnp.min(cov, initial=0), detail)
     elif cov.size:

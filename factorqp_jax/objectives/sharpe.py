@@ -82,7 +82,8 @@ def _shrunk(outcome: Outcome, factor: Array) -> Outcome:
 def _root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
     tol, reward = mandate.tol, goal.reward
     assert reward is not None
-    per_unit, eps = risk_limit.sizes_per_unit(mandate, reward), thresholds(tol.dtype).eps
+    per_unit = risk_limit.sizes_per_unit(mandate, reward)
+    eps = thresholds(tol.dtype).eps
     budget = (
         jnp.zeros_like(tol) if mandate.constraints.budget is None else mandate.constraints.budget
     )
@@ -93,7 +94,8 @@ def _root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
         trial = goal._replace(aversion=aversion, charged=~at.first, budgeted=~scaled)
         trial, outcome = run(mandate, trial, start, fault)
         x, variance = outcome.point.values, read(mandate, trial, outcome).variance
-        gain, sizes = jnp.sum(reward * x), risk_limit.sizes_of(mandate, x, per_unit)
+        gain = jnp.sum(reward * x)
+        sizes = risk_limit.sizes_of(mandate, x, per_unit)
         riskless = sizes.is_riskless(variance, tol)
 
         idle = at.first | riskless

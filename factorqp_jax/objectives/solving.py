@@ -88,10 +88,8 @@ def _tracking_root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
             miss = jnp.where(paid == penalty, 0, jnp.abs(paid / penalty - 1))
             error = jnp.where(soft & (excess > 0), jnp.fmin(miss, error), error)
             error = jnp.where(paid > penalty, miss, error)
-            excess, unreached = (
-                jnp.where(soft, jnp.minimum(excess, room), excess),
-                unreached & ~soft,
-            )
+            excess = jnp.where(soft, jnp.minimum(excess, room), excess)
+            unreached = unreached & ~soft
         # Without any aversion the problem can be unbounded without the cap, and yet not with it.
         escapes = (at.guessing | at.probing) & (outcome.cause == Cause.FREE_LUNCH)
         escapes &= (own == 0) & (cap < jnp.inf)
@@ -106,16 +104,15 @@ def _tracking_root_problem(mandate: Mandate, goal: Goal) -> RootProblem:
             unit=jnp.where(own > 0, 1 / own, sizes.unit(variance, tol)),
         )
 
-    like, guess = (
-        goal._replace(tracking=jnp.zeros_like(tol)),
-        jnp.where(own > 0, 1, jnp.inf + own),
-    )
+    like = goal._replace(tracking=jnp.zeros_like(tol))
+    guess = jnp.where(own > 0, 1, jnp.inf + own)
     return RootProblem(evaluate, like, lambda goal: goal.tracking, 100.0, True, guess)
 
 
 def _tracking_condition(inputs: Any, price: Array) -> Array:
     mandate, goal, outcome = inputs
-    solution, limits = read(mandate, goal._replace(tracking=price), outcome), mandate.constraints
+    solution = read(mandate, goal._replace(tracking=price), outcome)
+    limits = mandate.constraints
     x = fields(solution).weights
     risk = risk_against(mandate.model, x, limits.tracked)
     binding = risk_limit.binding(mandate, limits.max_tracking_error, x, *risk, solution.solved)

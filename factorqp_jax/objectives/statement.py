@@ -33,7 +33,8 @@ def trading_terms(
     def rate(cost: Array) -> Array:
         return jnp.atleast_1d(jnp.where(charged, finite(cost), 0))
 
-    previous, buying = jnp.atleast_1d(finite(trading.previous)), rate(trading.linear_cost)
+    previous = jnp.atleast_1d(finite(trading.previous))
+    buying = rate(trading.linear_cost)
     selling = buying if trading.sell_cost is None else rate(trading.sell_cost)
     kinks, zero = {}, jnp.zeros(1, previous.dtype)
     if trading.short_cost is not None:
@@ -44,7 +45,8 @@ def trading_terms(
 
 def trading_cost(trading: Trading, x: Array) -> Array:
     """All that it costs to trade to ``x`` and hold it, in an objective and in a backtest."""
-    (kinks, curves), trade = trading_terms(trading), x - finite(trading.previous)
+    kinks, curves = trading_terms(trading)
+    trade = x - finite(trading.previous)
     terms: list[Any] = [*kinks.values(), *curves]
     costs = [term.cost(x) for term in terms] + [finite(trading.quadratic_cost) / 2 * trade**2]
     if trading.fixed_cost is not None:
@@ -129,7 +131,8 @@ def risk_of(mandate: Mandate, goal: Goal) -> tuple[Array, Array | None]:
     centre = None if mandate.benchmark is None else finite(mandate.benchmark)
     if goal.tracking is not None and mandate.constraints.tracked is not None:
         aversion += finite(goal.tracking)
-        share, other = divide(finite(goal.tracking), aversion), finite(mandate.constraints.tracked)
+        share = divide(finite(goal.tracking), aversion)
+        other = finite(mandate.constraints.tracked)
         centre = share * other if centre is None else centre + share * (other - centre)
     return aversion, centre
 
@@ -141,7 +144,8 @@ def _with_own_covariance(
     tracked = mandate.constraints.tracked
     if tracking is None or tracked is None:
         return own, []
-    share, loadings = divide(finite(tracking), aversion), finite(mandate.model.loadings)
+    share = divide(finite(tracking), aversion)
+    loadings = finite(mandate.model.loadings)
     given = finite(dense_covariance(mandate.model))
     apart = -finite(tracked) + (0 if mandate.benchmark is None else finite(mandate.benchmark))
     prices = aversion * share * (1 - share) * matmul(own - given, matmul(apart, loadings))
@@ -150,7 +154,9 @@ def _with_own_covariance(
 
 def state(mandate: Mandate, goal: Goal) -> Problem:
     model, trading = mandate.model, mandate.trading
-    loadings, cov, d = model.loadings, factor_covariance(model), model.specific_var
+    loadings = model.loadings
+    cov = factor_covariance(model)
+    d = model.specific_var
     if not model.num_factors:
         loadings, cov = jnp.zeros((len(d), 1), d.dtype), jnp.zeros(1, d.dtype)
 
@@ -212,7 +218,9 @@ def any_soft(mandate: Mandate) -> Array:
 
 def control(mandate: Mandate, goal: Goal, start: Point | None, fault: Array | int) -> Control:
     """The solver's settings, with the Cause of any bad value that `state` hides from it."""
-    options, limits, mask = mandate.options, mandate.constraints, mandate.model.investable
+    options = mandate.options
+    limits = mandate.constraints
+    mask = mandate.model.investable
     max_iter = jnp.asarray(DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter)
     checks = {
         Cause.BAD_OPTIONS: is_bad(options.tol, options.smoothing, least=0) | ~(max_iter >= 0),

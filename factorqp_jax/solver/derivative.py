@@ -41,7 +41,8 @@ def differentiable(backend: Backend, problem: Problem, outcome: Outcome) -> Poin
     """The outcome's point, as a function of the problem. It is constant unless solved."""
     x, *rest = outcome.point
     parts = list(outcome.parts) or (split(problem.segments, x) if problem.kinks else [x])
-    rule, solved = functools.partial(_tangent, backend), outcome.cause == Cause.NONE
+    rule = functools.partial(_tangent, backend)
+    solved = outcome.cause == Cause.NONE
     x, unknowns = attach(rule, (problem, solved), (x, _Unknowns(parts, *rest)))
     return Point(x, *unknowns[1:])
 
@@ -106,7 +107,9 @@ def _tangent(backend: Backend, inputs: Any, result: Any, change: Change) -> Any:
 
     def conditions(inputs: Any) -> tuple[_Unknowns, tuple[list[Array], Array, Array]]:
         """G, the parts, the weights and λ. Parts that are at an end of their segment follow it."""
-        new, parts, duals = cleaned(inputs[0]), at.parts, at.duals
+        new = cleaned(inputs[0])
+        parts = at.parts
+        duals = at.duals
         if new.penalties is not None:
             duals = jnp.where(paid, jnp.copysign(1, duals) * new.penalties, duals)
         if edges_move:
@@ -171,7 +174,10 @@ def _solve(
         return add(share * value for share, value in zip(shares, values, strict=True))
 
     signs = [mean(segment.signs[c] for segment in segments) for c in caps]
-    force, ridge, duals, softness = mean(rhs.parts), problem.ridge, rhs.duals, None
+    force = mean(rhs.parts)
+    ridge = problem.ridge
+    duals = rhs.duals
+    softness = None
     if problem.curves:
         extra = mean(s * h for s, h in zip(shares, curvatures, strict=True))
         extra -= problem.diagonal * (add(shares) - mean(shares))

@@ -49,7 +49,9 @@ def _results(problem: Problem, given: Any) -> Any:
     def like(*shape: int, dtype: Any = problem.gain.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    (n, q), m, whole = problem.loadings.shape, problem.row_lower.shape[-1], like(dtype=np.int32)
+    n, q = problem.loadings.shape
+    m = problem.row_lower.shape[-1]
+    whole = like(dtype=np.int32)
     periods = given.horizon.gain.shape[:1] if hasattr(given, "horizon") else ()
     point = Point(*(like(*periods, size) for size in (n, q, q, m)))
     if isinstance(given, System | PlanSystem):

@@ -70,7 +70,9 @@ class Offers(NamedTuple):
 
 def offers(problem: Problem, pieces: Pieces, scores: Array, duals: Array) -> Offers:
     """Each piece's best weight, which by convexity is the overall best clipped to the piece."""
-    counts, scale, segments = len(pieces.points), 1 / problem.diagonal, problem.segments
+    counts = len(pieces.points)
+    scale = 1 / problem.diagonal
+    segments = problem.segments
     caps = duals[problem.num_linear : -counts]
     found = [
         curves.respond(

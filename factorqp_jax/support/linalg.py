@@ -163,7 +163,8 @@ def inverse(matrix: Array, floor: Array, drop: Array | None = None) -> Array:
 
     # The loop carries the next pivot row, or the compiler would compute it anew for every entry.
     def clear(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (a, scaled, row), here = state, index == j
+        a, scaled, row = state
+        here = index == j
         a = jnp.where(here[:, None] | here[None, :], 0, a) - jnp.outer(scaled, row)
         return a, *pivot_row(a, jnp.minimum(j + 1, len(floor) - 1))
 

@@ -44,7 +44,8 @@ def while_any(
     def pack(state: State) -> tuple[Array, list[Array]]:
         flat = jax.tree.leaves(state)
         # A concatenation would be compiled with a copy, for each entry, of all that leads to it.
-        vector, places = jnp.zeros(len(numbers), like.dtype), np.arange(len(numbers))
+        vector = jnp.zeros(len(numbers), like.dtype)
+        places = np.arange(len(numbers))
         for place, i in enumerate(numbers):
             vector = lax.select(
                 places == place, lax.broadcast(flat[i].astype(like.dtype), vector.shape), vector

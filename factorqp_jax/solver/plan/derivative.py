@@ -48,7 +48,8 @@ class _Blocks(NamedTuple):
             total = own[0] + jnp.where(own[1], total, 0)
             return total, total
 
-        zero, onward = jnp.zeros_like(values[0]), jnp.pad(self.tied[1:], ((0, 1), (0, 0)))
+        zero = jnp.zeros_like(values[0])
+        onward = jnp.pad(self.tied[1:], ((0, 1), (0, 0)))
         earlier = lax.scan(step, zero, (values, self.tied))[1]
         return earlier, lax.scan(step, zero, (values, onward), reverse=True)[1]
 
@@ -95,7 +96,8 @@ def _followed(blocks: _Blocks, horizon: Horizon, previous: Array, x: Array) -> A
 
 def _linear_part(problem: Problem, blocks: _Blocks, at: Point, trades: Array) -> Point:
     """The Lagrangian's gradient, without its constants and the costs of the trades."""
-    x, (leverage, turnover) = at.values, cap_prices(problem, at.duals)
+    x = at.values
+    leverage, turnover = cap_prices(problem, at.duals)
     slope = (problem.aversion * problem.specific_var)[None] * x
     slope += matmul(at.prices, problem.loadings.T)
     slope += jax.vmap(lambda duals: row_scores(problem.rows, duals))(at.duals)
@@ -110,7 +112,8 @@ def _linear_part(problem: Problem, blocks: _Blocks, at: Point, trades: Array) ->
 
 def _tangent(inputs: Any, result: Point, change: Change) -> Point:
     given, horizon, solved = varying_like(inputs, result)
-    problem, at = cleaned(given), jax.tree.map(lambda a: jnp.where(solved, a, 0), result)
+    problem = cleaned(given)
+    at = jax.tree.map(lambda a: jnp.where(solved, a, 0), result)
     blocks = _blocks(problem, horizon, at, solved)
     limits = given._replace(row_upper=horizon.row_upper, row_lower=given.row_lower[None])
     penalties = None if given.penalties is None else given.penalties[None]

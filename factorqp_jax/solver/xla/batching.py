@@ -37,11 +37,9 @@ def _arrange(
     problem: Problem, rank: int, count: int, periods: int, platform: Platform
 ) -> tuple[Layout, int]:
     """How M is stored, and the scenarios in a chunk. ``periods`` is 0 unless they are plans."""
-    n, itemsize, parts = (
-        problem.specific_var.shape[-1],
-        problem.gain.dtype.itemsize,
-        blocks(problem),
-    )
+    n = problem.specific_var.shape[-1]
+    itemsize = problem.gain.dtype.itemsize
+    parts = blocks(problem)
     shared = list(itertools.takewhile(lambda part: math.prod(part.shape[:rank]) == 1, parts))
     height, tabled = (sum(part.shape[-2] for part in some) for some in (parts, shared))
     if not (count > max(tabled / 2, 1) and n * tabled**2 / 2 * itemsize <= _TABLE_BYTES):

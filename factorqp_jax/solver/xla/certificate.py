@@ -109,10 +109,8 @@ def _snapped(problem: Problem, scales: Scales, parts: list[Array]) -> tuple[list
     A part stays where the move would change its gradient by more than the gradient's rounding, or
     where its loadings or coefficients are so large that even so small a weight matters.
     """
-    snap, sizes = (
-        thresholds(parts[0].dtype).snap,
-        functools.reduce(jnp.maximum, map(jnp.abs, parts)),
-    )
+    snap = thresholds(parts[0].dtype).snap
+    sizes = functools.reduce(jnp.maximum, map(jnp.abs, parts))
     gentle = jnp.max(problem.diagonal * sizes) + scales.gain + scales.least_gradient
     near = snap * jnp.max(sizes)
     influence = jnp.maximum(
@@ -179,7 +177,9 @@ def proves_infeasible(problem: Problem, scales: Scales, ray: Array) -> tuple[Arr
 
     It also returns the ray without the entries that it left out.
     """
-    slack, segments, linear = thresholds(ray.dtype).ray, problem.segments, problem.num_linear
+    slack = thresholds(ray.dtype).ray
+    segments = problem.segments
+    linear = problem.num_linear
     limit = problem.hard(jnp.where(ray > 0, problem.row_upper, problem.row_lower), jnp.inf)
     weight = jnp.abs(ray) * scales.row_size
     keep = jnp.isfinite(limit) & (weight > slack * jnp.max(weight))
@@ -253,7 +253,9 @@ def _proves_unbounded(
     before: Sequence[Array],
 ) -> Array:
     """Whether going on from ``before`` through ``parts`` is allowed, riskless and profitable."""
-    limits, steps, profits = thresholds(problem.gain.dtype), [], []
+    limits = thresholds(problem.gain.dtype)
+    steps = []
+    profits = []
     slack = limits.unbounded_margin * limits.ray
     for s, v, start in zip(problem.segments, parts, before, strict=True):
         charge = add(curve.far_slope(v) for curve in problem.curves)

@@ -56,7 +56,8 @@ class Rows(NamedTuple):
     @property
     def ranges(self) -> tuple[Array, Array]:
         """The least and greatest value of each multiplier that moves."""
-        (above, below), signed = self._sides(), self.low != self.high
+        above, below = self._sides()
+        signed = self.low != self.high
         reach = jnp.full_like(self.z, jnp.inf) if self.penalties is None else self.penalties
         return jnp.where(signed & above, 0, -reach), jnp.where(signed & below, 0, reach)
 
@@ -86,7 +87,9 @@ def bent(
 
     ``empty`` marks the rows that no weight can move.
     """
-    z, stays, (least, most) = rows.z, rows.idle | empty, rows.ranges
+    z = rows.z
+    stays = rows.idle | empty
+    least, most = rows.ranges
     newton = solve(hessian, -gradient, stays, platform)
     crossing = (z + newton < least) | (z + newton > most)
     room = jnp.where(newton < 0, least, most) - z

@@ -39,7 +39,8 @@ def blocks(problem: Problem) -> tuple[Array, ...]:
 
 def tabulate(block: Array) -> Array:
     """For each asset, its entry in row i times that in row i + s, cyclically, for half of all s."""
-    (size, n), shifts = block.shape, len(block) // 2 + 1
+    size, n = block.shape
+    shifts = len(block) // 2 + 1
     # Cut into pieces of one more than its length, a repeated row begins one later in each.
     shifted = jnp.tile(block.T, (1, shifts + 1))[:, : shifts * (size + 1)].reshape(n, shifts, -1)
     # A product that overflows belongs to an asset of no weight, which must add zero and not NaN.
@@ -135,7 +136,8 @@ class Matrix(NamedTuple):
         There are weights for each segment, and ``signs`` has each segment's entries in the caps.
         ``gram`` is the Gram matrix for the sum of the segments' weights, if it is known.
         """
-        gram, caps = self.gram(add(weights)) if gram is None else gram, range(len(signs[0]))
+        gram = self.gram(add(weights)) if gram is None else gram
+        caps = range(len(signs[0]))
         if caps:
 
             def signed(*chosen: int) -> Array:

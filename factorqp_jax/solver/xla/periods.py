@@ -87,7 +87,9 @@ class Periods(NamedTuple):
 
     def hessian(self, springs: Springs, inverse: Array, held: Array, traded: Array) -> Array:
         """diag(I, 0) + Σᵢ Gᵢ ⊗ MᵢMᵢᵀ, where Gᵢ is ``inverse`` times how asset i's springs move."""
-        count, matrix, k = len(held), self.matrix, len(self.matrix.is_factor)
+        count = len(held)
+        matrix = self.matrix
+        k = len(self.matrix.is_factor)
         caps = len(self.problem.row_lower) - self.problem.num_linear
 
         def column(unit: Array) -> Array:

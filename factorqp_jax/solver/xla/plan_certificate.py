@@ -49,8 +49,10 @@ def certify(periods: Periods, x: Array, z: Array) -> tuple[Array, Array]:
 def _stationarity(periods: Periods, x: Array, z: Array) -> Array:
     problem, horizon, _, scales = periods
     q, limits = len(problem.offset), thresholds(x.dtype)
-    prices, costs = jnp.abs(periods.prices(z)), costs_at(problem, periods.duals(z))
-    trades, diagonal = costs.trades(x), (problem.aversion * problem.specific_var)[None]
+    prices = jnp.abs(periods.prices(z))
+    costs = costs_at(problem, periods.duals(z))
+    trades = costs.trades(x)
+    diagonal = (problem.aversion * problem.specific_var)[None]
 
     size = jnp.abs(horizon.gain) + diagonal * jnp.abs(x)
     size += matmul(prices[:, :q], jnp.abs(problem.loadings).T)

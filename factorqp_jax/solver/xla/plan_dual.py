@@ -106,7 +106,9 @@ class PlanDual(NamedTuple):
         return lax.map(at, alphas)  # one at a time, since the corners take much memory
 
     def evaluate(self, state: State, z: Array) -> tuple[Feasibility, Callable[[], Array]]:
-        (slants, x), model, horizon = state, self._model, self.periods.horizon
+        slants, x = state
+        model = self._model
+        horizon = self.periods.horizon
         trades = self.periods.trades(x)
 
         def hessian() -> Array:
@@ -125,7 +127,8 @@ class PlanDual(NamedTuple):
         problem, horizon, _, scales = periods = self.periods._replace(
             scales=self.periods.scales.widened(wide)
         )
-        (x,), own = start.parts, problem._replace(ridge=None)
+        (x,) = start.parts
+        own = problem._replace(ridge=None)
         prices = least_prices(*periods.slopes(x, start.z))
         diagonal = proximal_diagonal(own, scales, level)[None]
         costs = costs_at(problem, jnp.zeros_like(horizon.row_upper))

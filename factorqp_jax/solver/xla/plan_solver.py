@@ -26,7 +26,8 @@ def solve(problem: Problem, given: Planning, layout: Layout) -> Outcome:
     control = control._replace(max_iter=jnp.where(fault == Cause.NONE, control.max_iter, -1))
 
     dual, zeros = PlanDual(periods), zero_point(problem, count)
-    parts, z = dual.nothing_held(), jnp.concatenate([zeros.prices, zeros.duals], axis=1)
+    parts = dual.nothing_held()
+    z = jnp.concatenate([zeros.prices, zeros.duals], axis=1)
     if control.start is not None:
         each = jax.vmap(lambda start, upper: read_start(problem._replace(row_upper=upper), start))
         z = each(control.start, horizon.row_upper)[1]

@@ -20,7 +20,9 @@ from factorqp_jax.support.thresholds import thresholds
 
 def solve(problem: Problem, system: PlanSystem, layout: Layout) -> Point:
     horizon, held, traded, free, moving, curvature, active, rhs = system
-    count, q, limits = len(free), len(problem.offset), thresholds(curvature.dtype)
+    count = len(free)
+    q = len(problem.offset)
+    limits = thresholds(curvature.dtype)
     matrix = Matrix.of(problem, read_start(problem, None)[0], layout)
     periods = Periods(problem, horizon, matrix, measure(problem))
     own = problem._replace(ridge=None)

@@ -52,7 +52,8 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
     cholesky, theta, _ = quick_square_root(problem.factor_cov, given.prices)
     matrix = layout.kind.of(problem, cholesky * jnp.sqrt(problem.aversion), layout)
     start = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), given.duals]))
-    penalties, reach = penalties_of(problem, len(start)), on_rows(matrix, given.jumps**2)
+    penalties = penalties_of(problem, len(start))
+    reach = on_rows(matrix, given.jumps**2)
     least = jnp.where(
         on_rows(matrix, problem.row_lower) > -jnp.inf, -jnp.inf, jnp.zeros_like(start)
     )
@@ -133,7 +134,8 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
 def _soft(problem: Problem, given: Relaxation, matrix: Matrix, z: Array, tau: Array) -> _Soft:
     q, prices = len(given.prices), matrix.prices(z)
     found = offers(problem, given.pieces, matrix.spread(prices), z[q:])
-    (shares, softness), least = chances(found.values, tau), jnp.min(found.values, axis=0)
+    shares, softness = chances(found.values, tau)
+    least = jnp.min(found.values, axis=0)
     others = jnp.concatenate(
         [z[:q] ** 2 / 2 + prices[:q] * problem.offset, row_terms(problem, z[q:])]
     )

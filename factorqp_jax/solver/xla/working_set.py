@@ -87,7 +87,9 @@ def _on_a_set(
 ) -> tuple[Iterate, Array]:
     """Chooses a working set and steps on it. Returns the iterate and the set's indices."""
     problem, matrix, scales, inverse = dual
-    (n, q), layout, z = problem.loadings.shape, matrix.layout, start.z
+    n, q = problem.loadings.shape
+    layout = matrix.layout
+    z = start.z
     reduced, at_lower = _reduced_costs(dual, scores)
     steps = jnp.where(count(reduced < 0, z.dtype) < 0.8 * n, steps, start.iterations)
     if layout.shared:  # a set for each scenario would copy B, so they share one
