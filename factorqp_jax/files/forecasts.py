@@ -1,7 +1,7 @@
 """Reads a plan's forecasts: a number for each asset in each period."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ _PRESENT = re.compile(r"now|today|t", re.I)
 
 def read_forecasts(
     path: PathLike,
-    assets: Collection[str],
+    assets: Collection[Hashable],
     decimal: str | None,
     encoding: str | None,
     dayfirst: bool | None = None,
