@@ -79,8 +79,8 @@ class Cause(enum.IntEnum):
         "specific_var has a NaN, infinite or negative entry. Correct it; investable=0 then keeps "
         "a doubtful asset out of the portfolio")
     BAD_RETURNS = 43, Status.INVALID_INPUT, (
-        "expected_returns or linear has a NaN or infinite entry. Fill it in; investable=0 then "
-        "keeps a doubtful asset out of the portfolio")
+        "mu, expected_returns or linear has a NaN or infinite entry. Fill it in; investable=0 "
+        "then keeps a doubtful asset out of the portfolio")
     BAD_CONSTRAINTS = 44, Status.INVALID_INPUT, (
         "a bound or cap is NaN, or budget, budget_weights or rows is not finite. Write no upper "
         "limit as inf, no lower limit as -inf, and no short sales as lower=0")

@@ -28,8 +28,8 @@ from factorqp_jax.support.thresholds import thresholds
 
 _CAPS = len(SOFT_CAPS)
 _PRICES = [f"{name}_penalty" for name in SOFT_CAPS]
-_MARGINS = 0, *(10.0**n for n in range(-1, 6))  # in tolerances: tried until a change solves
-_ALTERNATIVES = 3  # that a message offers
+_MARGINS = 0, *(10.0**n for n in range(-1, 6))  # Multiples of tol, tried until one solves.
+_ALTERNATIVES = 3  # The most remedies that a message offers.
 
 
 class Amendment(NamedTuple):
@@ -45,7 +45,7 @@ def _least_total(mandate: Mandate) -> Solution:
 
 
 class Conflicts:
-    """Of the scenario at ``index``, to which the arguments' batches broadcast."""
+    """The conflicts of the scenario at ``index``, to which the arguments' batches broadcast."""
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Conflicts:
         self._records = limits, trading and replaced(Trading(trading.previous), **kept)
         self.order: Any = aligner.order | {"scenario": None}
         self.names = breach_names(_CAPS + limits.num_rows, self.order)
-        self.is_least = True  # unless a solve could not prove it
+        self.is_least = True  # False once a solve fails to prove the change least.
 
         def vector(caps: Iterable[str], rows: str, absent: float) -> np.ndarray:
             given = present((*caps, rows), limits, trading)
@@ -90,7 +90,7 @@ class Conflicts:
         sides, together = least[0], self._mended(*least)
         if np.isnan(together).any():
             raise SolveError("The solver found no least change that it can confirm. Try float64")
-        if present(DISCRETE, *self._records):  # whose multipliers know nothing of other choices
+        if present(DISCRETE, *self._records):  # Their multipliers ignore other choices of names.
             for j in np.flatnonzero((sides == 0) & np.isfinite(self._limits).any(axis=0)):
                 sides[j] = (self._least(np.where(each[j], 1, np.inf)) or (sides,))[0][j]
         # A limit may be hidden behind a tighter one, which is therefore set aside.
@@ -104,7 +104,8 @@ class Conflicts:
                 waiting += [*new, j] if len(new) else []
 
         def change(j: int) -> Amendment:
-            side, own = int(sides[j] > 0), self._least(np.where(each[j], 1, np.inf))
+            side = int(sides[j] > 0)
+            own = self._least(np.where(each[j], 1, np.inf))
             alone = np.nan if own is None else self._mended(*own)[side, j]
             return Amendment(j, side, self._limits[side, j], alone, together[side, j])
 
@@ -152,7 +153,8 @@ class Conflicts:
             self.is_least &= bool(own.status != Status.MAX_ITER)
             return None
         self.is_least &= bool(own.status != Status.FEASIBLE and own.residual <= 10 * self._tol)
-        found, priced = fields(own.multipliers), self._hard & (np.asarray(prices) > 0)
+        found = fields(own.multipliers)
+        priced = self._hard & (np.asarray(prices) > 0)
         caps = (0 if getattr(found, name) is None else getattr(found, name) for name in SOFT_CAPS)
         multipliers = np.append(np.fromiter(caps, float), [] if found.rows is None else found.rows)
         amounts = np.where(priced, np.asarray(own.breaches, float)[: len(priced)], 0)
@@ -162,7 +164,8 @@ class Conflicts:
     def _mended(self, sides: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """The limits moved by these amounts, and by as little more as makes them solve; or NaN."""
         moved = np.stack([sides < 0, sides > 0]) & (amounts > 0)
-        outward, size = np.array([[-1], [1]]), np.abs(np.where(moved, self._limits, 0)) + amounts
+        outward = np.array([[-1], [1]])
+        size = np.abs(np.where(moved, self._limits, 0)) + amounts
         digits = round(-np.log10(self._tol)) + 1
         for margin in _MARGINS:
             wider = self._limits + outward * (amounts + margin * self._tol * size)

@@ -36,7 +36,7 @@ def solve_plan_tangent(problem: Problem, system: PlanSystem) -> Point:
 
 
 def relax(problem: Problem, given: Relaxation, backend: Backend) -> Relaxed:
-    """Nearly maximises the dual of a problem in pieces."""
+    """Approximately maximises the dual of a problem with discrete limits: see ``pieces.py``."""
     return primitive.call(_ENGINES, problem, given, backend=backend)
 
 
@@ -49,7 +49,9 @@ def _results(problem: Problem, given: Any) -> Any:
     def like(*shape: int, dtype: Any = problem.gain.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    (n, q), m, whole = problem.loadings.shape, problem.row_lower.shape[-1], like(dtype=np.int32)
+    n, q = problem.loadings.shape
+    m = problem.row_lower.shape[-1]
+    whole = like(dtype=np.int32)
     periods = given.horizon.gain.shape[:1] if hasattr(given, "horizon") else ()
     point = Point(*(like(*periods, size) for size in (n, q, q, m)))
     if isinstance(given, System | PlanSystem):

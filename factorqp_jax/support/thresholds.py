@@ -41,29 +41,29 @@ class Thresholds(NamedTuple):
     # The damping of rows that too few weights are free to move
     damping_fall: float = 10  # the damping is divided by this after a full step
     damping_rise: float = 2  # and multiplied by this after a shorter one
-    most_damping: float = 1e3
+    most_damping: float = 1e3  # the damping never exceeds so many typical curvatures
     jitter_rise: float = 16  # the jitter grows by this factor when rounding spoilt the Hessian
     least_pivot: float = 8  # in eps, relative to its diagonal entry
 
     # The certificate
-    least_share: float = 1e-3  # terms that vanish count as if this share were behind them
+    least_share: float = 1e-3  # vanishing terms count as those of this share of the portfolio
     multiplier_cap: float = 30  # multipliers raise a gradient's scale to at most so many averages
     snap_influence: float = 10  # no weight is snapped whose loadings are this many typical ones
     weight_rounding: float = 4  # in eps: a curve's slope is read this far to each side
-    infeasible_margin: float = 4  # in rays: by how much a proof must hold
-    unbounded_margin: float = 10
+    infeasible_margin: float = 4  # a proof of infeasibility must hold by so many times `ray`
+    unbounded_margin: float = 10  # a proof of unboundedness may miss by so many times `ray`
 
     # The relaxation of a problem in pieces
     sufficient_rise: float = 0.05  # the share of what its slope promises that a step must gain
-    settled_slope: float = 1  # the temperature falls once the slope is below so many temperatures
+    settled_slope: float = 1  # the temperature falls once the slope is below this times it
     cooling: float = 0.25  # the temperature falls to this share
     near_cutoff: float = 0.1  # the bound is wanted within this share of its way to the cutoff
     roughest: float = 1e-3  # the bound is always wanted within this share of its size
-    relaxation_passes: int = 150
+    relaxation_passes: int = 150  # the most evaluations of the dual
 
     # Derivatives
     dependent_row: float = 64  # in eps: a row whose pivot shrinks to this repeats others
-    max_refinements: int = 20
+    max_refinements: int = 20  # the most corrections of one linear solve
     refined: float = 0.75  # refinement ends at a relative change of eps to this power
     refinement_stall: float = 0.9  # it also ends at a change above this share of the last
 

@@ -1,6 +1,6 @@
 """Maximises the dual of a problem in pieces. ``kernel/src/solve/relaxation.h`` is its twin.
 
-These are Newton steps on the soft minimum of ``../pieces.py``. To the usual Hessian, that adds the
+These are Newton steps on the soft minimum of ``solver/pieces.py``. The Hessian gains the
 covariance of each weight's features across its pieces, over the temperature. When the steps have
 settled, the temperature falls, and z moves on along the path that it has taken so far.
 """
@@ -29,7 +29,7 @@ class _Soft(NamedTuple):
     bound: Array  # the dual itself
     regret: Array  # the expected value of the pieces, less the least: what the temperature costs
     rounding: Array
-    gradient: Array  # these two are of minus the value
+    gradient: Array  # The gradient and the Hessian are those of minus `value`.
     hessian: Array
     rows: direction.Rows
 
@@ -39,8 +39,8 @@ class _State(NamedTuple):
     dz: Array
     before: Array  # where the steps settled at the temperature before
     value: Array  # at z; -∞ if the temperature is new, so that the next step is taken as it is
-    slope: Array  # along dz
-    length: Array  # to try next
+    slope: Array  # The value's slope along dz.
+    length: Array  # The step length to try next.
     temperature: Array
     damping: Array
     passes: Array
@@ -52,7 +52,8 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
     cholesky, theta, _ = quick_square_root(problem.factor_cov, given.prices)
     matrix = layout.kind.of(problem, cholesky * jnp.sqrt(problem.aversion), layout)
     start = finite(jnp.concatenate([theta * lax.rsqrt(problem.aversion), given.duals]))
-    penalties, reach = penalties_of(problem, len(start)), on_rows(matrix, given.jumps**2)
+    penalties = penalties_of(problem, len(start))
+    reach = on_rows(matrix, given.jumps**2)
     least = jnp.where(
         on_rows(matrix, problem.row_lower) > -jnp.inf, -jnp.inf, jnp.zeros_like(start)
     )
@@ -133,7 +134,8 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
 def _soft(problem: Problem, given: Relaxation, matrix: Matrix, z: Array, tau: Array) -> _Soft:
     q, prices = len(given.prices), matrix.prices(z)
     found = offers(problem, given.pieces, matrix.spread(prices), z[q:])
-    (shares, softness), least = chances(found.values, tau), jnp.min(found.values, axis=0)
+    shares, softness = chances(found.values, tau)
+    least = jnp.min(found.values, axis=0)
     others = jnp.concatenate(
         [z[:q] ** 2 / 2 + prices[:q] * problem.offset, row_terms(problem, z[q:])]
     )

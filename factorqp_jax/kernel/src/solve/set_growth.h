@@ -29,15 +29,15 @@ class SetGrowth {
         screen_(set, n),
         saved_(set.k) {}
 
-  // Returns whether a working set is worth it. If so, the set is now the variables that cannot
-  // rest, because they have a kink away from zero or bounds that exclude it.
+  // Returns whether a working set is worth it. If so, the set is now the required variables.
+  // Those cannot rest, because they have a kink away from zero or bounds that exclude it.
   bool open(const Problem<T>& p) {
     auto is_interior = [](const Curve<T>& curve) { return curve.kind != CurveKind::kImpact; };
     if (p.n < 2 * sample_size() || std::any_of(p.curves.begin(), p.curves.end(), is_interior))
       return false;
-    set_.count = restless_ = p.has_terms() ? list_restless(p) : 0;
-    if (2 * restless_ > p.n) return false;
-    if (p.has_terms()) set_.gather(0, restless_);
+    set_.count = required_ = p.has_terms() ? list_required(p) : 0;
+    if (2 * required_ > p.n) return false;
+    if (p.has_terms()) set_.gather(0, required_);
     return true;
   }
 
@@ -65,9 +65,9 @@ class SetGrowth {
     return std::max<Index>({8 * set_.k, set_.problem->n / (set_.m == 1 ? 8 : 5), 32});
   }
 
-  Index list_restless(const Problem<T>& p) {
+  Index list_required(const Problem<T>& p) {
     const Stream<T> lower = set_.checks.lower, upper = set_.checks.upper;
-    auto is_restless = [&](Index i) {
+    auto is_required = [&](Index i) {
       auto is_away = [i](const Field<T>& at) {
         return (at.size > 1 ? load(at.data + i) : splat(*at.data)) != 0;
       };
@@ -77,8 +77,8 @@ class SetGrowth {
       return found;
     };
     const Index body = p.n & -W;
-    Index count = list_where<T>(body, set_.source, is_restless);
-    const Mask<T> tail = is_restless(p.n - W);
+    Index count = list_where<T>(body, set_.source, is_required);
+    const Mask<T> tail = is_required(p.n - W);
     for (Index i = body; i < p.n; ++i) {
       if (tail[i - (p.n - W)]) set_.source[count++] = i;
     }
@@ -121,19 +121,19 @@ class SetGrowth {
     return pricing_.list(takes_set ? violators : violators * 3 / 2 + 4 * set_.k, violators);
   }
 
-  // Solves roughly on the restless variables and on evenly spread others, each of which stands for
+  // Solves roughly on the required variables and on evenly spread others, each of which stands for
   // its neighbours too.
   void estimate_on_a_sample(const Control<T>& control) {
-    const Index n = set_.problem->n, size = std::min(sample_size(), n - restless_);
+    const Index n = set_.problem->n, size = std::min(sample_size(), n - required_);
     const double spacing = double(n) / size;
-    const int32_t *first = set_.source, *last = first + restless_;
-    Index count = restless_;
+    const int32_t *first = set_.source, *last = first + required_;
+    Index count = required_;
     for (Index j = 0; j < size; ++j) {
       const int32_t i = j * spacing;
       while (first < last && *first < i) ++first;
       if (first == last || *first != i) set_.source[count++] = i;
     }
-    set_.gather(0, count, {padded<T>(restless_), T(spacing)});
+    set_.gather(0, count, {padded<T>(required_), T(spacing)});
     const int steps = std::min(control.max_iter / 2, 6 + set_.m / 3);
     estimate(nullptr, set_.m == 1 ? 0.2 : 0.1, steps, control);
   }
@@ -147,7 +147,7 @@ class SetGrowth {
 
   // Lists the violators at a rough z, and some more.
   Index list_at_z() {
-    set_.count = restless_;
+    set_.count = required_;
     const Index violators = place();
     if (violators == kNotFinite) return kNotFinite;
     return pricing_.list(violators * 3 / 2 + 4 * set_.k, violators);
@@ -189,8 +189,8 @@ class SetGrowth {
 
   // Adds the variables that were listed. Each starts from `given`, or else from where it rested.
   void admit(Index listed, const T* given, bool is_first) {
-    // The restless variables begin anew, because the Hessian still holds the sample beside them.
-    const Index first = is_first && restless_ ? 0 : set_.count, last = set_.count + listed;
+    // The required variables begin anew, because the Hessian still holds the sample beside them.
+    const Index first = is_first && required_ ? 0 : set_.count, last = set_.count + listed;
     set_.gather(first, last);
     const Segments<T>& segments = set_.segments;
     for (Index i = first; i < last; ++i) {
@@ -218,7 +218,7 @@ class SetGrowth {
 
   // These describe the scenario that is being solved.
   T* values_ = nullptr;       // where each variable outside rests, with zeros for those inside
-  Index restless_ = 0;        // how many variables, the set's first, are always in it
+  Index required_ = 0;        // how many variables, the set's first, are always in it
   bool all_at_zero_ = false;  // whether `values_` has only zeros
   bool screening_ = false;    // whether the screen does the pricing
 };
