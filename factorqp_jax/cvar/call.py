@@ -46,8 +46,8 @@ def mean_cvar(
 
     >>> model = FactorModel([[1.0], [0.0]], factor_var=[1.0], specific_var=[1.0, 1.0])
     >>> crashes = np.repeat([[-9.0], [1.0]], [20, 180], axis=0)
-    >>> round(float(mean_cvar(model, [0.0, 0.0], crashes).check().weights[0]), 2)
-    0.07
+    >>> round(float(mean_cvar(model, [0.0, 0.0], crashes).check().weights[0]), 3)
+    0.064
     """
     for name in present(DISCRETE, constraints, trading):
         raise ValueError(

@@ -10,31 +10,57 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from factorqp_jax.kernel import primitive
+from factorqp_jax.kernel.primitive import like, twins
 from factorqp_jax.support.arrays import divide, finite, matmul, varying_like
+from factorqp_jax.support.implicit import attach
 from factorqp_jax.support.linalg import inverse_root
+from factorqp_jax.support.thresholds import thresholds
 
-_DATES_AT_ONCE = 8  # A few dates' exposures stay in a CPU's cache.
+_EXPOSURES_AT_ONCE = 2**22  # JAX regresses as many dates together as have so many exposures.
 
 
 class CrossSection(NamedTuple):
     """One date's regression, or every date's along a first axis."""
 
-    factors: Array  # The factors' returns, which are zero for a factor without members.
     residuals: Array  # NaN for an asset without a return or without exposures.
+    factors: Array  # The factors' returns, which are zero for a factor without members.
     assets: Array  # How many assets took part.
     members: Array  # How many of those are exposed to each factor.
 
 
+class _Dates(NamedTuple):
+    returns: Array
+    exposures: Array
+    weights: Array
+
+
 def regress_dates(returns: Array, exposures: Array, weights: Array) -> CrossSection:
-    """The shapes are (dates, p), (dates or 1, p, q) and (dates or 1, p)."""
-    arrays = {"returns": returns, "exposures": exposures, "weights": weights}
-    dated = {name: a for name, a in arrays.items() if len(a) == len(returns)}
-    fixed = {name: a[0] for name, a in arrays.items() if name not in dated}
-    return lax.map(lambda row: _regress(**row, **fixed), dated, batch_size=_DATES_AT_ONCE)
+    """The shapes are (dates, p), (dates or 1, p, q) and (dates or 1, p).
+
+    On a CPU the kernel's twin gives the values. The derivatives are always those of the code below.
+    """
+    given = _Dates(returns, exposures, weights)
+    found = primitive.call(_REGRESS, lax.stop_gradient(given))
+    return attach(lambda _given, _found, change: change.push(_regress_dates), given, found)
+
+
+def _results(given: _Dates) -> CrossSection:
+    (dates, p), q = given.returns.shape, given.exposures.shape[-1]
+    shapes = (dates, p), (dates, q), (dates,), (dates, q)
+    return CrossSection(*(like(given.returns, *shape) for shape in shapes))
+
+
+def _regress_dates(given: _Dates) -> CrossSection:
+    dated = {name: a for name, a in given._asdict().items() if len(a) == len(given.returns)}
+    fixed = {name: a[0] for name, a in given._asdict().items() if name not in dated}
+    each = given.exposures[0].size
+    together = min(1 + _EXPOSURES_AT_ONCE // each, len(given.returns)) if each else None
+    return lax.map(lambda row: _regress(**row, **fixed), dated, batch_size=together)
 
 
 def _regress(returns: Array, exposures: Array, weights: Array) -> CrossSection:
-    dtype = returns.dtype
+    dtype, limits = returns.dtype, thresholds(returns.dtype)
     known = jnp.isfinite(returns) & jnp.isfinite(jnp.sum(exposures, axis=1))
     used = known & (weights > 0)
     returns = finite(returns)
@@ -44,11 +70,12 @@ def _regress(returns: Array, exposures: Array, weights: Array) -> CrossSection:
     table = jnp.concatenate([rows, returns[None], jnp.ones_like(returns)[None]])
     sums = jnp.inner(table * weights[None], table, precision="highest")
     gram, cross, total = sums[:-2, :-2], sums[-2, :-2], sums[-1, :-2]
-    constant = total**2 > (1 - 256 * jnp.finfo(dtype).eps) * jnp.diagonal(gram) * jnp.sum(weights)
+    nearly = 1 - limits.constant_exposure * limits.eps
+    constant = total**2 > nearly * jnp.diagonal(gram) * jnp.sum(weights)
     factors = _least_squares(gram, cross, constant & (jnp.cumsum(constant) == 1))
     return CrossSection(
-        factors,
         jnp.where(known, returns - matmul(factors, table[:-2]), jnp.nan),
+        factors,
         jnp.sum(used, dtype=dtype),
         jnp.sum(jnp.where(used[None] & (table[:-2] != 0), jnp.ones((), dtype), 0), axis=1),
     )
@@ -58,10 +85,10 @@ def _least_squares(gram: Array, cross: Array, market: Array) -> Array:
     """Solves G f = cross by ridge regressions on what is left, whose bias dies geometrically."""
     if not len(cross):
         return cross
-    diagonal, eps = jnp.diagonal(gram), jnp.finfo(gram.dtype).eps
+    diagonal, limits = jnp.diagonal(gram), thresholds(gram.dtype)
     scale = divide(1, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))) * (diagonal > 0)
     gram, cross = gram * jnp.outer(scale, scale), cross * scale
-    ridged = gram + jnp.diag(jnp.where(market, 0, eps**0.5).astype(gram.dtype))
+    ridged = gram + jnp.diag(jnp.where(market, 0, limits.eps**0.5).astype(gram.dtype))
     inverse = inverse_root(lax.stop_gradient(ridged))
 
     def times(matrix: Array, vector: Array) -> Array:
@@ -77,4 +104,7 @@ def _least_squares(gram: Array, cross: Array, market: Array) -> Array:
         )
 
     start = varying_like(jnp.zeros_like(cross), (cross, ridged))
-    return lax.fori_loop(0, 3 if gram.dtype == jnp.float64 else 6, refine, start) * scale
+    return lax.fori_loop(0, limits.ridge_passes, refine, start) * scale
+
+
+_REGRESS = twins("regress", _regress_dates, _results)

@@ -31,7 +31,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # linked into another. The loader picks at run time.
 function(add_kernel name vector_bytes)
   add_library(${name} MODULE src/solve/solve.cc src/plan/plan.cc
-              src/eigen/eigen.cc src/sampling/sampling.cc
+              src/eigen/eigen.cc src/regression/regression.cc src/sampling/sampling.cc
               $<TARGET_OBJECTS:binding>)
   set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so")
   target_compile_definitions(${name} PRIVATE VECTOR_BYTES=${vector_bytes})

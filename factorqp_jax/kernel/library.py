@@ -15,7 +15,11 @@ from jax import Array
 from factorqp_jax.kernel.build_header import source_hash
 
 _HERE = Path(__file__).parent
-_JOBS = "solve", "tangent", "relax", "plan", "gram", "spectrum", "normals", "multiples", "moments"
+_JOBS = (
+    *("solve", "tangent", "relax", "plan"),
+    *("gram", "spectrum", "regress"),
+    *("normals", "multiples", "moments"),
+)
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 
 

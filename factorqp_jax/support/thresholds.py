@@ -18,6 +18,7 @@ class Thresholds(NamedTuple):
     least_proximal: float  # the smallest level that the Hessian can resolve
     hedge_cap: float  # the gross risk that scales an error in θ is at most this times the net risk
     ray: float  # the relative error allowed in a proof of infeasibility or unboundedness
+    ridge_passes: int  # the ridge regressions that make one regression across assets
 
     # The proximal term
     first_proximal_with_rows: float = 0.03
@@ -67,6 +68,9 @@ class Thresholds(NamedTuple):
     refined: float = 0.75  # refinement ends at a relative change of eps to this power
     refinement_stall: float = 0.9  # it also ends at a change above this share of the last
 
+    # Regressions across assets
+    constant_exposure: float = 256  # in eps: exposures that vary by less are those to a market
+
 
 FLOAT64 = Thresholds(
     eps=2.0**-52,
@@ -79,6 +83,7 @@ FLOAT64 = Thresholds(
     least_proximal=1e-13,
     hedge_cap=1e5,
     ray=1e-10,
+    ridge_passes=3,
 )
 FLOAT32 = Thresholds(
     eps=2.0**-23,
@@ -91,6 +96,7 @@ FLOAT32 = Thresholds(
     least_proximal=1e-5,
     hedge_cap=300,
     ray=2e-6,
+    ridge_passes=6,
 )
 OUTLIER = 1e3  # a size this far above the ordinary ones sets no scale
 ROUNDING = 2e-5  # how far rounding to six digits can move a correlation matrix

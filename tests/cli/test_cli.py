@@ -236,6 +236,7 @@ def test_a_damaged_cache_heals_and_output_is_utf8(tmp_path):
     RETURNS.set_axis([*"トヨタソニ", "Ż"], axis=1).to_csv(tmp_path / "r.csv")
     command = [sys.executable, "-m", "factorqp_jax", "sweep", tmp_path / "r.csv", "--returns"]
     variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "cp1252"}
+    variables.pop("JAX_COMPILATION_CACHE_DIR", None)  # which would be used instead
 
     def run():
         flags = ["--factors", "1", "--scenarios", "5"]

@@ -117,5 +117,5 @@ def test_a_backtest_uses_them_and_charges_fixed_costs():
 
     found = fq.backtest(policy, returns, window=1, fixed_cost=1e-4)
     assert fq.Status.FEASIBLE in found.status
-    assert found.summary()["failed_solves"] == 0
+    assert found.summary(12)["failed_solves"] == 0
     assert_allclose(found.costs, 6e-4)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
+from factorqp_jax.estimators.cross_section import regress_dates
 
 T, P, RNG = 40, 12, np.random.default_rng(0)
 DATES, ASSETS = pd.bdate_range("2024-01-01", periods=T), [f"S{i}" for i in range(P)]
@@ -42,6 +43,33 @@ def test_collinear_exposures_with_gaps_match_numpy(dtype, tol):
     assert_allclose(model.loadings, X[-1], rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("p", "q"), [(5, 0), (3, 1), (131, 7), (100, 24), (200, 53)])
+def test_each_twin_of_the_regression_matches_numpy(either_twin, backend, dtype, p, q):
+    rng = np.random.default_rng(q)
+    returns, weights = rng.normal(size=(2, 3, p)), rng.uniform(1, 9, (1, p))
+    exposures = rng.normal(size=(3, p, q)) * (rng.random((3, p, q)) < 0.9) + np.eye(p, q)
+    returns[0, 0, 1] = exposures[1, -1, -1:] = np.nan
+    exposures[2, 1, :1], weights[0, 2] = np.inf, 0
+
+    def regress(returns):
+        return regress_dates(returns, exposures.astype(dtype), weights.astype(dtype))
+
+    program = jax.jit(jax.vmap(regress)).lower(returns.astype(dtype))
+    assert ("factorqp_regress" in program.as_text()) == (backend == "native")
+    found, slack = program.compile()(returns.astype(dtype)), 1000 * np.finfo(dtype).eps
+    for at in np.ndindex(2, 3):
+        r, x = returns[at], exposures[at[1]]
+        known = np.isfinite(r) & np.isfinite(x).all(axis=1)
+        used = known & (weights[0] > 0)
+        root = np.sqrt(weights[0, used])
+        factors = np.linalg.lstsq(x[used] * root[:, None], r[used] * root)[0]
+        assert_allclose(found.factors[at], factors, atol=slack)
+        assert_allclose(found.residuals[at][known], r[known] - x[known] @ factors, atol=slack)
+        assert np.isnan(found.residuals[at][~known]).all() and found.assets[at] == used.sum()
+        assert found.members[at].tolist() == np.count_nonzero(x[used], axis=0).tolist()
+
+
 def test_skfolio_finds_the_same_factor_returns():
     linear = pytest.importorskip("skfolio.linear_model")
     theirs = linear.CSLinearRegression().fit(X[..., 1:], R, W * ~np.isnan(R)).coef_
@@ -57,7 +85,7 @@ def test_a_long_table_is_matched_by_label():
     assert (model.assets, model.factors) == (tuple(ASSETS), tuple(FACTORS))
     assert_allclose(model.factor_cov, estimate().factor_cov)
     with pytest.raises(ValueError, match="no row for the dates '2024-01-01"):
-        estimate(returns, table.drop(DATES[0]))
+        estimate(returns, table.drop(DATES[0], level=0))
 
 
 def test_thin_dates_and_industries_and_stopped_assets_are_named():

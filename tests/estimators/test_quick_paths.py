@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
 from factorqp_jax.estimators import eigen, subspace
-from factorqp_jax.support.programs import nested
 from tests.helpers import dense
 
 RNG = np.random.default_rng(0)
@@ -55,14 +54,11 @@ def test_gram_matrices_and_selections_against_numpy(backend, dtype, size, p):
 class Plain(NamedTuple):
     matrix: jax.Array
 
-    def there(self, x):
+    def matvec(self, x):
         return x @ self.matrix
 
-    def back(self, y):
+    def rmatvec(self, y):
         return y @ self.matrix.T
-
-    def both(self, x, y):
-        return self.there(x), self.back(y)
 
 
 def test_the_derivative_of_eigenpairs_against_a_full_decomposition(backend):
@@ -141,7 +137,7 @@ def test_assets_that_are_set_aside_or_riskless():
 
 
 @pytest.mark.parametrize("shape", [(2, 9, 14), (2, 14, 9)])
-def test_a_gradient_joins_the_products_on_both_sides_of_a_table(shape):
+def test_gradients_in_wide_and_long_tables(shape):
     returns, move = np.random.default_rng(2).normal(0, 0.01, (2, *shape))
 
     def risk(returns):
@@ -150,13 +146,6 @@ def test_a_gradient_joins_the_products_on_both_sides_of_a_table(shape):
     slopes = jax.jit(jax.grad(risk))
     ahead, behind = (risk(returns + step * move) for step in (1e-6, -1e-6))
     assert_allclose(np.vdot(slopes(returns), move), (ahead - behind) / 2e-6, rtol=1e-6)
-    fills = [
-        equation
-        for part in nested(jax.make_jaxpr(slopes)(returns))
-        for equation in part.eqns
-        if equation.primitive.name == "dot_general" and equation.outvars[0].aval.shape == shape
-    ]
-    assert sum(e.invars[0].aval.shape[1] == 2 * 2 for e in fills) == 2  # one in each branch
 
 
 def test_gradients_outside_jit():

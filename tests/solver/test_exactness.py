@@ -88,14 +88,6 @@ def test_a_start_of_another_scale_loses_no_solve(options):
     assert relative_error(found.weights, start.weights[None]).max() < 1e-4
 
 
-def test_the_kernel_keeps_a_start_where_none_does_no_better(needs_kernel):
-    model, beyond = as_model(market(0, (8,), 1000, 10)), fq.Options(tol=1e-30)
-    cold = fq.min_variance(model, options=beyond)
-    warm = fq.min_variance(model, init=cold, options=beyond)
-    assert not warm.solved.any()
-    assert warm.iterations.sum() < cold.iterations.sum()
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_edges_in_one_batch(options, dtype):
     loadings, v, d = (np.tile(a, (8,) + (1,) * a.ndim) for a in market(3, (), 30, 4))

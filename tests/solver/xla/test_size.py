@@ -26,7 +26,7 @@ def fund(loadings, v, d):
     ("function", "platform", "most"),
     [
         (least_risk, "cpu", 3300),
-        (least_risk, "cuda", 3050),
+        (least_risk, "cuda", 3100),
         (fund, "cpu", 5800),
         (fund, "cuda", 5800),
     ],

@@ -5,6 +5,7 @@
 
 #include "ffi/eigen_jobs.h"
 #include "ffi/plan_job.h"
+#include "ffi/regression_job.h"
 #include "ffi/relax_job.h"
 #include "ffi/sampling_jobs.h"
 #include "ffi/solve_job.h"
@@ -69,6 +70,7 @@ HANDLER(factorqp_relax, Relaxations);
 HANDLER(factorqp_plan, Plans);
 HANDLER(factorqp_gram, Grams);
 HANDLER(factorqp_spectrum, Spectra);
+HANDLER(factorqp_regress, Regressions);
 HANDLER(factorqp_normals, Normals);
 HANDLER(factorqp_multiples, Multiples);
 HANDLER(factorqp_moments, Summations);

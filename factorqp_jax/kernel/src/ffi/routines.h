@@ -78,6 +78,24 @@ struct Decomposing {
                        T* out) = 0;
 };
 
+// One date of `_Dates` and of `CrossSection` in estimators/cross_section.py.
+template <class T>
+struct Date {
+  const T *returns, *exposures, *weights;
+};
+
+template <class T>
+struct CrossSection {
+  T *residuals, *factors, *assets, *members;
+};
+
+template <class T>
+struct Regressing {
+  static std::unique_ptr<Regressing> make(Index p, int q);
+  virtual ~Regressing() = default;
+  virtual void regress(const Date<T>& date, const CrossSection<T>& out) = 0;
+};
+
 // The twin of `_Draw` in draws.py.
 template <class T>
 struct Draw {

@@ -10,6 +10,8 @@ class Rounds {
   using Limits = Thresholds<T>;
   static constexpr int kMaxRounds = 4096;  // more than any residual can be halved
   static constexpr T kMostProximal = 30;
+  static constexpr int kMostRaises =
+      8;  // of the proximal term, which could else rise and fall for ever
 
  public:
   SELDOM explicit Rounds(Dual& dual) : newton(dual), dual_(dual) {}
@@ -49,7 +51,7 @@ class Rounds {
     const T tol = control.tol, aim = aim_for(tol);
     T best = residual = kInf<T>;
     dual_.open(newton.z);
-    for (int idle = 0, round = 0; round < kMaxRounds; ++round) {
+    for (int idle = 0, raises = 0, round = 0; round < kMaxRounds; ++round) {
       const bool exact = dual_.centre(proximal);
       const T loose =
           smaller(Limits::goal_by_level * proximal, Limits::goal_by_residual * residual);
@@ -74,7 +76,7 @@ class Rounds {
         if (spent) return kOutOfIterations;
       }
       // Steps zigzag where few variables are free, and a larger term frees more.
-      const bool zigzags = !converged && !is_close(reached, tol);
+      const bool zigzags = !converged && !is_close(reached, tol) && ++raises <= kMostRaises;
       proximal *= zigzags ? 1 / Limits::proximal_decay : Limits::proximal_decay;
       proximal = clip(proximal, Limits::least_proximal, kMostProximal);
       if (residual <= tol || (idle < Limits::idle_rounds && !std::isnan(residual))) continue;
