@@ -8,7 +8,7 @@ from factorqp_jax.constraints import DISCRETE, Constraints, Trading, present
 from factorqp_jax.cvar.iteration import iterate
 from factorqp_jax.cvar.local import TailProblem
 from factorqp_jax.cvar.reading import solution_of
-from factorqp_jax.inputs.conversion import Data, convert, warn
+from factorqp_jax.inputs.conversion import Data, as_array, convert, warn
 from factorqp_jax.inputs.labels import is_pandas
 from factorqp_jax.model import FactorModel, factor_covariance
 from factorqp_jax.objectives.arguments import for_each_scenario
@@ -17,7 +17,7 @@ from factorqp_jax.objectives.statement import is_bad
 from factorqp_jax.options import Options
 from factorqp_jax.solution import Solution
 from factorqp_jax.status import Cause
-from factorqp_jax.support.arrays import finite, first_true, is_traced
+from factorqp_jax.support.arrays import divide, finite, first_true, is_traced, matmul
 
 _FEW = 10  # A tail of fewer scenarios than this gets a warning.
 
@@ -40,6 +40,7 @@ def mean_cvar(
     The loss is ``-(Bᵀx)ᵀf - ε``. Here f is one of the equally likely ``factor_returns``, of shape
     ``(..., S, q)``, with their mean as it is given, and ε is normal with variance ``Σ d x²``. So f,
     d and μ must cover the same period. With a benchmark, x - b takes the place of x in the loss.
+    A scenario that is all NaN, as `factor_returns` gives for a holiday, is left out.
 
     The solution also has ``cvar`` and ``value_at_risk``. The model's factor covariance counts only
     in ``variance`` and in a tracking cap. Discrete limits raise.
@@ -61,7 +62,7 @@ def mean_cvar(
     if len(shape) < 2 or not shape[-2]:
         raise ValueError(f"factor_returns has shape {shape}, but expected (..., S, q) with S ≥ 1")
     if not is_traced(level):
-        _check_level(level, shape[-2])
+        _check_level(level, shape[-2] if is_traced(factor_returns) else _fewest(factor_returns))
     return for_each_scenario(
         _mean_cvar,
         model,
@@ -75,6 +76,13 @@ def mean_cvar(
         init=init,
         options=options,
     )
+
+
+def _fewest(factor_returns: Data) -> int:
+    """The least number of scenarios in any problem of the batch."""
+    table = np.asarray(as_array("factor_returns", factor_returns))
+    missing = np.isnan(table).all(axis=-1) & (table.shape[-1] > 0)
+    return table.shape[-2] - int(np.max(missing.sum(axis=-1), initial=0))
 
 
 def _check_level(level: Data, count: int) -> None:
@@ -100,21 +108,26 @@ def _mean_cvar(
     risk_aversion: Array,
     level: Array,
 ) -> Solution:
+    missing = jnp.all(jnp.isnan(factor_returns), axis=1) & (factor_returns.shape[1] > 0)
+    factor_returns = jnp.where(missing[:, None], 0, factor_returns)
+    chances = (~missing).astype(factor_returns.dtype)
+    chances = divide(chances, jnp.sum(chances))
     checks = {
         Cause.BAD_PARAMETER: is_bad(risk_aversion, least=0),
         Cause.BAD_LEVEL: ~((level > 0) & (level < 1)),
-        Cause.BAD_FACTOR_RETURNS: is_bad(factor_returns),
+        Cause.BAD_FACTOR_RETURNS: is_bad(factor_returns) | jnp.all(missing),
         Cause.BAD_SPECIFIC_VAR: is_bad(mandate.model.specific_var, least=0),
         Cause.BAD_FACTOR_COV: is_bad(factor_covariance(mandate.model)),
     }
     scenarios = finite(factor_returns).T
-    mean = jnp.mean(scenarios, axis=1)
+    mean = matmul(scenarios, chances)
     problem = TailProblem(
         mandate,
         expected_returns,
         finite(risk_aversion),
         jnp.where(checks[Cause.BAD_LEVEL], 0.5, 1 - level),
         scenarios - mean[:, None],
+        chances,
         mean,
     )
     return solution_of(problem, iterate(lax.stop_gradient(problem), first_true(checks)))

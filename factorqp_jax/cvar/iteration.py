@@ -97,7 +97,9 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
     loadings, d = finite(mandate.model.loadings), finite(mandate.model.specific_var)
     normal = normal_cvar(problem.share)
     # An asset's own CVaR, which is about this, bounds its entry of the gradient.
-    units = normal * jnp.sqrt(matmul(loadings**2, jnp.mean(problem.scenarios**2, axis=1)) + d)
+    units = normal * jnp.sqrt(
+        matmul(loadings**2, matmul(problem.scenarios**2, problem.chances)) + d
+    )
 
     def attempt(old: _State) -> tuple[Result, Array]:
         riskless = old.bound > -jnp.inf
@@ -186,7 +188,7 @@ def _first_state(problem: TailProblem, slight: Array) -> _State:
     d, zero = finite(mandate.model.specific_var), jnp.zeros_like(mandate.tol)
     active = jnp.ones_like(d) / len(d)
     position = problem.position(active)
-    spread = jnp.mean(d) + jnp.mean(matmul(position[:-1], problem.scenarios) ** 2)
+    spread = jnp.mean(d) + jnp.sum(problem.chances * matmul(position[:-1], problem.scenarios) ** 2)
     position = position.at[-1].set(jnp.sqrt(spread / 10))
     if mandate.init is not None:
         known = problem.position(problem.active(mandate.init.weights))

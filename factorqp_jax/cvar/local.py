@@ -23,6 +23,7 @@ class TailProblem(NamedTuple):
     aversion: Array  # γ
     share: Array  # α = 1 - level
     scenarios: Array  # The factor returns less their mean, (q, S).
+    chances: Array  # They are equal, but 0 for a missing scenario.
     mean: Array
 
     def active(self, x: Array) -> Array:
@@ -36,7 +37,7 @@ class TailProblem(NamedTuple):
         return jnp.append(matmul(active, finite(model.loadings)), sigma)
 
     def tail(self, position: Array, guess: Array) -> Tail:
-        return tail_of(self.scenarios, self.share, position[:-1], position[-1], guess)
+        return tail_of(self.scenarios, self.chances, self.share, position[:-1], position[-1], guess)
 
     def terms(self, x: Array, position: Array, tail: Tail, costs: Array) -> Array:
         """The objective's risk, return and costs."""

@@ -2,6 +2,7 @@
 
 With α = 1 - level and uₛ = (-yᵀfₛ - t)/σ, it is ρ(y, σ) = minₜ t + σ·mean(uΦ(u) + φ(u))/α. The best
 t is the value at risk. ρ is convex, smooth where σ > 0, and homogeneous of degree one.
+The mean is weighted by the scenarios' chances, so that a missing one can count for nothing.
 """
 
 from typing import Any, NamedTuple
@@ -40,19 +41,21 @@ def normal_cvar(share: Array) -> Array:
     return _density(ndtri(share)) / share
 
 
-def tail_of(scenarios: Array, share: Array, y: Array, sigma: Array, guess: Array) -> Tail:
+def tail_of(
+    scenarios: Array, chances: Array, share: Array, y: Array, sigma: Array, guess: Array
+) -> Tail:
     """``scenarios`` is (q, S), ``share`` is α, and ``guess`` is a value at risk over its CVaR."""
     losses = -matmul(y, scenarios)
-    size = root(jnp.mean(losses**2) + sigma**2)
+    size = root(jnp.sum(chances * losses**2) + sigma**2)
     # The work is done at unit size. A portfolio without risk gets the shape of specific risk alone.
     losses, eps = divide(losses, size), jnp.finfo(y.dtype).eps
     sigma = jnp.where(size > 0, jnp.maximum(divide(sigma, size), 16 * eps), 1)
-    inputs = losses, sigma, share
+    inputs = losses, chances, sigma, share
     found = _quantile(*lax.stop_gradient((*inputs, guess * normal_cvar(share))))
     quantile = attach(_quantile_tangent, inputs, found)
 
     u = (losses - quantile) / sigma
-    beyond, edge = (f(u) / (share * len(u)) for f in (_below, _density))
+    beyond, edge = (f(u) * (chances / share) for f in (_below, _density))
     mass = jnp.sum(edge)
     cvar = quantile + sigma * (jnp.sum(u * beyond) + mass)
     slope = -matmul(scenarios, beyond)
@@ -65,10 +68,10 @@ def tail_of(scenarios: Array, share: Array, y: Array, sigma: Array, guess: Array
     return Tail(cvar * size, quantile * size, slope, scale, (hessian + hessian.T) / 2)
 
 
-def _excess(inputs: tuple[Array, Array, Array], t: Array) -> Array:
+def _excess(inputs: tuple[Array, ...], t: Array) -> Array:
     """The probability of a loss above t, less α."""
-    losses, sigma, share = inputs
-    return jnp.mean(_below((losses - t) / sigma)) - share
+    losses, chances, sigma, share = inputs
+    return jnp.sum(chances * _below((losses - t) / sigma)) - share
 
 
 def _quantile_tangent(inputs: Any, t: Array, change: Change) -> Array:
@@ -76,16 +79,16 @@ def _quantile_tangent(inputs: Any, t: Array, change: Change) -> Array:
     return -divide(1, slope) * change.push(lambda inputs: _excess(inputs, t))
 
 
-def _quantile(losses: Array, sigma: Array, share: Array, guess: Array) -> Array:
+def _quantile(losses: Array, chances: Array, sigma: Array, share: Array, guess: Array) -> Array:
     """Finds the root of `_excess` by Newton's method, which bisects where it leaves its bracket."""
     eps, shift = jnp.finfo(losses.dtype).eps, -sigma * ndtri(share)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         t, low, high, _, count = state
-        excess = _excess((losses, sigma, share), t)
+        excess = _excess((losses, chances, sigma, share), t)
         low = jnp.where(excess > 0, t, low)
         high = jnp.where(excess > 0, high, t)
-        move = excess * sigma / jnp.mean(_density((losses - t) / sigma))
+        move = excess * sigma / jnp.sum(chances * _density((losses - t) / sigma))
         # The error after a Newton step is about the square of that step, in units of σ.
         small = jnp.abs(move) <= jnp.maximum(eps**0.5 * sigma, 2 * eps * jnp.abs(t))
         t = jnp.where(small | ((low < t + move) & (t + move < high)), t + move, (low + high) / 2)

@@ -108,3 +108,19 @@ def test_factors_are_matched_by_label():
     model = fq.FactorModel(pd.DataFrame(B, columns=["a", "b"]), factor_var=V, specific_var=D)
     swapped = pd.DataFrame(F, np.zeros(400), ["a", "b"])[["b", "a"]]
     assert_allclose(fq.mean_cvar(model, MU, swapped).weights, fq.mean_cvar(MODEL, MU, F).weights)
+
+
+def test_a_date_without_factor_returns_is_no_scenario():
+    def solve(scenarios, aversion=0.5):
+        return fq.mean_cvar(MODEL, MU, scenarios, aversion)
+
+    gaps = np.insert(F, np.arange(0, 400, 4), np.nan, axis=0)
+    found, wanted = jax.jit(solve)(gaps).check(), solve(F)
+    assert_allclose(found.weights, wanted.weights, atol=1e-8)
+    assert_allclose([found.cvar, found.value_at_risk], [wanted.cvar, wanted.value_at_risk])
+    slope = jax.jit(jax.grad(lambda scenarios: solve(scenarios).cvar))(gaps)
+    assert_allclose(np.nansum(slope * gaps), (solve(F * 1.00001).cvar - wanted.cvar) / 1e-5, 1e-3)
+    with pytest.warns(UserWarning, match="only 4 of the 400"):
+        fq.mean_cvar(MODEL, MU, gaps, level=0.99)
+    with pytest.raises(fq.SolveError, match="factor_returns has a NaN"):
+        jax.jit(solve)(gaps * np.nan).check()
