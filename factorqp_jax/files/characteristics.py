@@ -1,5 +1,7 @@
 """Reads a long table of exposures: a row for each date and asset, and a column for each factor."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,8 @@ from factorqp_jax.inputs.dates import read_index
 from factorqp_jax.inputs.labels import listing, plainly
 
 _CODES = (-99.99, -999.0, -9999.0, -99999.0)
+# These labels name a year, a quarter or a month, and no day.
+_PERIODS = {"Y": r"\d{4}", "Q": r"\d{4}\W?[Qq]\d|[Qq]\d\W?\d{4}", "M": r"\d{6}(\.0)?|\w+\W+\d+"}
 
 
 def read_characteristics(
@@ -48,6 +52,10 @@ def read_characteristics(
         note(f"{grid.source}: the text in {listing(grid.header[j] for j in texts)} was left out")
     frame = _numbers(grid, [j for j in others if j not in (date, *texts)], hints.decimal)
     if group is not None:
+        if all(map(is_missing, set(grid.column(group)))):
+            raise ValueError(
+                f"{grid.source}: the column {industry!r} names no industry. Fill it in"
+            )
         frame = pd.concat([frame, _industries(grid.column(group))], axis=1)
     names_of(grid.source, "factor", list(frame.columns))
     return frame.set_axis(index)
@@ -61,6 +69,12 @@ def _dates(grid: Grid, column: int, hints: Hints) -> pd.Index:
             f"{grid.source}: the column {grid.header[column]!r} holds no dates. Name the one that "
             "does 'date'"
         )
+    unit = next(
+        (u for u, form in _PERIODS.items() if all(re.fullmatch(form, n) for n in lines)), ""
+    )
+    if unit and isinstance(dates, pd.DatetimeIndex) and dates.is_month_start.all():
+        # A month's figures may be those of its last day, so they explain none of its returns.
+        dates = dates.to_period(unit).end_time.normalize()
     return dates[pd.Index(list(lines)).get_indexer(grid.column(column))]
 
 

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import factorqp_jax as fq
@@ -39,3 +40,35 @@ def test_mean_cvar_takes_its_scenarios_from_the_history(run):
     assert code == 0 and f"{wanted.cvar:.6g}" in errors
     assert_allclose(pd.read_csv(io.StringIO(output)).weight, wanted.weights, atol=1e-8)
     assert "no meaning for mean-cvar" in run(f"{line} --periods-per-year 252")[2]
+
+
+def styles(dates):
+    index = pd.MultiIndex.from_product([dates, NAMES], names=["date", "ticker"])
+    return pd.DataFrame({"value": np.random.default_rng(0).normal(size=len(index))}, index)
+
+
+@pytest.mark.parametrize(
+    ("dates", "hour"),
+    [
+        (["2023-12", "2024-01"], 0),
+        (["202312", "202401"], 0),
+        (["Dec 2023", "Jan 2024"], 0),
+        (["2023-12-31", "2024-01-31"], 16),
+    ],
+)
+def test_exposures_never_explain_their_own_month_or_day(run, dates, hour):
+    RETURNS.shift(hour, freq="h").to_csv("returns.csv")
+    (table := styles(dates)).to_csv("x.csv")
+    assert run(LINE)[0] == 0
+    exposures = table.assign(market=1.0).to_numpy().reshape(2, 6, 2)[..., ::-1]
+    wanted = fq.estimate_fundamental(RETURNS, np.repeat(exposures, [31, 9], axis=0))
+    assert_allclose(fq.read_risk_model("model").factor_cov, wanted.factor_cov, rtol=1e-6)
+
+
+def test_estimate_finds_its_columns_in_any_case_and_names_the_factors(run):
+    styles(["2023-12-29"]).assign(CAP=np.arange(1.0, 7), sector=np.nan).to_csv("x.csv")
+    assert "'sector' names no industry" in run(f"{LINE} --industry sector")[2]
+    styles(["2023-12-29"]).assign(CAP=np.arange(1.0, 7)).to_csv("x.csv")
+    code, _, errors = run(f"{LINE} --weight cap")
+    assert code == 0 and fq.read_risk_model("model").factors == ("market", "value")
+    assert "'market', 'value'" in errors

@@ -31,8 +31,10 @@ def run(args: Namespace) -> None:
     if isinstance(dates, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
         raise UsageError(f"only one of {args.file} and {args.exposures} has calendar dates")
     table = table.reindex(pd.MultiIndex.from_product([dates, returns.columns]))
-    # Each return gets the last exposures that were known before it.
-    rows = dates.searchsorted(returns.index) - 1
+    # Each return gets the last exposures that were known before it. Those without a time of day
+    # are known when their day ends.
+    whole_days = isinstance(dates, pd.DatetimeIndex) and dates.is_normalized
+    rows = dates.searchsorted(returns.index.normalize() if whole_days else returns.index) - 1
     if early := np.count_nonzero(rows < 0):
         if early == len(rows):
             raise UsageError(f"no return comes after the first date of {args.exposures}")
@@ -40,9 +42,14 @@ def run(args: Namespace) -> None:
     returns, rows = returns.iloc[early:], rows[early:]
     weights = None
     if args.weight is not None:
-        if args.weight not in table:
+        name = next((name for name in table if plainly(name) == plainly(args.weight)), None)
+        if name is None:
             raise UsageError(f"--weight is {args.weight!r}, but expected one of {listing(table)}")
-        weights = table.pop(args.weight).to_numpy().reshape(len(dates), -1)[rows]
+        weights = (
+            table.pop(args.weight if args.weight in table else name)
+            .to_numpy()
+            .reshape(len(dates), -1)[rows]
+        )
     model = estimate_fundamental(
         returns,
         table.to_numpy().reshape(len(dates), -1, table.shape[1])[rows],
@@ -57,6 +64,7 @@ def run(args: Namespace) -> None:
         {
             "model": f"{kept:,} assets, {model.num_factors} factors, from {len(returns):,} "
             f"returns ({unit})",
+            "factors": listing(table, 20),
             "exposures": f"as of {str(dates[-1]).removesuffix(' 00:00:00')}",
         }
     )
