@@ -68,10 +68,14 @@ class History:
         if self.index is None:
             raise ValueError(f"{name} has dates, so returns must be a DataFrame with dates too")
         unique(name, "date" if len(kinds) == 1 else "(date, asset)", table.index)
-        if len(absent := self.index[~self.index.isin(table.index.get_level_values(0))]):
+        dates = table.index.unique(0)
+        if len(absent := self.index[~self.index.isin(dates)]):
+            own, wanted = dates.inferred_type, self.index.inferred_type
             raise ValueError(
                 f"{name} has no row for the dates {listing(map(str, absent))}. Give it every date "
                 "of returns, as the first level of its index"
+                + f". That holds {own} labels, but returns holds {wanted} labels"
+                * (own != wanted)
             )
         columns = ((kinds[-1], -1, unique(name, kinds[-1], table.columns)),)
         if len(kinds) == 1:

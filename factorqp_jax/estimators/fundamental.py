@@ -15,7 +15,7 @@ from factorqp_jax.estimators.dated import History
 from factorqp_jax.estimators.samples import Weights, bessel, columns_of, sample
 from factorqp_jax.inputs import setting, timeline
 from factorqp_jax.inputs.conversion import Data, warn
-from factorqp_jax.inputs.labels import Aligner, is_pandas
+from factorqp_jax.inputs.labels import Aligner, is_pandas, listing
 from factorqp_jax.inputs.records import relabelled
 from factorqp_jax.model import FactorModel
 from factorqp_jax.support.arrays import cast, divide, is_traced, matmul, root
@@ -49,7 +49,7 @@ def estimate_fundamental(
     """Regresses each date's returns on the assets' exposures, across the assets.
 
     V is the sample covariance of those factor returns. d is the variance of each asset's residuals,
-    which are scaled for the q numbers fitted on each date. A date with no more assets than factors
+    which are scaled for the numbers fitted on each date. A date with no more assets than factors
     is left out, with a warning.
 
     Args:
@@ -71,6 +71,7 @@ def estimate_fundamental(
         raise ValueError(
             f"exposures has shape {np.shape(exposures)}, but expected (..., dates, p, q) or (p, q)"
         )
+    _require_numbers(exposures)
     sizes = history.sizes
     sizes["factor"] = np.shape(exposures)[-1]
     if sizes["asset"] <= sizes["factor"]:
@@ -86,6 +87,8 @@ def estimate_fundamental(
         arrays["asset_weights"] = history.by_date("asset_weights", asset_weights, ("asset",))
         if not is_traced(given := arrays["asset_weights"]) and np.any(np.asarray(given) < 0):
             raise ValueError(f"asset_weights must be positive, but has {np.nanmin(given)}")
+    _require_same_dates(history, "exposures", exposures, 2)
+    _require_same_dates(history, "asset_weights", asset_weights, 1)
     for name, value, kinds in (
         ("current", current, ("asset", "factor")),
         ("weights", weights, ("date",)),
@@ -110,6 +113,29 @@ def _aligner(returns: Data) -> Aligner:
         return Aligner()
     known = assets and len(assets) == shape[-1]
     return Aligner({"asset": assets} if assets and known else {}, {"asset": shape[-1]})
+
+
+def _require_numbers(exposures: Data) -> None:
+    if not is_pandas(exposures):
+        return
+    kinds = ("datetime64", "datetime", "date", "period", "string", "categorical")
+    from pandas.api.types import infer_dtype
+
+    if others := [name for name, column in exposures.items() if infer_dtype(column) in kinds]:
+        raise TypeError(
+            f"exposures has the columns {listing(others)}, which are not numbers. Move the date "
+            "and the asset to the index with set_index, and spread industries with pd.get_dummies"
+        )
+
+
+def _require_same_dates(history: History, name: str, value: Data, rank: int) -> None:
+    """A bootstrap draws the dates of the returns, and a constant array cannot follow them."""
+    resampled = setting.current().stale_after == 0 and is_traced(history.returns)
+    if resampled and not is_traced(value) and np.shape(value)[:-rank][-1:] > (1,):
+        raise ValueError(
+            f"{name} has a row for each date, but the returns are resampled. Give {name} without "
+            "dates, or resample the dates as a batch of weights"
+        )
 
 
 def _report(history: History, model: FactorModel, found: Any) -> None:
@@ -174,7 +200,8 @@ def _one(
 
     known = ~jnp.isnan(fits.residuals)
     whole = sample(columns_of(jnp.where(known, returns, jnp.nan), shares), dates)
-    spare = jnp.sqrt(jnp.where(kept, divide(fits.assets, fits.assets - q), 1))
+    fitted = jnp.sum(fits.members > 0, axis=1, dtype=fits.assets.dtype)
+    spare = jnp.sqrt(jnp.where(kept, divide(fits.assets, fits.assets - fitted), 1))
     specific = sample(columns_of(fits.residuals * spare[:, None], shares), dates).variance
     loadings = exposures[-1] if current is None else current
     placed = jnp.all(jnp.isfinite(loadings), axis=1)

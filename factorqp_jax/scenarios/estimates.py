@@ -87,9 +87,9 @@ def estimation_error(
 
     def draw(key: Array, _: Any) -> Any:
         returns = simulate_returns(key, truth, num_dates)
-        return _on_models(
-            as_the_truth, chosen(returns) if callable(chosen) else estimate_pca(returns, chosen)
-        )
+        with setting.within(assets=truth.assets or setting.current().assets):
+            model = chosen(returns) if callable(chosen) else estimate_pca(returns, chosen)
+        return _on_models(as_the_truth, model)
 
     def figures(solution: Solution, _: Any) -> dict[str, Array]:
         return {"true_volatility": jnp.sqrt(truth.variance(fields(solution).weights))}
@@ -148,7 +148,13 @@ def _on_models(change: Callable[[FactorModel], FactorModel], tree: Any) -> Any:
 
 
 def _labelled(assets: Labels | None, model: FactorModel) -> FactorModel:
-    return relabelled(model, {"asset": assets, "factor": model.factors})
+    own = model.assets
+    if assets and own and own != assets and set(own) == set(assets):
+        raise ValueError(
+            "The estimator's model lists its assets in another order than the columns of returns. "
+            "Build it from data in their order"
+        )
+    return relabelled(model, {"asset": assets or own, "factor": model.factors})
 
 
 def _on_dates(
@@ -158,7 +164,7 @@ def _on_dates(
     shared = None if callable(estimator) else pca_of_dates(table, estimator, size, stale_after)
 
     def estimate(index: Array) -> Any:
-        with setting.within(stale_after=stale_after):
+        with setting.within(assets=assets or setting.current().assets, stale_after=stale_after):
             model = shared(index) if shared else estimator(table[index])  # type: ignore[operator]
         return _on_models(functools.partial(_labelled, assets), model)
 

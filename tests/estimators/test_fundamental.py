@@ -143,3 +143,50 @@ def test_attribution_takes_a_model_for_each_date():
     found = fq.attribution(fq.FactorModel(X, factor_var=1.0, specific_var=1 / W), W, R)
     exposures = np.einsum("tp,tpq->tq", W * ~np.isnan(R), X)
     assert_allclose(found.factors, exposures * regressions(X, W), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["bootstrap", "rolling_windows", "estimation_error"])
+def test_scenarios_match_exposures_by_label(name):
+    table, returns = pd.DataFrame(X[0], ASSETS, FACTORS), pd.DataFrame(R, DATES, ASSETS)
+
+    def scenario(exposures):
+        def estimator(returns):
+            return fq.estimate_fundamental(returns, exposures)
+
+        truth = fq.FactorModel(table, factor_var=1.0, specific_var=W)
+        arguments = {
+            "bootstrap": (returns, estimator),
+            "rolling_windows": (returns, estimator, 30),
+            "estimation_error": (truth, 30, estimator),
+        }
+        return getattr(fq.scenarios, name)(*arguments[name]).draw(jax.random.key(0), 0)
+
+    found = scenario(table[::-1])
+    assert_allclose(found.loadings, X[0])
+    assert_allclose(found.specific_var, scenario(X[0]).specific_var)
+
+
+def test_a_bootstrap_refuses_exposures_that_keep_the_order_of_history():
+    with pytest.raises(ValueError, match="exposures has a row for each date, but the returns"):
+        fq.sweep(fq.scenarios.bootstrap(R, estimate), count=2)
+
+
+def test_a_bootstrap_does_not_rename_a_model_in_another_order():
+    model = fq.FactorModel(pd.DataFrame(X[0], ASSETS)[::-1], factor_var=1.0, specific_var=1.0)
+    with pytest.raises(ValueError, match="in another order"):
+        fq.scenarios.bootstrap(pd.DataFrame(R, DATES, ASSETS), lambda _: model)(jax.random.key(0))
+
+
+def test_an_industry_without_members_costs_no_degree_of_freedom():
+    with pytest.warns(UserWarning, match="no member"):
+        wider = estimate(R, np.pad(X, [(0, 0), (0, 0), (0, 3)]))
+    assert_allclose(wider.specific_var, estimate().specific_var)
+
+
+def test_a_table_that_is_not_ready_is_told_what_it_lacks():
+    index = pd.MultiIndex.from_product([DATES, ASSETS], names=["date", "asset"])
+    table, returns = pd.DataFrame(X.reshape(-1, 4), index, FACTORS), pd.DataFrame(R, DATES, ASSETS)
+    with pytest.raises(TypeError, match=r"columns 'date', 'asset'.*set_index.*get_dummies"):
+        estimate(returns, table.reset_index())
+    with pytest.raises(ValueError, match=r"first level.*holds string.*returns holds datetime"):
+        estimate(returns, table.rename(index=str, level=0))
