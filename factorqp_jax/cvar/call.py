@@ -62,7 +62,7 @@ def mean_cvar(
     if len(shape) < 2 or not shape[-2]:
         raise ValueError(f"factor_returns has shape {shape}, but expected (..., S, q) with S ≥ 1")
     if not is_traced(level):
-        _check_level(level, shape[-2] if is_traced(factor_returns) else _fewest(factor_returns))
+        _check_level(level, _fewest(factor_returns))
     return for_each_scenario(
         _mean_cvar,
         model,
@@ -80,8 +80,9 @@ def mean_cvar(
 
 def _fewest(factor_returns: Data) -> int:
     """The least number of scenarios in any problem of the batch."""
-    table = np.asarray(as_array("factor_returns", factor_returns))
-    missing = np.isnan(table).all(axis=-1) & (table.shape[-1] > 0)
+    if is_traced(table := as_array("factor_returns", factor_returns)):
+        return table.shape[-2]
+    missing = np.isnan(np.asarray(table)).all(axis=-1) & (table.shape[-1] > 0)
     return table.shape[-2] - int(np.max(missing.sum(axis=-1), initial=0))
 
 
