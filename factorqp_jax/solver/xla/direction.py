@@ -82,8 +82,8 @@ def solve(hessian: Array, rhs: Array, stays: Array, platform: Platform) -> Array
 
 def bent(
     hessian: Array, gradient: Array, rows: Rows, empty: Array, num_rows: int, platform: Platform
-) -> Array:
-    """A descent step that keeps each unknown in its range.
+) -> tuple[Array, Array]:
+    """A descent step that keeps each unknown in its range, and whether it had to be cut short.
 
     ``empty`` marks the rows that no weight can move.
     """
@@ -100,7 +100,7 @@ def bent(
     first = crossing & ((room == 0) | (shares == share))
     short = jnp.where(first, room, share * newton)
     if num_rows == 1:
-        return short
+        return short, jnp.bool_(False)
 
     def adapted(stops: Array, at: Array) -> Array:
         """The Newton step with the unknowns in ``stops`` fixed at their entries of ``at``."""
@@ -122,7 +122,8 @@ def bent(
         length = jnp.clip(-slope / curvature, 0, 1)
         return -length * (slope + length * curvature / 2)
 
-    return jnp.where(gain(step) > gain(short) / 4, step, short)
+    better = gain(step) > gain(short) / 4
+    return jnp.where(better, step, short), ~better & (share < 1)
 
 
 def _along_edges(

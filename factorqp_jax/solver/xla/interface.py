@@ -23,9 +23,9 @@ class Regularisation(NamedTuple):
         limits = thresholds(one.dtype)
         return Regularisation(one, one * (limits.least_pivot * limits.eps))
 
-    def after(self, alpha: Array, descends: Array) -> "Regularisation":
-        limits = thresholds(alpha.dtype)
-        damping = self.damping * jnp.where(alpha >= 1, 1 / limits.damping_fall, limits.damping_rise)
+    def after(self, full: Array, descends: Array) -> "Regularisation":
+        limits = thresholds(self.damping.dtype)
+        damping = self.damping * jnp.where(full, 1 / limits.damping_fall, limits.damping_rise)
         jitter = self.jitter * jnp.where(descends, 0.5, limits.jitter_rise)
         return Regularisation(
             jnp.clip(damping, limits.eps**2, limits.most_damping),

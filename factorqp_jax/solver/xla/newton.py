@@ -29,6 +29,7 @@ class _Step(NamedTuple):
     slope: Array  # The dual's slope along dz.
     stiffness: Array  # the dual's curvature along dz, without the assets' part
     longest: Array  # the greatest multiple of dz that may be taken
+    cut: Array  # whether dz ends at the first multiplier's edge, for want of a better step
 
 
 class _Loop(NamedTuple):
@@ -68,7 +69,7 @@ def minimise(
         searching = at.going & (at.idle >= 0) & ~will_do
         z = direction.within(at.z + alpha * at.step.dz, dual.shape.penalties)
         state = dual.moved(at.state, scores, alpha)
-        adapted = at.regularisation.after(alpha, at.step.slope < 0)
+        adapted = at.regularisation.after((alpha >= 1) & ~at.step.cut, at.step.slope < 0)
         regularisation = choose(stepped, adapted, at.regularisation)
 
         # Decide whether to go on.
@@ -97,7 +98,7 @@ def minimise(
     first = _Loop(
         z=jnp.zeros_like(start.z),
         state=dual.begin(start),
-        step=_Step(start.z, zero, zero, zero + 1),
+        step=_Step(start.z, zero, zero, zero + 1, zero > 0),
         lengths=Lengths(*(zero + x for x in Lengths())),
         regularisation=start.regularisation,
         residual=unknown,
@@ -151,7 +152,9 @@ def _newton_step(
     diagonal = np.eye(len(z), dtype=bool)
     hessian += jnp.where(diagonal, jnp.maximum(ridge[None], added.jitter * hessian), 0)
     empty = ~shape.is_factor & (typical == 0)
-    dz = direction.bent(hessian, found.gradient, found.rows, empty, shape.num_rows, shape.platform)
+    dz, cut = direction.bent(
+        hessian, found.gradient, found.rows, empty, shape.num_rows, shape.platform
+    )
     dz = finite(dz)
 
     # Many weights leave the free set in an early step, so a step longer than Newton's pays, as far
@@ -163,4 +166,4 @@ def _newton_step(
     )
     stiffness = jnp.sum(jnp.where(shape.is_factor, dz * dz, 0))
     extends = found.residual > limits.eps**0.5
-    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, room, 1))
+    return _Step(dz, jnp.sum(found.gradient * dz), stiffness, jnp.where(extends, room, 1), cut)

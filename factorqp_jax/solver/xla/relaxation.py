@@ -75,7 +75,7 @@ def solve(problem: Problem, given: Relaxation, layout: Layout) -> Relaxed:
         hessian = soft.hessian + jnp.where(np.eye(len(z), dtype=bool), floor, 0)
         empty = ~(matrix.is_factor | (reach > 0))
         dz = finite(
-            direction.bent(hessian, soft.gradient, soft.rows, empty, len(z) - q, layout.platform)
+            direction.bent(hessian, soft.gradient, soft.rows, empty, len(z) - q, layout.platform)[0]
         )
         slope = -jnp.sum(soft.gradient * dz)
 
