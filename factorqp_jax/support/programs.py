@@ -75,7 +75,9 @@ def contents(program: Any, constants: bool = True) -> Iterator[Any]:
     yield from variables((*operations.constvars, *operations.invars))
     for equation in operations.eqns:
         name = equation.primitive.name
-        yield f"{name} {equation.ctx.threefry_partitionable}"
+        with equation.ctx.manager:  # which restores the settings under which it was traced
+            partitionable = jax.threefry_partitionable.value
+        yield f"{name} {partitionable}"
         for key, value in sorted(equation.params.items()):
             if name not in _WITH_RULES or is_program(value):
                 yield key
