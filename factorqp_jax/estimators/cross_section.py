@@ -27,6 +27,7 @@ class CrossSection(NamedTuple):
     factors: Array  # The factors' returns, which are zero for a factor without members.
     assets: Array  # How many assets took part.
     members: Array  # How many of those are exposed to each factor.
+    rank: Array  # How many numbers were fitted, which is less than q if exposures are collinear.
 
 
 class _Dates(NamedTuple):
@@ -47,7 +48,7 @@ def regress_dates(returns: Array, exposures: Array, weights: Array) -> CrossSect
 
 def _results(given: _Dates) -> CrossSection:
     (dates, p), q = given.returns.shape, given.exposures.shape[-1]
-    shapes = (dates, p), (dates, q), (dates,), (dates, q)
+    shapes = (dates, p), (dates, q), (dates,), (dates, q), (dates,)
     return CrossSection(*(like(given.returns, *shape) for shape in shapes))
 
 
@@ -72,23 +73,28 @@ def _regress(returns: Array, exposures: Array, weights: Array) -> CrossSection:
     gram, cross, total = sums[:-2, :-2], sums[-2, :-2], sums[-1, :-2]
     nearly = 1 - limits.constant_exposure * limits.eps
     constant = total**2 > nearly * jnp.diagonal(gram) * jnp.sum(weights)
-    factors = _least_squares(gram, cross, constant & (jnp.cumsum(constant) == 1))
+    factors, rank = _least_squares(gram, cross, constant & (jnp.cumsum(constant) == 1))
     return CrossSection(
         jnp.where(known, returns - matmul(factors, table[:-2]), jnp.nan),
         factors,
         jnp.sum(used, dtype=dtype),
         jnp.sum(jnp.where(used[None] & (table[:-2] != 0), jnp.ones((), dtype), 0), axis=1),
+        rank,
     )
 
 
-def _least_squares(gram: Array, cross: Array, market: Array) -> Array:
-    """Solves G f = cross by ridge regressions on what is left, whose bias dies geometrically."""
+def _least_squares(gram: Array, cross: Array, market: Array) -> tuple[Array, Array]:
+    """Solves G f = cross by ridge regressions on what is left, whose bias dies geometrically.
+
+    It also gives the rank of G, which is near the trace of a ridge regression's hat matrix.
+    """
     if not len(cross):
-        return cross
+        return cross, jnp.zeros((), cross.dtype)
     diagonal, limits = jnp.diagonal(gram), thresholds(gram.dtype)
     scale = divide(1, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))) * (diagonal > 0)
     gram, cross = gram * jnp.outer(scale, scale), cross * scale
-    ridged = gram + jnp.diag(jnp.where(market, 0, limits.eps**0.5).astype(gram.dtype))
+    ridge = jnp.where(market, 0, limits.eps**0.5).astype(gram.dtype)
+    ridged = gram + jnp.diag(ridge)
     inverse = inverse_root(lax.stop_gradient(ridged))
 
     def times(matrix: Array, vector: Array) -> Array:
@@ -104,7 +110,8 @@ def _least_squares(gram: Array, cross: Array, market: Array) -> Array:
         )
 
     start = varying_like(jnp.zeros_like(cross), (cross, ridged))
-    return lax.fori_loop(0, limits.ridge_passes, refine, start) * scale
+    rank = jnp.round(len(cross) - jnp.sum(inverse**2 * ridge[None]))
+    return lax.fori_loop(0, limits.ridge_passes, refine, start) * scale, rank
 
 
 _REGRESS = twins("regress", _regress_dates, _results)

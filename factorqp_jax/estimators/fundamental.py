@@ -200,8 +200,7 @@ def _one(
 
     known = ~jnp.isnan(fits.residuals)
     whole = sample(columns_of(jnp.where(known, returns, jnp.nan), shares), dates)
-    fitted = jnp.sum(fits.members > 0, axis=1, dtype=fits.assets.dtype)
-    spare = jnp.sqrt(jnp.where(kept, divide(fits.assets, fits.assets - fitted), 1))
+    spare = jnp.sqrt(jnp.where(kept, divide(fits.assets, fits.assets - fits.rank), 1))
     specific = sample(columns_of(fits.residuals * spare[:, None], shares), dates).variance
     loadings = exposures[-1] if current is None else current
     placed = jnp.all(jnp.isfinite(loadings), axis=1)

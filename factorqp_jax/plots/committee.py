@@ -105,6 +105,9 @@ def _wealth(top: Axes, below: Axes, x: Any, own: Any) -> None:
         index = (1 + own.benchmark_returns).cumprod()
         top.plot(x, index, color="grey", label="benchmark", zorder=1)
         below.plot(x, -drawdown(index), color="grey", linewidth=0.8)
+    if 0 < 4 * own.wealth.min() < own.wealth.max():  # so that equal returns have equal heights
+        top.set_yscale("log", base=2)
+        top.yaxis.set_major_formatter("{x:g}")
     _title(top, "Wealth, after costs")
     _title(below, f"Drawdown: at most {falls.max():.1%}")
 

@@ -36,7 +36,7 @@ def estimate(returns=R, exposures=X):
 def test_collinear_exposures_with_gaps_match_numpy(dtype, tol):
     model = fq.estimate_fundamental(R.astype(dtype), X.astype(dtype), asset_weights=W.astype(dtype))
     factors, count = regressions(X, W), np.sum(~np.isnan(R), axis=1, keepdims=True)
-    residuals = (R - np.einsum("tpq,tq->tp", X, factors)) * np.sqrt(count / (count - 4))
+    residuals = (R - np.einsum("tpq,tq->tp", X, factors)) * np.sqrt(count / (count - 3))
     assert model.factor_cov.dtype == dtype
     assert_allclose(model.factor_cov, np.cov(factors.T), atol=tol * factors.var())
     assert_allclose(model.specific_var, np.nanvar(residuals, axis=0, ddof=1), rtol=tol)
@@ -51,6 +51,7 @@ def test_each_twin_of_the_regression_matches_numpy(either_twin, backend, dtype, 
     exposures = rng.normal(size=(3, p, q)) * (rng.random((3, p, q)) < 0.9) + np.eye(p, q)
     returns[0, 0, 1] = exposures[1, -1, -1:] = np.nan
     exposures[2, 1, :1], weights[0, 2] = np.inf, 0
+    exposures[0, :, 5:6] = 0
 
     def regress(returns):
         return regress_dates(returns, exposures.astype(dtype), weights.astype(dtype))
@@ -67,6 +68,7 @@ def test_each_twin_of_the_regression_matches_numpy(either_twin, backend, dtype, 
         assert_allclose(found.factors[at], factors, atol=slack)
         assert_allclose(found.residuals[at][known], r[known] - x[known] @ factors, atol=slack)
         assert np.isnan(found.residuals[at][~known]).all() and found.assets[at] == used.sum()
+        assert found.rank[at] == np.linalg.matrix_rank(x[used])
         assert found.members[at].tolist() == np.count_nonzero(x[used], axis=0).tolist()
 
 

@@ -45,11 +45,8 @@ def run(args: Namespace) -> None:
         name = next((name for name in table if plainly(name) == plainly(args.weight)), None)
         if name is None:
             raise UsageError(f"--weight is {args.weight!r}, but expected one of {listing(table)}")
-        weights = (
-            table.pop(args.weight if args.weight in table else name)
-            .to_numpy()
-            .reshape(len(dates), -1)[rows]
-        )
+        column = table.pop(args.weight if args.weight in table else name)
+        weights = column.to_numpy().reshape(len(dates), -1)[rows]
     model = estimate_fundamental(
         returns,
         table.to_numpy().reshape(len(dates), -1, table.shape[1])[rows],

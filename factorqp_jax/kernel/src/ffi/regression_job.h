@@ -15,6 +15,7 @@ struct Regressions {
     factors = out.take("factors", real);
     assets = out.take("assets", real);
     members = out.take("members", real);
+    rank = out.take("rank", real);
   }
 
   template <class T>
@@ -31,14 +32,14 @@ struct Regressions {
             return table.at<T>(at) + piece % table.core[0] * (table.size / table.core[0]);
           };
           engine->regress({row(returns), row(exposures), row(weights)},
-                          {row(residuals), row(factors), row(assets), row(members)});
+                          {row(residuals), row(factors), row(assets), row(members), row(rank)});
         }
       };
     });
   }
 
   const ffi::DataType real;
-  Operand returns, exposures, weights, residuals, factors, assets, members;
+  Operand returns, exposures, weights, residuals, factors, assets, members, rank;
 };
 
 }  // namespace factorqp

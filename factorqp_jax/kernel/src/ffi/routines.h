@@ -86,7 +86,7 @@ struct Date {
 
 template <class T>
 struct CrossSection {
-  T *residuals, *factors, *assets, *members;
+  T *residuals, *factors, *assets, *members, *rank;
 };
 
 template <class T>

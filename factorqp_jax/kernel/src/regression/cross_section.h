@@ -32,7 +32,9 @@ class Regression final : public Regressing<T> {
   void regress(const Date<T>& date, const CrossSection<T>& out) override {
     *out.assets = sum_products(date, out.residuals);
     std::copy_n(members_.at(), q_, out.members);
-    factorise(equilibrate());
+    const int market = equilibrate();
+    factorise(market);
+    *out.rank = rank(market);
     solve();
     std::copy_n(factors_.at(), q_, out.factors);
     for (Index i = 0; i < p_; ++i) out.residuals[i] -= dot<T>(exposures(date, i), factors_, q_);
@@ -122,6 +124,20 @@ class Regression final : public Regressing<T> {
       for (int i = j + 1; i < q_; ++i)
         root_row(i)[j] = (sum(i, j) - dot(root_row(i), own, j)) / own[j];
     }
+  }
+
+  // The trace of the ridge regression's hat matrix, to the nearest whole number.
+  T rank(int market) {
+    T squares = 0;  // of the inverse of the Cholesky factor, without the market's column
+    for (int j = 0; j < q_; ++j) {
+      if (j == market) continue;
+      for (int i = j; i < q_; ++i) {
+        const T left = (i == j) - dot<T>(root_row(i) + j, left_, i - j);
+        left_[i - j] = left / root_row(i)[i];
+      }
+      squares += dot<T>(left_, left_, q_ - j);
+    }
+    return std::round(q_ - std::sqrt(Limits::eps) * squares);
   }
 
   void solve() {
