@@ -94,7 +94,7 @@ class Newton {
       const Slope<T> added = dual_.attempt(alpha, candidate);
       return Slope<T>{initial + alpha * stiffness + added.slope, stiffness + added.curvature};
     };
-    const T alpha = initial < 0 ? step_length(along, initial, room(longest)) : 1;
+    const T alpha = initial < 0 ? step_length(along, initial, stiffness, room(longest)) : 1;
     if (alpha != kept) dual_.attempt(alpha);
     dual_.accept();
     add_multiple<T>(alpha, dz_, 0, k_, z);
