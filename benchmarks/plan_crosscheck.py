@@ -49,6 +49,8 @@ def _case(rng: np.random.Generator, periods: int, p: int, q: int, m: int, has: A
         if plan.max_trade is not None:
             reach = periods * plan.max_trade
             end = np.clip(end, case.previous - reach, case.previous + reach)
+        if case.max_turnover == 0:  # Clarabel's rounding errors would pass this cap.
+            end = case.previous
         plan.final = np.clip(end, case.lower, case.upper)
     return plan
 

@@ -80,9 +80,10 @@ def tail_risk(count: int, batch: int = 64) -> list[str]:
     ours()
     contenders = {"ours": Contender(ours, batch)}
     for name, run in linear_programmes(samples, mu[0]).items():
-        contenders[name] = Contender(run, 1, peers.CORES)
+        if name == "HiGHS" or count <= 1000:  # PIQP needs minutes for more, and has no time limit.
+            contenders[name] = Contender(run, 1, peers.CORES)
     times = timing.race(contenders, 2 if count <= 1000 else 1)
-    best = min(("HiGHS", "PIQP"), key=times.__getitem__)
+    best = min(contenders.keys() - {"ours"}, key=times.__getitem__)
     return timing.goal(f"CVaR, {count:,} scenarios, {best}", times["ours"], times[best], 50)
 
 

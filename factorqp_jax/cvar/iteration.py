@@ -52,12 +52,12 @@ class Scale(NamedTuple):
     miss: Array  # log(ρ/κ) at the last solve.
     gain: Array  # The multiple of that miss by which log κ then moved.
 
-    def after(self, cvar: Array) -> "Scale":
+    def after(self, cvar: Array, least: Array) -> "Scale":
         miss = jnp.log(jnp.maximum(divide(cvar, self.value), _SLIGHT))
         removed = 1 - divide(miss, self.miss)
         gain = jnp.clip(self.gain / jnp.maximum(removed, 1 / 3), 1, 1e4)
         gain = jnp.minimum(gain, jnp.maximum(divide(2, jnp.abs(miss)), 1))
-        return Scale(self.value * jnp.exp(gain * miss), miss, gain)
+        return Scale(jnp.maximum(self.value * jnp.exp(gain * miss), least), miss, gain)
 
 
 class Result(NamedTuple):
@@ -81,6 +81,16 @@ class _State(NamedTuple):
     steps: Array
     done: Array
 
+    @property
+    def vanishing(self) -> Array:
+        """Whether the risk is so slight that the optimum may have none."""
+        return self.at.tail.cvar < jnp.minimum(self.scale.value, self.slight)
+
+    @property
+    def tilted(self) -> Array:
+        """The share of the tilt that counts. A vanishing risk has ρ/κ times ρ's whole gradient."""
+        return jnp.where(self.vanishing, self.at.tail.cvar / self.scale.value, 1)
+
 
 def hardened(mandate: Mandate, wanted: Array) -> Mandate:
     """The mandate with every soft limit made hard, if that is ``wanted``."""
@@ -103,7 +113,7 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
 
     def attempt(old: _State) -> tuple[Result, Array]:
         riskless = old.bound > -jnp.inf
-        goal = problem.goal(old.at.position, old.at.tail, old.scale.value)
+        goal = problem.goal(old.at.position, old.at.tail, old.scale.value, old.tilted)
         goal = goal._replace(aversion=jnp.where(riskless, 1, goal.aversion), charged=~riskless)
         start = jax.tree.map(finite, old.result.outcome.point)
         own = hardened(mandate, riskless)
@@ -120,7 +130,8 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
         cvar, terms = new.tail.cvar, problem.terms(x, new.position, new.tail, costs)
 
         # The local problem's gradient of ρ is B·prices + by_specific·d∘x/κ.
-        prices = matmul(at.tail.hessian, new.position[:-1]) / scale + tilt(at.position, at.tail)
+        prices = matmul(at.tail.hessian, new.position[:-1]) / scale
+        prices += old.tilted * tilt(at.position, at.tail)
         used = matmul(loadings, prices) + at.tail.by_specific / scale * d * new.active
         true = matmul(loadings, new.tail.by_exposures)
         true += divide(new.tail.by_specific, cvar) * d * new.active
@@ -156,9 +167,10 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
         going = (solved & (cause == Cause.TAIL_UNSETTLED)) | (cause == Cause.STALLED)
         going |= riskless & ~converged
 
-        moved = _shortened(problem, at, new, first | ~going | riskless | old.done)
-        moved = choose(moved.tail.cvar > 0, moved, at)
-        after = old.scale.after(moved.tail.cvar)
+        moved = _shortened(problem, old, new, first | ~going | riskless | old.done)
+        # κ waits here until the riskless solve has been tried, for that needs settled gradients.
+        slight = jnp.where(tries, cvar / 100, old.slight)
+        after = old.scale.after(moved.tail.cvar, slight / 2 * (mandate.options.smoothing is None))
         kept = result, moved, after
         result, moved, after = choose(riskless & ~converged, (old.result, at, old.scale), kept)
         return _State(
@@ -166,7 +178,7 @@ def iterate(problem: TailProblem, fault: Array) -> Result:
             moved,
             after,
             jnp.where(tries, bound, -jnp.inf),
-            jnp.where(tries, cvar / 100, old.slight),
+            slight,
             jnp.where(first, _RUNAWAY * jnp.maximum(cvar, scale), old.ceiling),
             old.solves + 1,
             steps,
@@ -209,13 +221,14 @@ def _first_state(problem: TailProblem, slight: Array) -> _State:
     return _State(result, at, scale, zero - jnp.inf, slight, zero + jnp.inf, none, none, none > 0)
 
 
-def _shortened(problem: TailProblem, at: Iterate, new: Iterate, whole: Array) -> Iterate:
+def _shortened(problem: TailProblem, old: _State, new: Iterate, whole: Array) -> Iterate:
     """A point of the step at which the objective has not yet begun to rise much.
 
     At the step's end the local problem's slope is at most zero, and costs are convex. So the
     gradients of risk alone bound the true slope, and no objective values need to be subtracted.
     """
-    d, left_out = finite(problem.mandate.model.specific_var), tilt(at.position, at.tail)
+    at, d = old.at, finite(problem.mandate.model.specific_var)
+    left_out = tilt(at.position, at.tail)
     move, turn = new.active - at.active, (new.position - at.position)[:-1]
 
     def local_slope(point: Iterate) -> Array:
@@ -226,7 +239,8 @@ def _shortened(problem: TailProblem, at: Iterate, new: Iterate, whole: Array) ->
     noise = 4 * jnp.finfo(d.dtype).eps * new.tail.cvar**2
 
     def slope(point: Iterate) -> Array:
-        factors = point.tail.cvar * jnp.sum(turn * (point.tail.by_exposures - left_out))
+        size = jnp.where(old.vanishing, at.tail.cvar, point.tail.cvar)
+        factors = jnp.sum(turn * (point.tail.cvar * point.tail.by_exposures - size * left_out))
         specific = point.tail.by_specific * jnp.sum(d * move * point.active)
         return factors + specific - local_slope(new)
 

@@ -44,9 +44,9 @@ class TailProblem(NamedTuple):
         risk = self.aversion * (tail.cvar - jnp.sum(self.mean * position[:-1]))
         return jnp.stack([risk, -jnp.sum(finite(self.returns) * finite(x)), costs])
 
-    def goal(self, position: Array, tail: Tail, scale: Array) -> Goal:
+    def goal(self, position: Array, tail: Tail, scale: Array, tilted: Array | float = 1) -> Goal:
         """The goal whose gradient at ``position`` is the problem's own, if κ = ``scale`` is ρ."""
-        prices = self.aversion * (self.mean - tilt(position, tail))
+        prices = self.aversion * (self.mean - tilted * tilt(position, tail))
         return Goal(
             divide(self.aversion * tail.by_specific, scale),
             self.returns + matmul(finite(self.mandate.model.loadings), prices),

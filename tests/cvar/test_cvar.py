@@ -124,3 +124,15 @@ def test_a_date_without_factor_returns_is_no_scenario():
         fq.mean_cvar(MODEL, MU, gaps, level=0.99)
     with pytest.raises(fq.SolveError, match="factor_returns has a NaN"):
         jax.jit(solve)(gaps * np.nan).check()
+
+
+def test_the_benchmark_is_certified_where_skewed_factors_make_it_the_optimum():
+    batch, scenarios = cvar_crosscheck.problems(12, 20)
+    found = cvar_crosscheck.solve(batch, scenarios, np.float64)
+    for i in (7, 18):
+        assert found.solved[i]
+        assert_allclose(found.weights[i], batch[i].benchmark, atol=1e-12)
+        assert (
+            cvar_crosscheck.judge(batch[i], scenarios[i], 0, np.asarray(found.weights[i]))
+            == "solved"
+        )
