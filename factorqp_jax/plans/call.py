@@ -93,7 +93,10 @@ def plan(
         return found
     advice = f"The bounds include those set by {' and '.join(narrowing)}. {ADVICE}"
     if final is not None:
-        advice += ". final must meet every limit too, so a liquidation needs budget=None"
+        advice += (
+            ". final must meet every limit too, so a liquidation needs budget=None, or in the "
+            "command --liquidate"
+        )
     return advised(found, lambda _: advice)
 
 

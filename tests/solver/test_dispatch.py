@@ -131,8 +131,10 @@ print(fq.engine_info())
 model = fq.FactorModel([[1], [1]], factor_var=[1], specific_var=[1, 3])
 solution = fq.min_variance(model).check()
 print(solution.weights.dtype, round(float(solution.weights[0]), 5))
+planned = fq.plan(model, [[0, 0]] * 2, trading=fq.Trading([0.75, 0.25], quadratic_cost=1))
+print(round(float(planned.check().weights[-1, 0]), 4))
 """
-    expected = "jax (FACTORQP_KERNEL=none turns the kernel off)\nfloat32 0.75\n"
+    expected = "jax (FACTORQP_KERNEL=none turns the kernel off)\nfloat32 0.75\n0.75\n"
     assert python(code, FACTORQP_KERNEL="none") == expected
 
 
