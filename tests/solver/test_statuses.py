@@ -17,7 +17,7 @@ FAULTS = [
     ("cov", (1, 0), NAN, "factor_cov is NaN"),
     ("d", 3, -1e-9, "INVALID_INPUT: specific_var"),
     ("d", 3, INF, "INVALID_INPUT: specific_var"),
-    ("mu", 2, NAN, "INVALID_INPUT: expected_returns"),
+    ("mu", 2, NAN, "INVALID_INPUT: mu, expected_returns"),
     ("gamma", (), -1, "INVALID_INPUT: risk_aversion"),
     ("gamma", (), NAN, "INVALID_INPUT: risk_aversion"),
     ("lower", 1, NAN, "INVALID_INPUT: a bound"),
