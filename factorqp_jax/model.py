@@ -287,9 +287,10 @@ def _refuse_matrix(name: str, value: Any, remedy: str) -> None:
     shape = np.shape(value)
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] < 2 or 0 in shape or is_traced(value):
         return
-    array = np.asarray(value).astype(np.float64, copy=False)
-    symmetric = np.allclose(array, array.swapaxes(-1, -2), rtol=1e-5, atol=0)
-    if symmetric and not np.allclose(array, array[..., :1, :], rtol=1e-5, atol=0):
+    array, close = np.asarray(value), functools.partial(np.allclose, rtol=1e-5, atol=0)
+    # One row clears a real batch. Reading all of it would take longer than solving it.
+    symmetric = close(array[..., 0, :], array[..., 0]) and close(array, array.swapaxes(-1, -2))
+    if symmetric and not close(array, array[..., :1, :]):
         raise ValueError(
             f"{name} is a diagonal or symmetric matrix of shape {shape}, but expected a vector "
             f"of variances (..., {shape[-1]}): {remedy}. If each row really is a scenario, "
