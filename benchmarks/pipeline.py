@@ -111,7 +111,7 @@ def _estimators() -> Iterator[list[str]]:
         assert name != "rolling_windows" or np.allclose(found[3], _scipy_pca(sample(3)), rtol=1e-3)
         peer = _one_core(lambda sample=sample: [_scipy_pca(sample(i)) for i in range(16)], 16)
         yield goal(
-            f"a `{name}` scenario",
+            f"a scenario of `{name}`",
             *race({"ours": Contender(ours, 32), "peer": peer}, 3).values(),
             target,
         )
