@@ -23,10 +23,10 @@ def in_chunks(
     function: Callable[..., Any], problem: Problem, given: Any, rank: int, platform: Platform
 ) -> Any:
     """``function(problem, given, layout)`` for every scenario. Leaves have ``rank`` batch axes."""
-    # Otherwise the compiler would work out, slowly, whatever follows from constant matrices.
-    loadings, cov = lax.optimization_barrier((problem.loadings, problem.factor_cov))
+    # Otherwise the compiler would work out, slowly, whatever follows from constants. A single row
+    # stays in its sight, since that is usually the budget's, and a product with ones is then free.
     rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
-    arguments = problem._replace(loadings=loadings, factor_cov=cov, rows=rows), given
+    arguments = lax.optimization_barrier(problem._replace(rows=()))._replace(rows=rows), given
     count = math.prod(batch_shape(arguments, rank))
     periods = given.horizon.gain.shape[rank] if hasattr(given, "horizon") else 0
     layout, size = _arrange(arguments[0], rank, count, periods, platform)

@@ -7,7 +7,7 @@ does a variance, gain, coefficient or bound that is far above the ordinary ones.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from factorqp_jax.solver.problem import Problem
 from factorqp_jax.solver.segments import strongest_pull
@@ -106,7 +106,8 @@ def measure(problem: Problem) -> Scales:
 def row_sizes(problem: Problem) -> list[Array]:
     """Each row's least coefficient that is not zero, its largest ordinary one, and its largest."""
     banned = (problem.lower == 0) & (problem.upper == 0)
-    coefficients = jnp.where(banned[None], 0, jnp.concatenate(problem.absolute_rows))
+    rows = lax.optimization_barrier(problem.rows)  # The compiler reduces a constant row slowly.
+    coefficients = jnp.where(banned[None], 0, jnp.abs(jnp.concatenate(rows)))
     least, second = two_least(jnp.where(coefficients > 0, coefficients, jnp.inf))
     # A row's bound tells the size of the coefficients that matter, unless it is zero.
     bound = finite(jnp.minimum(jnp.abs(problem.row_lower), jnp.abs(problem.row_upper)))

@@ -1,5 +1,8 @@
 """The engine's time to compile follows the size of its program, so that is capped."""
 
+import itertools
+import re
+
 import jax
 import jax.export
 import numpy as np
@@ -35,6 +38,40 @@ def test_operations_in_the_lowered_program(function, most, platform):
     shapes = (4096, 1000, 10), (4096, 10), (4096, 1000)
     traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
     assert traced.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.") <= most
+
+
+def parity(loadings, v, d):
+    return fq.risk_parity(as_model((loadings, v, d)), options=JAX)
+
+
+@pytest.fixture
+def never_cached():
+    """A program that came from the persistent cache would leave no dump."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    usual = getattr(jax.config, name)
+    jax.config.update(name, float("inf"))
+    yield
+    jax.config.update(name, usual)
+
+
+@pytest.mark.parametrize("function", [least_risk, parity])
+def test_the_compiler_folds_no_reduction_over_the_assets(function, tmp_path, never_cached):
+    """It would do that in its interpreter, which takes seconds for every million entries."""
+    shapes = (4, 777, 3), (4, 3), (4, 777)
+    lowered = jax.jit(function).lower(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
+    lowered.compile({"xla_dump_to": str(tmp_path), "xla_dump_hlo_pass_re": ".*"})
+
+    def reductions(stage):
+        text = stage.read_text()
+        wide = set(re.findall(r"(%\S+) = \w+\[[\d,]*777\]", text))
+        found = re.findall(r"(%\S+) = .*? reduce\((%[^,]+)", text)
+        return {name for name, operand in found if operand in wide}
+
+    stages = itertools.pairwise(sorted(tmp_path.glob("*.txt")))
+    folds = [pair for pair in stages if "after_constant_folding" in pair[1].name]
+    assert folds and reductions(folds[0][0])
+    for before, after in folds:
+        assert reductions(before) <= reductions(after)
 
 
 @pytest.mark.slow
