@@ -1,4 +1,5 @@
-// Fetches the next scenario's arrays a few cache lines at a time, while panels.h works on this one.
+// Fetches the arrays that come next a few cache lines at a time, while the processor works on the
+// present ones. panels.h fetches the next scenario, and a regression the next assets.
 #pragma once
 
 #include "solve/problem.h"

@@ -2,6 +2,7 @@
 // it. The exposures are read from memory once, and are still in the cache for the residuals.
 #pragma once
 
+#include "algebra/prefetch.h"
 #include "algebra/products.h"
 #include "algebra/tile.h"
 #include "ffi/routines.h"
@@ -13,6 +14,7 @@ class Regression final : public Regressing<T> {
   using Limits = Thresholds<T>;
   static constexpr int W = kLanes<T>, kWidth = Tile<T>::kWidth;
   static constexpr Index kDepth = 48;  // so many assets are packed at a time
+  static constexpr int kLines = 16;    // of the next assets' exposures, fetched before each tile
 
  public:
   SELDOM Regression(Index p, int q)
@@ -60,14 +62,25 @@ class Regression final : public Regressing<T> {
         weigh(row, date.returns[i], std::sqrt(date.weights[i]));
         ++depth;
       }
+      Prefetch::Run ahead = block(date, first + kDepth);
       for (Index left = 0; left < stride_; left += kWidth) {
-        for (Index top = 0; top < std::min<Index>(left + kWidth, q_ + 2); top += Tile<T>::kRows)
+        for (Index top = 0; top < std::min<Index>(left + kWidth, q_ + 2); top += Tile<T>::kRows) {
+          ahead.some(kLines);
           Tile<T>::add(packed_.at(top), packed_.at(left), stride_, depth, 1, &sum(top, left),
                        stride_);
+        }
       }
       used += depth;
     }
     return used;
+  }
+
+  // The exposures of the assets that are packed together, from `first` on.
+  Prefetch::Run block(const Date<T>& date, Index first) const {
+    auto start = [&](Index asset) {
+      return reinterpret_cast<const char*>(date.exposures + std::min(asset, p_) * q_);
+    };
+    return {start(first), start(first + kDepth)};
   }
 
   // An asset's exposures, in a place where whole vectors can be read.
