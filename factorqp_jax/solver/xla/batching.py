@@ -23,14 +23,23 @@ def in_chunks(
     function: Callable[..., Any], problem: Problem, given: Any, rank: int, platform: Platform
 ) -> Any:
     """``function(problem, given, layout)`` for every scenario. Leaves have ``rank`` batch axes."""
-    # Otherwise the compiler would work out, slowly, whatever follows from constants. A single row
-    # stays in its sight, since that is usually the budget's, and a product with ones is then free.
-    rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
-    arguments = lax.optimization_barrier(problem._replace(rows=()))._replace(rows=rows), given
+    arguments = _hide_constants(problem), given
     count = math.prod(batch_shape(arguments, rank))
     periods = given.horizon.gain.shape[rank] if hasattr(given, "horizon") else 0
     layout, size = _arrange(arguments[0], rank, count, periods, platform)
     return chunked_map(lambda *one: function(*one, layout), arguments, rank, size)
+
+
+def _hide_constants(problem: Problem) -> Problem:
+    """Keeps the compiler from working out, slowly, whatever follows from constant inputs.
+
+    It still sees the constants that save work: a single row, which is usually the budget's ones,
+    and the bounds, which are often zero or infinite. Curves are costly to work out at the bounds.
+    """
+    names = ["loadings", "factor_cov", "gain", *(["lower", "upper"] if problem.curves else [])]
+    hidden = lax.optimization_barrier({name: getattr(problem, name) for name in names})
+    rows = tuple(lax.optimization_barrier(c) if c.shape[-2] > 1 else c for c in problem.rows)
+    return problem._replace(**hidden, rows=rows)
 
 
 def _arrange(
