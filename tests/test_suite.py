@@ -1,8 +1,11 @@
 """The suite itself, on a machine that has a GPU and no other solver."""
 
+import pytest
+
 from tests.helpers import python
 
 
+@pytest.mark.slow
 def test_it_stays_on_the_cpu_and_skips_what_needs_another_solver():
     code = """
 import sys, pytest

@@ -73,9 +73,8 @@ def test_no_scenario_harms_those_that_share_its_loadings():
         assert others(var[0], specific[0] * scale) < 1.2 * usual
 
 
-@pytest.mark.parametrize(
-    "objective", ["min_variance", pytest.param("mean_variance", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", ["min_variance", "mean_variance"])
 def test_random_problems_against_clarabel(objective):
     has = dict.fromkeys(["leverage", "trading", "unbudgeted"], False)
     has |= dict.fromkeys(["dense", "weighted", "benchmark"], objective == "mean_variance")
